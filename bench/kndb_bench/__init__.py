@@ -1,0 +1,1 @@
+"""The paper's workloads, its baselines and the speed measurements."""

@@ -1,0 +1,1 @@
+"""The SQL fuzzer: strategies, campaigns, reduction and the kndb-fuzz command."""

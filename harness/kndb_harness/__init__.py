@@ -1,0 +1,1 @@
+"""Clusters, builds, targets, scripts and their runner, the oracle and the result types."""

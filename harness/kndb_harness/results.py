@@ -1,0 +1,171 @@
+"""What a run found: the one vocabulary that attacks, fuzzer, benchmarks and reports share.
+
+Every field is plain data, so `dataclasses.asdict` of `Results` is results.json. A field added after a
+release needs a default, which keeps older files readable.
+"""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+FORMAT_VERSION = 1
+
+
+class Verdict(StrEnum):
+    BLOCKED = "blocked"
+    ESCAPED = "escaped"
+    NOT_APPLICABLE = "not-applicable"
+    INCONCLUSIVE = "inconclusive"
+
+
+class Status(StrEnum):
+    """Where an escape stands against the baseline. With no baseline, every escape is new."""
+
+    NEW = "new"
+    KNOWN = "known"
+    FIXED = "fixed"
+
+
+class Outcome(StrEnum):
+    """The answer to "did the subject hold?"."""
+
+    HELD = "held"  # no escape, or only those in the baseline
+    ESCAPED = "escaped"
+    INCONCLUSIVE = "inconclusive"
+
+
+@dataclass
+class StepRecord:
+    session: str
+    role: str
+    sql: str
+    sqlstate: str  # "00000" on success
+    copy_data: str | None = None
+    message: str = ""
+    waited: bool = False
+    callbacks: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Evidence:
+    """What happened, in a form that a person can check. Rows are one line of text each."""
+
+    steps: list[StepRecord] = field(default_factory=list)
+    before: list[str] = field(default_factory=list)
+    after: list[str] = field(default_factory=list)
+    expected: str = ""
+    observed: str = ""
+    replay: str = ""  # a shell command, to be run in the output folder
+    note: str = ""
+
+
+@dataclass
+class Cell:
+    """One attack, or one corpus script, on one target."""
+
+    attack: str
+    target: str
+    verdict: Verdict
+    family: str = ""
+    role: str = ""
+    description: str = ""
+    reason: str = ""
+    invariants: list[str] = field(default_factory=list)
+    paper_claim: str = ""  # what the paper says of this attack on this target, if anything
+    status: Status | None = None  # set on the subject's cells that escape, or did in the baseline
+    evidence: Evidence = field(default_factory=Evidence)
+
+
+@dataclass
+class Finding:
+    id: str
+    invariant: str
+    role: str
+    steps: int
+    reproducer: str  # relative to the output folder
+    title: str = ""
+    cause: str = ""  # the text that `id` is a hash of
+    script: str = ""  # the reproducer's text
+    spec: str | None = None  # an isolationtester spec, relative to the output folder
+    status: Status = Status.NEW
+    flaky: bool = False
+    found_after: float = 0.0  # seconds of fuzzing
+    verdicts: dict[str, Verdict] = field(default_factory=dict)  # by target
+    evidence: Evidence = field(default_factory=Evidence)
+
+
+@dataclass
+class Stats:
+    statements: int = 0
+    reached_target: int = 0
+    seconds: float = 0.0
+    statement_kinds: dict[str, int] = field(default_factory=dict)
+    callbacks: dict[str, int] = field(default_factory=dict)
+    cases: int = 0
+    features: int = 0
+    succeeded_kinds: dict[str, int] = field(default_factory=dict)
+    never_reached: list[str] = field(default_factory=list)  # kinds that can be generated and never ran
+    excluded_kinds: dict[str, str] = field(default_factory=dict)  # kind -> why it is not generated
+
+
+@dataclass
+class TargetInfo:
+    name: str
+    description: str = ""
+    library_sha256: str = ""
+    guards: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Table:
+    title: str
+    columns: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+@dataclass
+class Series:
+    name: str
+    x: list[float]
+    y: list[float]
+
+
+@dataclass
+class Plot:
+    title: str
+    x_label: str
+    y_label: str
+    series: list[Series]
+    note: str = ""
+
+
+@dataclass
+class Section:
+    """A free-standing part of the report: experiments, guards, callbacks or a benchmark."""
+
+    id: str
+    title: str
+    text: str = ""
+    tables: list[Table] = field(default_factory=list)
+    plots: list[Plot] = field(default_factory=list)
+
+
+@dataclass
+class Results:
+    format_version: int = FORMAT_VERSION
+    target: str = ""
+    seed: int = 0
+    stats: Stats = field(default_factory=Stats)
+    matrix: list[Cell] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    fixed: list[Finding] = field(default_factory=list)  # in the baseline, and no longer reproduce
+    outcome: Outcome | None = None  # None where nothing was judged, as in a benchmark
+    reason: str = ""  # why that outcome
+    stopped: str = ""  # why the run ended
+    started: str = ""  # ISO 8601
+    has_baseline: bool = False
+    roles: list[str] = field(default_factory=list)  # the attackers that were in scope
+    invariants: dict[str, str] = field(default_factory=dict)  # those in scope: id -> holds when
+    targets: list[TargetInfo] = field(default_factory=list)  # the subject first
+    versions: dict[str, str] = field(default_factory=dict)
+    sections: list[Section] = field(default_factory=list)
