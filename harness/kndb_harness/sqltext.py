@@ -1,0 +1,141 @@
+"""Splits a file of SQL into statements, the way psql would, and refuses what is too big or too deep."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from pglast.parser import ParseError, parse_sql_json
+
+from kndb_harness.errors import InputError
+
+MAX_NESTING = 100  # of brackets
+MAX_TREE_DEPTH = 400  # of the syntax tree, which a long chain of operators deepens without a bracket
+MAX_STATEMENTS = 10_000
+
+_TOKEN = re.compile(
+    r"""(?P<comment>--[^\n]*)
+      | (?P<block>/\*)
+      | (?P<dollar>\$(?:[^\W\d]\w*)?\$)
+      | (?P<meta>\\[^\n]*)
+      | (?P<open>[(\[]) | (?P<close>[)\]]) | (?P<end>;)
+      | [eE]'(?:[^'\\]|\\.|'')*+' | '[^']*+' | "[^"]*+" | \w[\w$]*+ | \S""",
+    re.VERBOSE | re.DOTALL,
+)
+_COMMENT_EDGE = re.compile(r"/\*|\*/")
+_END_OF_DATA = re.compile(r"^\\\.[ \t]*$", re.MULTILINE)
+_HEX_DATA = re.compile(r"--\s*copy-data-hex:\s*([0-9a-f]*)\s*", re.IGNORECASE)
+#: psql commands that change only what psql prints or whether it goes on.
+_HARMLESS = re.compile(r"\\(set\s+(ON_ERROR_STOP|VERBOSITY|QUIET|ECHO)|echo|pset|timing|x|(un)?restrict)\b")
+
+
+@dataclass(frozen=True)
+class Statement:
+    sql: str
+    line: int
+    comments: tuple[str, ...]  # the line comments since the statement before
+    copy_data: str | bytes | None = None
+
+
+def statements_in(text: str, path: Path | str) -> Iterator[Statement]:
+    return _Splitter(text, path).statements()
+
+
+class _Splitter:
+    def __init__(self, text: str, path: Path | str) -> None:
+        self.text = text
+        self.path = path
+        self.position = 0
+
+    def statements(self) -> Iterator[Statement]:
+        for _ in range(MAX_STATEMENTS + 1):
+            if (statement := self._next()) is None:
+                return
+            yield statement
+        raise self._error(self.position, f"there are more than {MAX_STATEMENTS} statements")
+
+    def _next(self) -> Statement | None:
+        start, end, depth = None, 0, 0
+        comments: list[str] = []
+        while token := _TOKEN.search(self.text, self.position):
+            self.position = token.end()
+            kind = token.lastgroup
+            if kind == "comment":
+                comments += [token[0]] * (start is None)
+            elif kind == "block":
+                self._skip_block_comment(token.start())
+            elif kind == "meta":
+                if start is not None or not _HARMLESS.match(token[0]):
+                    raise self._error(token.start(), f"the psql command {token[0].split()[0]} is not SQL")
+            elif kind == "end" and depth <= 0:
+                # A function body in standard SQL has semicolons of its own.
+                if start is not None and (found := self._statement(start, end, comments, last=False)):
+                    return found
+            else:
+                if kind == "dollar":
+                    closing = self.text.find(token[0], self.position)
+                    self.position = len(self.text) if closing < 0 else closing + len(token[0])
+                depth += (kind == "open") - (kind == "close")
+                if depth > MAX_NESTING:
+                    raise self._error(token.start(), f"brackets nest more than {MAX_NESTING} deep")
+                start, end = token.start() if start is None else start, self.position
+        return None if start is None else self._statement(start, end, comments, last=True)
+
+    def _skip_block_comment(self, start: int) -> None:
+        depth = 1
+        for edge in _COMMENT_EDGE.finditer(self.text, self.position):
+            depth += 1 if edge[0] == "/*" else -1
+            if depth == 0:
+                self.position = edge.end()
+                return
+        raise self._error(start, "this comment is never closed")
+
+    def _statement(self, start: int, end: int, comments: list[str], *, last: bool) -> Statement | None:
+        sql = self.text[start:end]
+        try:
+            tree = json.loads(parse_sql_json(sql))["stmts"][0]["stmt"]
+        except ParseError as error:
+            message, offset = (*error.args, None)[:2]
+            if "end of input" in message and not last and re.search(r"(?i)\bbegin\s+atomic\b", sql):
+                return None
+            raise self._error(start + offset if offset is not None else end, message[:200]) from None
+        except RecursionError:
+            tree = None
+        if tree is None or _depth(tree) > MAX_TREE_DEPTH:
+            raise self._error(start, f"the statement nests more than {MAX_TREE_DEPTH} deep")
+        copy = tree.get("CopyStmt", {})
+        data = self._copy_data(start, comments) if copy.get("is_from") and "filename" not in copy else None
+        return Statement(sql, self._line(start), tuple(comments), data)
+
+    def _copy_data(self, start: int, comments: list[str]) -> str | bytes:
+        if digits := [found[1] for comment in comments if (found := _HEX_DATA.fullmatch(comment))]:
+            try:
+                return bytes.fromhex("".join(digits))
+            except ValueError:
+                raise self._error(start, "copy-data-hex has an odd number of digits") from None
+        first = self.text.find("\n", self.position) + 1
+        marker = _END_OF_DATA.search(self.text, first) if first else None
+        if marker is None:
+            raise self._error(start, "the COPY data does not end with a line holding only \\.")
+        self.position = marker.end()
+        return self.text[first : marker.start()]
+
+    def _line(self, position: int) -> int:
+        return self.text.count("\n", 0, position) + 1
+
+    def _error(self, position: int, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self._line(position)}: {cause}")
+
+
+def _depth(tree: object) -> int:
+    level, depth = [tree], 0
+    while level:
+        depth += 1
+        parents = (
+            node.values() if isinstance(node, dict) else node
+            for node in level
+            if isinstance(node, dict | list)
+        )
+        level = [child for children in parents for child in children]
+    return depth
