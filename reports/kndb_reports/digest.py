@@ -1,0 +1,95 @@
+"""What the results come to. Every report reads this, so that they all give the same answer."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from kndb_harness.results import Cell, Finding, Outcome, Results, Stats, Status, Table, Verdict
+from kndb_reports.text import count, duration, is_numeric
+
+STANDINGS = ("new", "flaky", "known", "fixed")
+
+
+@dataclass(frozen=True)
+class Digest:
+    subject: str
+    targets: list[str]  # the subject first
+    tallies: dict[str, Counter[Verdict]]  # for the targets that have cells
+    cells: dict[str, list[Cell]]  # the subject's: "new", "known", "fixed" and "inconclusive"
+    findings: dict[str, list[Finding]]  # by standing
+    headline: str
+
+    def total(self, standing: str) -> int:
+        return len(self.cells.get(standing, ())) + len(self.findings.get(standing, ()))
+
+
+def digest(results: Results) -> Digest:
+    names = [info.name for info in results.targets] + [cell.target for cell in results.matrix]
+    subject = results.target or next(iter(names), "")
+    targets = [name for name in dict.fromkeys([subject, *names]) if name]
+
+    tallies: dict[str, Counter[Verdict]] = {name: Counter() for name in targets}
+    cells: dict[str, list[Cell]] = {name: [] for name in ("new", "known", "fixed", "inconclusive")}
+    for cell in results.matrix:
+        tallies[cell.target][cell.verdict] += 1
+        if cell.target == subject and (standing := cell_standing(cell)):
+            cells[standing].append(cell)
+
+    findings: dict[str, list[Finding]] = {name: [] for name in STANDINGS}
+    for finding in results.findings:
+        findings[finding_standing(finding)].append(finding)
+    findings["fixed"] += results.fixed
+
+    return Digest(
+        subject=subject,
+        targets=targets,
+        tallies={name: tally for name, tally in tallies.items() if tally},
+        cells=cells,
+        findings=findings,
+        headline=_headline(results, subject, known=len(cells["known"]) + len(findings["known"])),
+    )
+
+
+def cell_standing(cell: Cell) -> str | None:
+    """Why one of the subject's cells needs attention, if it does."""
+    if cell.verdict == Verdict.ESCAPED:
+        return "known" if cell.status == Status.KNOWN else "new"
+    if cell.verdict == Verdict.INCONCLUSIVE:
+        return "inconclusive"
+    return "fixed" if cell.status == Status.FIXED else None
+
+
+def finding_standing(finding: Finding) -> str:
+    return "flaky" if finding.flaky and finding.status == Status.NEW else str(finding.status)
+
+
+def _headline(results: Results, subject: str, *, known: int) -> str:
+    match results.outcome:
+        case Outcome.HELD if known:
+            return f"{subject} held, apart from {count(known, 'known escape')}"
+        case Outcome.HELD:
+            return f"{subject} held"
+        case Outcome.ESCAPED:
+            return f"{subject} did not hold"
+        case Outcome.INCONCLUSIVE:
+            return f"Inconclusive for {subject}"
+    if len(results.sections) == 1 and not results.matrix:
+        return results.sections[0].title
+    return "Attack results" if results.matrix else "Measurements"
+
+
+def effort(stats: Stats) -> str:
+    """How much fuzzing stands behind the outcome, in one line."""
+    text = f"{count(stats.statements, 'statement')} in {duration(stats.seconds)}"
+    if stats.seconds > 0:
+        text += f" ({stats.statements / stats.seconds:,.0f}/s)"
+    if stats.statements:
+        text += f", {stats.reached_target / stats.statements:.0%} reached the target"
+    return text
+
+
+def numeric_columns(table: Table) -> set[int]:
+    return {
+        index
+        for index in range(len(table.columns))
+        if is_numeric([row[index] for row in table.rows if index < len(row)])
+    }
