@@ -60,7 +60,7 @@ class Cluster:
         self.postgres = postgres
         self.settings = {**_DEFAULTS, **(settings or {})}
         self._source = source
-        self._process: subprocess.Popen[bytes] | None = None
+        self._process: subprocess.Popen[Any] | None = None
 
     def __enter__(self) -> Self:
         # libpq reads PGHOSTADDR, PGSERVICE and the like from the process, and no argument turns that off.
@@ -100,7 +100,7 @@ class Cluster:
         }
         with self.log.open("ab") as log:
             self._process = subprocess.Popen(
-                [self.postgres.program("postgres"), "-D", self.data]
+                [str(self.postgres.program("postgres")), "-D", str(self.data)]
                 + [f"--{name}={value}" for name, value in settings.items()],
                 cwd=self.folder,
                 env=clean_environment(),

@@ -96,7 +96,7 @@ class _Splitter:
         try:
             tree = json.loads(parse_sql_json(sql))["stmts"][0]["stmt"]
         except ParseError as error:
-            message, offset = (*error.args, None)[:2]
+            message, offset = str(error.args[0]), error.args[1] if len(error.args) > 1 else None
             if "end of input" in message and not last and re.search(r"(?i)\bbegin\s+atomic\b", sql):
                 return None
             raise self._error(start + offset if offset is not None else end, message[:200]) from None

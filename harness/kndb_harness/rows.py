@@ -1,0 +1,127 @@
+"""A row of the table as plain values, and the arithmetic of its time ranges."""
+
+import datetime
+import functools
+import math
+import re
+import struct
+from typing import Any, NamedTuple
+
+#: A bound is (instant, nudge). The nudge is +1 or -1 where the instant itself is left out.
+Bound = tuple[float, int]
+
+_INFINITY = 1 << 80  # PostgreSQL's 'infinity' is an instant, and an absent bound lies beyond it
+_RANGE = re.compile(r'([\[(])"?([^",]*)"?,"?([^",]*)"?([\])])')
+_INSTANT = re.compile(r"(\d{4,})-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d)(?:\.(\d{1,6}))?\+00)?( BC)?")
+_DAYS_IN_400_YEARS = 146_097
+
+
+class Span(NamedTuple):
+    lower: Bound
+    upper: Bound
+    text: str
+
+    def overlaps(self, other: "Span") -> bool:
+        return max(self.lower, other.lower) <= min(self.upper, other.upper)
+
+
+ALL_TIME = Span((-math.inf, 0), (math.inf, 0), "(,)")
+EMPTY = Span((math.inf, 0), (-math.inf, 0), "empty")
+
+
+class Row(NamedTuple):
+    entity_id: int | None
+    attribute: str | None
+    value: str | None
+    sources: tuple[str | None, ...] | None
+    valid_time: Span | None
+    sys_time: Span | None
+    kind: str | None
+    specificity: int | None
+    confidence: float | None
+
+    @property
+    def slot(self) -> tuple[int | None, str | None]:
+        return self[0], self[1]
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """The part that may never change."""
+        return self[:2] + self[6:]
+
+    @property
+    def content(self) -> tuple[object, ...]:
+        return self[2:5]
+
+    @property
+    def live(self) -> bool:
+        return self.sys_time is None or self.sys_time.upper[0] >= _INFINITY
+
+    def __str__(self) -> str:
+        valid = self.valid_time.text.replace(" 00:00:00+00", "").replace('"', "") if self.valid_time else None
+        confidence = self.confidence if self.confidence is None else f"{self.confidence:.8g}"
+        sources = self.sources if self.sources is None else list(self.sources)
+        return (
+            f"{'live  ' if self.live else 'closed'} ({self.entity_id}, {self.attribute!r}) = {self.value!r} "
+            f"{self.kind}/{self.specificity}/{confidence} sources={sources} valid={valid}"
+        )
+
+
+def row_from_text(fields: list[Any]) -> Row:
+    """The nine columns as PostgreSQL prints them, with sources as a JSON array. Raises ValueError."""
+    entity, attribute, value, sources, valid, system, kind, specificity, confidence = fields
+    if not isinstance(sources, list | None):
+        raise ValueError(f"sources is not an array: {sources!r}")
+    return Row(
+        None if entity is None else int(entity),
+        attribute,
+        value,
+        None if sources is None else tuple(_flattened(sources)),
+        None if valid is None else span_from_text(valid),
+        None if system is None else span_from_text(system),
+        kind and kind.upper(),
+        None if specificity is None else int(specificity),
+        None if confidence is None else _real(confidence),
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def span_from_text(text: str) -> Span:
+    """Reads ISO dates, and ISO times in UTC."""
+    if text == "empty":
+        return EMPTY
+    if not (parts := _RANGE.fullmatch(text)):
+        raise ValueError(f"not a time range: {text!r}")
+    opening, first, last, closing = parts.groups()
+    lower = (_instant(first), int(opening == "(")) if first else ALL_TIME.lower
+    upper = (_instant(last), -int(closing == ")")) if last else ALL_TIME.upper
+    return Span(lower, upper, text) if lower <= upper else EMPTY
+
+
+def _instant(text: str) -> int:
+    if text in ("infinity", "-infinity"):
+        return _INFINITY if text == "infinity" else -_INFINITY
+    if not (parts := _INSTANT.fullmatch(text)):
+        raise ValueError(f"not an instant: {text!r}")
+    year, month, day, hour, minute, second = (int(part or 0) for part in parts.groups()[:6])
+    # Python's dates span years 1 to 9999 only, but the calendar repeats every 400 years.
+    cycles, year = divmod(1 - year if parts[8] else year, 400)
+    days = datetime.date(400 + year, month, day).toordinal() + cycles * _DAYS_IN_400_YEARS
+    return (((days * 24 + hour) * 60 + minute) * 60 + second) * 10**6 + int((parts[7] or "").ljust(6, "0"))
+
+
+def _real(text: str) -> float:
+    number = float(text)
+    if math.isnan(number):
+        return math.nan  # one object, so that tuples which hold it compare equal
+    try:
+        return float(struct.unpack("f", struct.pack("f", number))[0])
+    except OverflowError:
+        return math.copysign(math.inf, number)
+
+
+def _flattened(items: list[Any]) -> list[str | None]:
+    flat: list[str | None] = []
+    for item in items:
+        flat += _flattened(item) if isinstance(item, list) else [item if item is None else str(item)]
+    return flat
