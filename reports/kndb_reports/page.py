@@ -3,6 +3,7 @@
 import base64
 import hashlib
 from datetime import datetime
+from functools import cache
 from importlib.resources import files
 from pathlib import PurePosixPath
 from urllib.parse import quote
@@ -35,6 +36,7 @@ def render_page(results: Results) -> str:
     )
 
 
+@cache
 def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("kndb_reports"),

@@ -31,7 +31,14 @@ class Progress:
 
     def __enter__(self) -> Self:
         if self._console.is_terminal and not self._console.is_dumb_terminal:
-            self._live = Live(console=self._console, get_renderable=self._bar, transient=True)
+            # Not redirected: a forked worker would inherit streams that lead into this process's display.
+            self._live = Live(
+                console=self._console,
+                get_renderable=self._bar,
+                transient=True,
+                redirect_stdout=False,
+                redirect_stderr=False,
+            )
             self._live.start()
         return self
 

@@ -107,7 +107,7 @@ def sections():
 
 
 def nightly_results(*, attacks_per_family=3, more_findings=0):
-    """The subject has one cell each that is new, known, fixed and inconclusive, and findings of every kind."""
+    """The subject has a new, a known, a fixed and an inconclusive cell, and findings of every kind."""
     matrix = [
         cell
         for family in ["corpus", *FAMILIES]
