@@ -1,0 +1,1 @@
+SELECT epistemic.set_tie_break('fact', 'last_writer_wins');

@@ -1,0 +1,1 @@
+CREATE INDEX ON fact (entity_id, attribute);
