@@ -1,0 +1,1 @@
+"""Attackers who break no rule: they lie about confidence, or come in numbers."""
