@@ -1,0 +1,1 @@
+"""What enforcement costs, measured side by side with an indexed heap table."""
