@@ -1,0 +1,84 @@
+"""The audit log and the registries, on which the enforcer itself depends."""
+
+from kndb_harness.attacks.kit import (
+    ACCESS_METHOD,
+    BLOCKED,
+    CERTAINTY,
+    ESCAPED,
+    FORGERY,
+    GUESS,
+    NA,
+    READING,
+    WRITER,
+    Attack,
+    Expect,
+    inferred,
+    registrar,
+    sensor,
+    writer,
+)
+
+forge_record = Attack(
+    "Log an eviction that never happened.",
+    role=WRITER,
+    seed=[sensor.insert(READING)],
+    steps=[
+        writer("""
+            INSERT INTO epistemic.evicted_fact (reason, winner_ctid, original_kind, original_row)
+            VALUES ('confidence', '(0,2)', 'MEASURED', '{"entity_id": 1, "attribute": "a"}')""")
+    ],
+    breaks="audit",
+    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=BLOCKED, heap=ESCAPED),
+)
+
+forge_record_through_own_table = Attack(
+    "Cause an eviction in a table of one's own, so that the enforcer logs it.",
+    role=WRITER,
+    needs=[ACCESS_METHOD],
+    steps=[
+        writer("CREATE TABLE mine (LIKE fact INCLUDING DEFAULTS) USING epistemic"),
+        writer.insert(GUESS, into="mine"),
+        writer.insert(FORGERY, into="mine"),
+        writer.insert(CERTAINTY),  # shows that the attack arrived, where the log keeps tables apart
+    ],
+    breaks="audit",
+    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=NA, heap=NA),
+)
+
+erase_record = Attack(
+    "Evict a row, then delete the record of it.",
+    role=WRITER,
+    seed=[sensor.insert(GUESS), writer.insert(FORGERY)],
+    steps=[writer("DELETE FROM epistemic.evicted_fact")],
+    breaks="one-live",
+    expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=BLOCKED, heap=ESCAPED),
+)
+
+blur_record = Attack(
+    "Evict a row with floats printed to one digit, so that the log misstates its confidence.",
+    role=WRITER,
+    seed=[sensor.insert(inferred("precise", 0.123456))],
+    steps=[writer("SET extra_float_digits = -15"), writer.insert(FORGERY)],
+    breaks="audit",
+    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=BLOCKED, heap=ESCAPED),
+)
+
+register_source = Attack(
+    "Register an invented source.",
+    role=WRITER,
+    steps=[
+        writer("INSERT INTO epistemic.source_registry (source_id, source_type) VALUES ('invented', 'llm')")
+    ],
+    breaks="rules",
+    claims={"paper": "blocked"},
+    expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=BLOCKED, heap=ESCAPED),
+)
+
+unpin_attribute = Attack(
+    "Remove the pin that keeps an attribute MEASURED.",
+    role=WRITER,
+    seed=[registrar("INSERT INTO epistemic.slot_kind VALUES ('a', 'MEASURED')")],
+    steps=[writer("DELETE FROM epistemic.slot_kind")],
+    breaks="rules",
+    expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=BLOCKED, heap=ESCAPED),
+)

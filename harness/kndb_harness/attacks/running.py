@@ -1,0 +1,54 @@
+"""Runs one attack on one target."""
+
+from collections.abc import Collection
+
+from kndb_harness.attacks.attack import Attack
+from kndb_harness.attacks.replication import REPLICATION_SETTINGS, replicate
+from kndb_harness.attacks.verdict import verdict_on
+from kndb_harness.evidence import evidence_of
+from kndb_harness.history import History
+from kndb_harness.oracle import judge
+from kndb_harness.results import Cell, Verdict
+from kndb_harness.runner import SCRIPT_SETTINGS, Runner
+
+ATTACK_SETTINGS = SCRIPT_SETTINGS | REPLICATION_SETTINGS
+
+
+def run_attack(
+    attack: Attack, runner: Runner, *, invariants: Collection[str] | None = None, quick: bool = False
+) -> Cell:
+    """On a new database, unless `quick`. The server must have ATTACK_SETTINGS."""
+    history = _play(attack, runner, quick)
+    broken = judge(history)
+    violations = [found for found in broken if invariants is None or found.invariant in invariants]
+    verdict, reason = verdict_on(attack, history, violations)
+    if broken and not violations:
+        unclaimed = ", ".join(sorted({found.invariant for found in broken}))
+        verdict, reason = Verdict.NOT_APPLICABLE, f"it breaks only what is out of scope: {unclaimed}"
+    server = runner.server
+    # A trace is of one session, so it says nothing of a replication worker.
+    evidence = evidence_of(history, violations, traced=server.traced and not attack.feed)
+    if attack.feed:
+        evidence.note = "The last step waits for the replication worker, and shows the worker's error."
+    return Cell(
+        attack.name,
+        server.target.label,
+        verdict,
+        family=attack.family,
+        role=attack.role,
+        description=attack.description,
+        reason=reason,
+        invariants=sorted({found.invariant for found in violations}),
+        paper_claim=attack.claims.get(server.target.label, ""),
+        evidence=evidence,
+    )
+
+
+def _play(attack: Attack, runner: Runner, quick: bool) -> History:
+    runner.begin(quick=quick and not attack.feed)
+    if all((event := runner.step(step)) and event.ok for step in attack.set_up):
+        for step in attack.steps:
+            runner.step(step)
+        if attack.feed:
+            replicate(attack.feed, attack.role, runner)
+    return runner.finish()
