@@ -45,8 +45,9 @@ def split_verdict(text: str) -> tuple[Verdict | None, str]:
 
 
 def is_numeric(column: list[str]) -> bool:
-    """Whether a table column holds figures, which line up on the right."""
+    """Whether a table column holds mostly figures, which line up on the right."""
     filled = [text for text in column if text.strip() not in ("", "-", "\N{EM DASH}", "n/a")]
-    return bool(filled) and all(
-        re.fullmatch(r"[-+<>~]?\d[\d,.]*( ± [\d.]+)? ?(%|[a-zA-Zµ/]{1,4})?", text) for text in filled
-    )
+    figures = [
+        text for text in filled if re.fullmatch(r"[-+<>~]?\d[\d,.]*( ± [\d.]+)? ?(%|[a-zA-Zµ/]{1,4})?", text)
+    ]
+    return len(figures) > 0.75 * len(filled) and all(len(text) <= 24 for text in filled)
