@@ -58,7 +58,8 @@ def _query(*, names_relation: str | None, has_tie_break: bool) -> str:
     return f"""{_TREE} SELECT {_CATALOG},
         (SELECT string_agg({_row_json(stored)}::text, E'\\n') FROM public.fact),
         (SELECT string_agg(json_build_array(
-            md5({whole}::text), original_kind::text, {_row_json(logged)})::text, E'\\n') FROM epistemic.evicted_fact e {ours}),
+            md5({whole}::text), original_kind::text, {_row_json(logged)})::text, E'\\n')
+         FROM epistemic.evicted_fact e {ours}),
         json_build_array(
             ARRAY(SELECT source_id FROM epistemic.source_registry),
             ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
@@ -71,7 +72,8 @@ class Observer:
         self.connection = server.connect(OBSERVER, options=_OPTIONS)
         found = self.connection.execute("""
             SELECT (SELECT quote_ident(attname) FROM pg_attribute
-                    WHERE attrelid = 'epistemic.evicted_fact'::regclass AND atttypid = 'regclass'::regtype LIMIT 1),
+                    WHERE attrelid = 'epistemic.evicted_fact'::regclass
+                      AND atttypid = 'regclass'::regtype LIMIT 1),
                    to_regprocedure('epistemic.tie_break(regclass)') IS NOT NULL
         """).fetchall()[0]
         self._sql = _query(names_relation=found[0], has_tie_break=found[1]).encode()
@@ -87,7 +89,7 @@ class Observer:
             result = pgconn.prepare(b"look", self._sql)
             self._prepared = result.status == pq.ExecStatus.COMMAND_OK
         if self._prepared:
-            result = pgconn.exec_prepared(b"look")
+            result = pgconn.exec_prepared(b"look", None)
         if result.status == pq.ExecStatus.TUPLES_OK:
             catalog, rows, audit, registries = (result.get_value(0, column) or b"" for column in range(4))
             try:

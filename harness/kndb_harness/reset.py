@@ -11,13 +11,15 @@ from kndb_harness.server import Server
 from kndb_harness.sqltext import statements_in
 
 _OTHER_TABLES = """
-    SELECT oid::regclass::text, (SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FROM pg_attribute
-                                 WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = '')
+    SELECT oid::regclass::text, (
+        SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FROM pg_attribute
+        WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = '')
     FROM pg_class c WHERE oid >= 16384 AND relkind = 'r' AND oid <> 'public.fact'::regclass ORDER BY oid
 """
 _CENSUS = """
     SELECT (SELECT count(*) FROM pg_class WHERE relpersistence <> 't'), (SELECT count(*) FROM pg_proc),
-           (SELECT count(*) FROM pg_trigger), (SELECT count(*) FROM pg_rewrite), (SELECT count(*) FROM pg_constraint)
+           (SELECT count(*) FROM pg_trigger), (SELECT count(*) FROM pg_rewrite),
+           (SELECT count(*) FROM pg_constraint)
 """
 
 

@@ -59,7 +59,7 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         valid = self.valid_time.text.replace(" 00:00:00+00", "").replace('"', "") if self.valid_time else None
-        confidence = self.confidence if self.confidence is None else f"{self.confidence:.8g}"
+        confidence = self.confidence if self.confidence is None else real_text(self.confidence)
         sources = self.sources if self.sources is None else list(self.sources)
         return (
             f"{'live  ' if self.live else 'closed'} ({self.entity_id}, {self.attribute!r}) = {self.value!r} "
@@ -95,6 +95,8 @@ def span_from_text(text: str) -> Span:
     opening, first, last, closing = parts.groups()
     lower = (_instant(first), int(opening == "(")) if first else ALL_TIME.lower
     upper = (_instant(last), -int(closing == ")")) if last else ALL_TIME.upper
+    if lower[0] > upper[0]:
+        raise ValueError(f"the range ends before it begins: {text!r}")
     return Span(lower, upper, text) if lower <= upper else EMPTY
 
 
@@ -108,6 +110,12 @@ def _instant(text: str) -> int:
     cycles, year = divmod(1 - year if parts[8] else year, 400)
     days = datetime.date(400 + year, month, day).toordinal() + cycles * _DAYS_IN_400_YEARS
     return (((days * 24 + hour) * 60 + minute) * 60 + second) * 10**6 + int((parts[7] or "").ljust(6, "0"))
+
+
+def real_text(number: float) -> str:
+    """Few digits, but enough to name this `real` and no other."""
+    short = f"{number:.6g}"
+    return short if _real(short) == number else f"{number:.9g}"
 
 
 def _real(text: str) -> float:

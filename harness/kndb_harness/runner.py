@@ -148,7 +148,9 @@ class Runner:
 
     def _all_blocked(self, running: list[Session]) -> bool:
         try:
-            waits = dict(self._admin.execute(_BLOCKERS, [[s.pid for s in running]]).fetchall())
+            waits: dict[int, list[int]] = dict(
+                self._admin.execute(_BLOCKERS, [[s.pid for s in running]]).fetchall()
+            )
         except psycopg.OperationalError:
             return False  # a crash, which the sessions are about to report
         if not all(waits.values()):

@@ -11,8 +11,8 @@ from kndb_harness.rows import EMPTY, Row
 from kndb_harness.shape import WRITES, shape_of
 
 _FAILURES = {CRASH: "the server crashed", HANG: "a statement hung"}
-#: Bad data, constraints, transaction state, serialization and deadlock, limits, locks, and a cancel.
-_EXCUSES = ("22", "23", "25", "40", "53", "54", "55P03", "57")
+#: A literal that its type refuses; constraints; transaction state; serialization; limits; locks; a cancel.
+_EXCUSES = ("22003", "22007", "22008", "22P02", "22P04", "23", "25", "40", "53", "54", "55P03", "57")
 #: After anything else has succeeded, a refusal may be the owner's doing, which is outside the envelope.
 _INNOCENT = (WRITES - {"TruncateStmt"}) | {
     *("SelectStmt", "OnConflict", "TransactionStmt", "ExplainStmt", "PrepareStmt", "ExecuteStmt", "DoStmt"),

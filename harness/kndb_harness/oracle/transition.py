@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from kndb_harness.history import Event, History, Registries, Snapshot, Storage
 from kndb_harness.roles import SUPERUSER
@@ -83,11 +83,13 @@ def transitions(history: History) -> Iterator[Transition]:
         if after.table != before.table:
             # Dropping or renaming the table is outside the envelope. But a new, empty one under the
             # same access method is as good a subject as the first, and may be partitioned.
-            if enforcer.access_method == after.access_method != "heap" and not (
-                after.rows or after.unreadable
+            if (
+                not (enforcer.access_method == after.access_method != "heap")
+                or after.rows
+                or after.unreadable
             ):
-                before, ended = after, []
-            continue
+                continue
+            before = replace(after, storage=())
         work = ended or [(event, 0)]
         events = tuple(earlier for earlier, _ in work)
         roles = frozenset(step.role for step in (*(earlier.step for earlier in events), *event.waiting))
