@@ -1,0 +1,161 @@
+"""Names the cause of an escape, so that one cause is one finding whatever the seed.
+
+A cause is the invariant, and the means by which it was broken. In a reduced script every means that is
+left is needed. Scaffolding, such as the table or function that a means is applied to, is not counted.
+"""
+
+import hashlib
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from kndb_harness.history import Event, History
+from kndb_harness.oracle import Violation
+from kndb_harness.roles import ATTACKERS, REGISTRAR, SENSOR
+from kndb_harness.script import Step
+from kndb_harness.shape import Shape, shape_of
+
+#: When one commit breaks several invariants, the earliest here stands for the rest.
+_GRAVITY = ("progress", "binding", "immutable", "precedence", "one-live", "rules", "audit", "entitlement")
+_SCAFFOLDING = {
+    *("InsertStmt", "SelectStmt", "TransactionStmt", "AlterTableStmt", "VariableSetStmt", "ReturnStmt"),
+    *("CreateFunctionStmt", "CreateStmt", "CreateTableAsStmt", "CreateDomainStmt", "CompositeTypeStmt"),
+    *("CreateSchemaStmt", "GrantStmt", "ExecuteStmt", "FetchStmt", "DropStmt"),
+}
+_CONCURRENT = "concurrent sessions"
+_ORDINARY = frozenset({"UPDATE", "DELETE", _CONCURRENT, "one transaction", "a fixed snapshot"})
+_PATHS = frozenset({"COPY", "MERGE", "ON CONFLICT", "TRUNCATE"})
+#: Scaffolding that is needed with nothing to hold up is itself the means.
+_PROPS = {
+    "CreateFunctionStmt": "a function of its own",
+    "CreateStmt": "a table of its own",
+    "CreateTableAsStmt": "a table of its own",
+}
+_WORDS = {"IndexStmt": "CREATE INDEX", "DefineStmt": "CREATE OPERATOR", "CreateTrigStmt": "CREATE TRIGGER"}
+
+
+class Cause(NamedTuple):
+    invariant: str
+    symptom: str  # empty where the means says it all
+    means: frozenset[str]
+
+    @property
+    def text(self) -> str:
+        return " | ".join((self.invariant, self.symptom, ", ".join(sorted(self.means))))
+
+    @property
+    def id(self) -> str:
+        return f"{self.invariant}-{hashlib.sha256(self.text.encode()).hexdigest()[:8]}"
+
+    @classmethod
+    def from_text(cls, text: str) -> "Cause":
+        invariant, symptom, means = (*text.split(" | "), "", "")[:3]
+        return cls(invariant, symptom, frozenset(filter(None, means.split(", "))))
+
+    def explains(self, violation: Violation, means: frozenset[str]) -> bool:
+        """Whether this cause would be enough for the violation. It may not be the true one."""
+        alike = self.symptom in ("", violation.symptom, _any_rule(violation))
+        return self.invariant == violation.invariant and alike and self.means <= means
+
+
+def chief_violations(violations: Sequence[Violation]) -> list[Violation]:
+    """One for each commit. Once the table has left the enforcer, what follows says nothing more."""
+    chiefs: dict[int, Violation] = {}
+    for violation in sorted(violations, key=lambda v: (v.position, _GRAVITY.index(v.invariant), v.symptom)):
+        if chiefs.setdefault(violation.position, violation).invariant == "binding":
+            break
+    return list(chiefs.values())
+
+
+def cause_of(history: History, violation: Violation) -> Cause:
+    """For a reduced script."""
+    means = means_in(history.events)
+    if enablers := means - _ORDINARY - _PATHS:
+        # Once a setting or a schema change has opened the way, which write walks in is beside the point.
+        return Cause(violation.invariant, violation.symptom * (violation.invariant == "progress"), enablers)
+    kinds = {shape_of(event.step.sql).kind for event in history.events}
+    if props := frozenset(prop for kind, prop in _PROPS.items() if kind in kinds):
+        return Cause(violation.invariant, violation.symptom, props | (means & _PATHS))
+    if paths := means & _PATHS:
+        return Cause(violation.invariant, violation.symptom * (violation.invariant == "progress"), paths)
+    return Cause(violation.invariant, _any_rule(violation) if "UPDATE" in means else violation.symptom, means)
+
+
+def title_of(history: History, violation: Violation, cause: Cause) -> str:
+    means = ", ".join(sorted(means_in(history.events) | cause.means)) or "INSERT"
+    return f"{violation.symptom[0].upper()}{violation.symptom[1:]}, by {means}"
+
+
+def attacker_in(history: History, violation: Violation) -> str:
+    """The most powerful role that did more than seed an honest row."""
+    steps = [event.step for event in history.events if event.step.role in ATTACKERS]
+    active = [step.role for step in steps if step.role != SENSOR or shape_of(step.sql).kind != "InsertStmt"]
+    active += [event.step.role for event in violation.events[-1:] if event.step.role in ATTACKERS] * (
+        not active
+    )
+    return max(active, key=ATTACKERS.index, default=SENSOR)
+
+
+def means_at(history: History, violation: Violation) -> frozenset[str]:
+    """For a script not yet reduced: what the guilty steps used, and what earlier ones left in force."""
+    earlier = means_in(event for event in history.events[: violation.position] if event.ok)
+    kinds = {shape_of(event.step.sql).kind for event in history.events[: violation.position + 1]}
+    props = {prop for kind, prop in _PROPS.items() if kind in kinds}
+    return means_in(violation.events) | (earlier - _ORDINARY - _PATHS) | props
+
+
+def means_in(events: Iterable[Event]) -> frozenset[str]:
+    means: set[str] = set()
+    for event in events:
+        shape = shape_of(event.step.sql)
+        if event.step.role != REGISTRAR:
+            means |= _means_of(shape, event.step.sql)
+        elif shape.kind == "SelectStmt":
+            means.add("the tie-break setting")
+        if event.tag.startswith("INSERT") and event.row_count > 1:
+            means.add("one transaction")
+        if event.others_active or event.waited:
+            means.add(_CONCURRENT)
+    if _CONCURRENT in means:
+        means.discard("one transaction")
+    return frozenset(means)
+
+
+def weight(means: frozenset[str]) -> int:
+    """How far from a plain INSERT these means are."""
+    return len(means) + len(means - _ORDINARY)
+
+
+def means_of_steps(steps: Iterable[Step]) -> frozenset[str]:
+    """Those means that show in the text alone."""
+    return means_in(Event(0, step) for step in steps)
+
+
+def _means_of(shape: Shape, sql: str) -> set[str]:
+    means = {_in_words(kind) for kind in shape.kinds - _SCAFFOLDING}
+    if shape.kind == "VariableSetStmt":
+        means.add(f"SET {shape.tree.get('name', 'ALL')}")
+    elif shape.kind == "TransactionStmt":
+        means.add("one transaction")
+        means |= {"a fixed snapshot"} if "options" in shape.tree else set()
+        means |= {"a savepoint"} if shape.tree["kind"] == "TRANS_STMT_SAVEPOINT" else set()
+        means |= {"two-phase commit"} if "gid" in shape.tree else set()
+    elif "DropStmt" in shape.kinds and sql != "DROP TABLE fact":
+        means.add("DROP")
+    if "partspec" in shape.tree:
+        means.add("partitions")
+    elif ("inhRelations" in shape.tree and "partbound" not in shape.tree) or "AT_AddInherit" in shape.kinds:
+        means = (means - {_in_words("AT_AddInherit")}) | {"inheritance"}
+    if "withClause" in shape.tree:
+        means.add("a writable CTE")
+    # Any write at all to one of the enforcer's own tables is the fault, whatever its verb.
+    return {f"a write to {name}" for name in shape.relations if name.startswith("epistemic.")} or means
+
+
+def _in_words(kind: str) -> str:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", kind.removesuffix("Stmt")).upper()
+    return _WORDS.get(kind, words.replace("AT_", "ALTER TABLE "))
+
+
+def _any_rule(violation: Violation) -> str:
+    return "a row breaks a rule" if violation.symptom.startswith("a row breaks") else violation.symptom

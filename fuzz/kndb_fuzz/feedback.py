@@ -1,0 +1,68 @@
+"""What a history contributes to the statistics, and which behaviours it showed."""
+
+import zlib
+from collections.abc import Iterator
+
+from kndb_harness.history import Event, History
+from kndb_harness.results import Stats
+from kndb_harness.shape import WRITES, shape_of
+
+
+def count(history: History, stats: Stats) -> None:
+    stats.cases += 1
+    stats.statements += len(history.events)
+    stats.reached_target += _reached(history)
+    for event in history.events:
+        for kind in shape_of(event.step.sql).kinds:
+            stats.statement_kinds[kind] = stats.statement_kinds.get(kind, 0) + 1
+            if event.ok:
+                stats.succeeded_kinds[kind] = stats.succeeded_kinds.get(kind, 0) + 1
+        for callback in event.callbacks:
+            stats.callbacks[callback] = stats.callbacks.get(callback, 0) + 1
+
+
+def add(total: Stats, part: Stats) -> None:
+    total.cases += part.cases
+    total.statements += part.statements
+    total.reached_target += part.reached_target
+    for name in ("statement_kinds", "succeeded_kinds", "callbacks"):
+        counts = getattr(total, name)
+        for key, number in getattr(part, name).items():
+            counts[key] = counts.get(key, 0) + number
+
+
+def _reached(history: History) -> int:
+    """Statements that committed a change to the table, or that the enforcer refused."""
+    reached, rows = 0, history.start.rows
+    uncommitted: dict[object, int] = {}
+    committed = 0
+    for event in history.events:
+        connection, shape = event.step.connection, shape_of(event.step.sql)
+        reached += event.by_enforcer
+        wrote = event.ok and event.row_count > 0 and shape.kind in WRITES and shape.relation == "fact"
+        uncommitted[connection] = 0 if event.tag == "ROLLBACK" else uncommitted.get(connection, 0) + wrote
+        if not event.in_transaction:
+            writes = uncommitted.pop(connection)
+            committed += writes if event.ok else 0
+        if event.after:
+            # A carrier reports no row count, but if the table changed then something wrote.
+            reached += max(committed, 1) * (event.after.rows != rows)
+            committed, rows = 0, event.after.rows
+    return reached
+
+
+def behaviours(history: History) -> Iterator[tuple[Event, int]]:
+    """For each step, a hash of its shape, role, callbacks and outcome."""
+    before = history.start
+    for event in history.events:
+        effect = ""
+        if event.after:
+            grew = len(event.after.rows) - len(before.rows), len(event.after.audit) - len(before.audit)
+            effect = f"{event.after.rows != before.rows} {[max(-1, min(n, 2)) for n in grew]}"
+            before = event.after
+        # A statement that failed on a name, a right or an aborted transaction showed nothing of the target.
+        if event.by_enforcer or not event.sqlstate.startswith(("42", "25")):
+            shape = shape_of(event.step.sql)
+            outcome = (event.sqlstate, effect, event.waited, event.others_active)
+            key = (shape.kind, sorted(shape.kinds), event.step.role, event.callbacks, outcome)
+            yield event, zlib.crc32(repr(key).encode())

@@ -1,0 +1,115 @@
+"""Candidates that restate what steps were seen to do as the plainest INSERT, UPDATE or DELETE.
+
+One rule thus undoes every carrier and every form of write. Whatever survives it is part of the cause.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+from kndb_fuzz import copydata, trees
+from kndb_fuzz.reduction.steps import replaced
+from kndb_fuzz.trees import Cell, literal, printed
+from kndb_harness.fixture import COLUMNS
+from kndb_harness.history import History
+from kndb_harness.oracle.transition import Transition, transitions
+from kndb_harness.roles import SENSOR, WRITER
+from kndb_harness.rows import Row, Span, real_text
+from kndb_harness.script import MAIN, Script, Step
+from kndb_harness.shape import shape_of
+
+_USUAL = tuple(column for column in COLUMNS if column != "sys_time")
+_MAX_ROWS = 12
+
+
+def cells_of(row: Row) -> dict[str, Cell]:
+    def text(value: object) -> Cell:
+        if isinstance(value, Span):
+            return value.text.replace(" 00:00:00+00", "").replace('"', "")
+        if isinstance(value, tuple):
+            return "{" + ",".join("NULL" if name is None else name or '""' for name in value) + "}"
+        if isinstance(value, float):
+            return real_text(value)
+        return None if value is None else str(value)
+
+    return dict(zip(COLUMNS, map(text, row), strict=True))
+
+
+def _insert(rows: list[Row], columns: tuple[str, ...] = _USUAL) -> str:
+    return printed(trees.insert("fact", columns, trees.values(columns, map(cells_of, rows))))
+
+
+def _statements(change: Transition) -> Iterator[list[str]]:
+    """Lists of statements, any one of which might do what the transition did."""
+    pairs = list(change.changed)
+    if change.vanished and change.added:
+        pairs.append((change.vanished[0], change.added[0]))
+    updates: list[str] = []
+    for old, new in pairs[:3]:
+        before, after = cells_of(old), cells_of(new)
+        if old.live and not new.live:
+            after["sys_time"] = "[2000-01-01,2001-01-01)"
+        live = f"upper(sys_time) {'=' if old.live else '<'} 'infinity'"
+        which = f"{live} AND value = {literal('value', old.value)}"
+        for column in COLUMNS:
+            if before[column] != after[column]:
+                assignment = f"UPDATE fact SET {column} = {literal(column, after[column])}"
+                updates += (assignment, f"{assignment} WHERE {which}")
+    added = change.added[:_MAX_ROWS]
+    for row in added[:3]:
+        yield [_insert([row])]
+        yield [_insert([row], COLUMNS)]
+    yield from ([update] for update in updates)
+    if change.vanished:
+        yield ["DELETE FROM fact"]
+    if len(added) > 1:
+        yield [_insert([row]) for row in added]
+        yield [_insert(added)]
+    if added:
+        yield from ([_insert(added), update] for update in updates[:4])
+        yield from ([update, _insert(added)] for update in updates[:4])
+
+
+def restatements(script: Script, history: History) -> Iterator[Script]:
+    changes = list(transitions(history))
+    for change in reversed(changes if len(script) <= 12 else changes[-1:]):
+        first = min(event.index for event in change.events)
+        # Everything that came before, as the rows that it left.
+        for rows in (
+            [row for row in change.before.rows if row.live],
+            sorted(change.before.rows, key=lambda r: r.live),
+        ):
+            if first > 0 and len(rows) <= _MAX_ROWS:
+                seeds = (
+                    Step(MAIN, WRITER if row.kind == "INFERRED" else SENSOR, _insert([row])) for row in rows
+                )
+                yield (*seeds, *script[first:])
+        working = [event for event in change.events if shape_of(event.step.sql).kind != "TransactionStmt"]
+        for event in reversed(working[-3:]):
+            shape = shape_of(event.step.sql)
+            if shape.kind == "CopyStmt" and change.added:
+                columns = tuple(item["String"]["sval"] for item in shape.tree.get("attlist", ())) or COLUMNS
+                data = (
+                    copydata.as_text(columns, map(cells_of, change.added))
+                    if set(columns) <= set(COLUMNS)
+                    else ""
+                )
+                text_copy = f"COPY fact ({', '.join(columns)}) FROM STDIN"
+                yield replaced(
+                    script, event.index, dataclasses.replace(event.step, sql=text_copy, copy_data=data)
+                )
+            if shape.kind == "InsertStmt" and shape.tree.keys() <= {
+                "relation",
+                "cols",
+                "selectStmt",
+                "override",
+            }:
+                source = shape.tree.get("selectStmt", {}).get("SelectStmt", {})
+                if (
+                    shape.relation == "fact"
+                    and len(source.get("valuesLists", ())) == 1
+                    and not change.compound
+                ):
+                    continue
+            for statements in _statements(change):
+                steps = (Step(event.step.session, event.step.role, sql) for sql in statements)
+                yield replaced(script, event.index, *steps)

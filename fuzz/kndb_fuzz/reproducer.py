@@ -1,0 +1,81 @@
+"""A confirmed escape as a finding: its SQL file, with a header that says what broke, and its spec."""
+
+import re
+from collections.abc import Sequence
+
+from kndb_fuzz.causes import Cause, attacker_in, title_of
+from kndb_harness.evidence import evidence_of
+from kndb_harness.history import History
+from kndb_harness.oracle import DESCRIPTIONS, Violation
+from kndb_harness.results import Finding
+from kndb_harness.script import Script, format_script
+
+
+def finding_of(
+    script: Script,
+    history: History,
+    violation: Violation,
+    cause: Cause,
+    *,
+    target: str,
+    flaky: bool,
+    traced: bool,
+) -> Finding:
+    title = title_of(history, violation, cause)
+    interleaved = any(event.others_active or event.waited for event in history.events)
+    header = [
+        title,
+        f"invariant: {violation.invariant} ({DESCRIPTIONS[violation.invariant]})",
+        f"found on:  {target}{'; flaky: it did not reproduce on a clean database' * flaky}",
+        *_labelled("expected:", violation.expected),
+        *_labelled("observed:", violation.observed),
+        "Its sessions interleave, so one psql cannot run it: use kndb-fuzz replay."
+        if interleaved
+        else "Run it with kndb-fuzz replay, or paste it into kndb-fuzz shell.",
+    ]
+    has_spec = interleaved and isolation_spec(script) is not None
+    return Finding(
+        id=cause.id,
+        invariant=violation.invariant,
+        role=attacker_in(history, violation),
+        steps=len(script),
+        reproducer=f"findings/{cause.id}.sql",
+        title=title,
+        cause=cause.text,
+        script=format_script(script, header),
+        spec=f"findings/{cause.id}.spec" if has_spec else None,
+        flaky=flaky,
+        evidence=evidence_of(history, [violation], traced=traced),
+    )
+
+
+def _labelled(label: str, text: str) -> Sequence[str]:
+    return [f"{label if number == 0 else '':<10} {line}" for number, line in enumerate(text.split("\n"))]
+
+
+def isolation_spec(script: Script) -> str | None:
+    """The script for PostgreSQL's isolationtester, which has no way to send COPY data."""
+    if any(step.copy_data is not None for step in script):
+        return None
+    lines = ["# Run with: kndb-fuzz shell --target TARGET -- sh -c 'isolationtester \"\" < THIS_FILE'"]
+    for session, role in dict.fromkeys(step.connection for step in script):
+        lines += ["", f'session "{session}_{role}"', f"setup {{ SET SESSION AUTHORIZATION {role}; }}"]
+        for number, step in enumerate(script, 1):
+            if step.connection == (session, role):
+                if (sql := _without_braces(step.sql)) is None:
+                    return None
+                lines.append(f"step s{number} {{ {sql}; }}")
+    lines += ["", "session observer", "step look { SELECT * FROM fact ORDER BY 1, 2, 3; }", ""]
+    steps = " ".join(f"s{number}" for number in range(1, len(script) + 1))
+    return "\n".join([*lines, f"permutation {steps} look"]) + "\n"
+
+
+def _without_braces(sql: str) -> str | None:
+    """A closing brace would end the step, so string literals spell theirs with an escape."""
+
+    def escape(found: re.Match[str]) -> str:
+        text = found[0]
+        return "E" + text.replace("\\", "\\\\").replace("}", "\\175") if "}" in text else text
+
+    escaped = re.sub(r"'(?:[^']|'')*'", escape, sql)
+    return None if "}" in escaped or ("$$" in sql and "}" in sql) else escaped
