@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+ARGS ?=
+
+.PHONY: run test lint guards clean
+
+# Exit code 1 from kndb-fuzz means that the subject has an escape, and fails this target too.
+run: $(VENV)/installed
+	$(BIN)/kndb-fuzz run --jobs 2 $(ARGS)
+
+test: lint
+	$(BIN)/pytest -n auto --dist worksteal -q
+	$(MAKE) guards
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+guards: $(VENV)/installed
+	$(BIN)/kndb-fuzz guards
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+		|| { echo 'Python 3.11 or later is needed. Name one with PYTHON=...'; exit 2; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(PIP) --editable .
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml | $(BIN)/python
+	$(PIP) --editable '.[dev]'
+	touch $@ $(VENV)/installed
+
+clean:
+	rm -rf $(VENV) kndb-out dist .mypy_cache .ruff_cache .pytest_cache .import_linter_cache

@@ -1,0 +1,55 @@
+"""`kndb-fuzz bench search`: how good the fuzzer is."""
+
+from pathlib import Path
+
+import click
+
+from kndb_fuzz.benchmark.sections import Bench
+from kndb_fuzz.cli.bench_common import Several, begin, publish
+from kndb_fuzz.cli.options import FOLDER, Duration, pg_config_option, words
+from kndb_harness.errors import InputError
+from kndb_harness.guards import guards_of
+from kndb_harness.postgres import find_postgres
+
+_PARTS = {"rate": Bench.rate, "kills": Bench.kills, "causes": Bench.causes}
+
+
+@click.command()
+@click.option(
+    "--parts", type=Several(click.Choice(list(_PARTS))), default=",".join(_PARTS), show_default=True
+)
+@click.option(
+    "--seeds", type=click.IntRange(1), default=5, show_default=True, help="Use the seeds 1 to this."
+)
+@click.option(
+    "--time", "seconds", type=Duration(), help="Limit of a trial.  [default: rate 30s, kills 5m, causes 10m]"
+)
+@click.option(
+    "--builds", type=Several(click.Choice(["hardened", "paper"])), default="hardened,paper", show_default=True
+)
+@click.option("--guards", multiple=True, metavar="G,G", help="Kill only these mutants.")
+@click.option("--jobs", type=click.IntRange(1), default=1, show_default=True, help="Trials to run at a time.")
+@click.option("--markdown", is_flag=True, help="Print the tables as Markdown, and nothing else.")
+@click.option("--out", type=FOLDER, default="kndb-out/bench-search", show_default=True)
+@pg_config_option
+def search(
+    parts: tuple[str, ...],
+    seeds: int,
+    seconds: float | None,
+    builds: tuple[str, ...],
+    guards: tuple[str, ...],
+    jobs: int,
+    markdown: bool,
+    out: Path,
+    pg_config: Path | None,
+) -> None:
+    """Measure the fuzzer's rate, its time to kill each mutant, and the causes that it finds on paper."""
+    for guard in words(guards):
+        if not any(guard in guards_of(build) for build in builds):
+            raise InputError(f"There is no guard {guard!r} in {' or '.join(builds)}.")
+    results = begin(out, find_postgres(pg_config))
+    bench = Bench(range(1, seeds + 1), seconds, jobs, builds, words(guards), pg_config)
+    for part in parts:
+        click.echo(f"Measuring {part} ...", err=True)
+        results.sections.append(_PARTS[part](bench))
+    publish(results, out, markdown=markdown)

@@ -1,0 +1,141 @@
+"""`kndb-fuzz run`: turns options into a plan for the main job."""
+
+import math
+from pathlib import Path
+
+import click
+
+from kndb_fuzz.batches import Subject
+from kndb_fuzz.campaign import Budget
+from kndb_fuzz.cli.job import Plan, run_job
+from kndb_fuzz.cli.options import (
+    FILE,
+    FOLDER,
+    Duration,
+    invariants_named,
+    invariants_option,
+    target_options,
+    words,
+)
+from kndb_fuzz.cli.settings import load_settings
+from kndb_fuzz.corpus import load_corpus
+from kndb_fuzz.standing import load_baseline
+from kndb_harness.attacks import load_attacks
+from kndb_harness.errors import InputError
+from kndb_harness.paths import bundled
+from kndb_harness.roles import ATTACKERS, attacker_named
+from kndb_harness.targets import BUILT_IN, Target
+
+_DEFAULT_SECONDS = 60
+
+
+@click.command()
+@target_options
+@click.option(
+    "--compare", multiple=True, metavar="T,T", help="Further columns, or none.  [default: the other targets]"
+)
+@click.option(
+    "--time", "seconds", type=Duration(), help="How long to fuzz, such as 90s or 8h.  [default: 60s]"
+)
+@click.option("--cases", type=click.IntRange(0), help="Fuzz this many scripts, in place of a time limit.")
+@click.option("--seed", type=int, help="[default: random]")
+@click.option(
+    "--jobs", type=click.IntRange(1, 256), default=1, show_default=True, help="Workers, each with a server."
+)
+@click.option(
+    "--as",
+    "roles",
+    multiple=True,
+    metavar="ROLE",
+    help="Limit the attacker to writer, sensor, operator or owner.",
+)
+@invariants_option
+@click.option("--no-attacks", is_flag=True, help="Leave out the known attacks.")
+@click.option("--no-corpus", is_flag=True, help="Neither replay nor mutate any corpus.")
+@click.option(
+    "--corpus", "corpora", type=FOLDER, multiple=True, help="A folder of your own scripts, besides ours."
+)
+@click.option(
+    "--baseline",
+    type=click.Path(path_type=Path),
+    help="An earlier results.json. Its escapes do not fail the run.",
+)
+@click.option(
+    "--out", type=FOLDER, default="kndb-out/run", show_default=True, help="Where the report and the state go."
+)
+@click.option("--resume", is_flag=True, help="Go on from the state in the output folder, if there is any.")
+@click.option("--scheduler", metavar="ADDRESS", help="Fuzz on the workers of this Dask scheduler.")
+@click.option(
+    "--thorough", is_flag=True, help="Add disable-and-test and the paper's experiments to the report."
+)
+@click.option(
+    "--sanitize", is_flag=True, help="Fuzz a build with UBSan, and rebuild cached relations all the time."
+)
+@click.option(
+    "--config",
+    type=FILE,
+    is_eager=True,
+    expose_value=False,
+    callback=load_settings,
+    help="A TOML file with a [tool.kndb-fuzz] table.  [default: pyproject.toml]",
+)
+def run(
+    target: Target,
+    pg_config: Path | None,
+    compare: tuple[str, ...],
+    seconds: float | None,
+    cases: int | None,
+    seed: int | None,
+    jobs: int,
+    roles: tuple[str, ...],
+    invariants: tuple[str, ...],
+    no_attacks: bool,
+    no_corpus: bool,
+    corpora: tuple[Path, ...],
+    baseline: Path | None,
+    out: Path,
+    resume: bool,
+    scheduler: str | None,
+    thorough: bool,
+    sanitize: bool,
+) -> int:
+    """Run the attacks, the corpus and the fuzzer, and write the report."""
+    if sanitize and not target.is_ours:
+        raise InputError("--sanitize works only on the targets hardened and paper.")
+    named = {attacker_named(name) for name in words(roles)}
+    attackers = tuple(role for role in ATTACKERS if role in named or not named)
+    corpus = [] if no_corpus else load_corpus([bundled("corpus"), *corpora])
+    plan = Plan(
+        subject=Subject(target, pg_config, attackers, invariants_named(invariants), sanitize),
+        compare=_comparisons(words(compare), target),
+        budget=_budget(seconds, cases),
+        seed=seed,
+        jobs=jobs,
+        attacks=[] if no_attacks else [attack for attack in load_attacks() if attack.role in attackers],
+        corpus=[entry for entry in corpus if entry.role in attackers],
+        baseline=load_baseline(baseline) if baseline else None,
+        out=out,
+        resume=resume,
+        scheduler=scheduler,
+        thorough=thorough,
+    )
+    return run_job(plan)
+
+
+def _comparisons(names: tuple[str, ...], subject: Target) -> list[Target]:
+    if names == ("none",):
+        return []
+    others = [Target(name) for name in names or BUILT_IN if names or name != subject.name]
+    return [target for target in others if target != subject]
+
+
+def _budget(seconds: float | None, cases: int | None) -> Budget:
+    if seconds is not None and cases is not None:
+        source = click.get_current_context().get_parameter_source
+        if source("seconds") == source("cases"):
+            raise InputError("Give --time or --cases, not both.")
+        if source("seconds") == click.core.ParameterSource.COMMANDLINE:
+            cases = None
+    if cases is not None:
+        return Budget(math.inf, cases)
+    return Budget(_DEFAULT_SECONDS if seconds is None else seconds)
