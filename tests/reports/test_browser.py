@@ -162,12 +162,14 @@ def test_text_has_enough_contrast_in_light_and_dark_and_verdicts_need_no_colour(
     assert len(set(signs)) == 4
 
 
-def test_a_thousand_findings_can_be_searched_and_only_their_titles_are_drawn(visit, large):
+def test_a_thousand_findings_start_closed_and_can_be_searched(visit, large):
     page = visit(large)
-    # Locators walk the whole page, which would take longer than what is being tested.
-    drawn = "selector => [...document.querySelectorAll(selector)].filter(e => e.checkVisibility()).length"
-    assert page.evaluate(drawn, ".finding") == 1000
-    assert page.evaluate(drawn, "pre") == 0
+    # Locators measure every element, which forces the layout that the page takes care to skip.
+    shown = "[...document.querySelectorAll('.finding:not([hidden])')].map(finding => finding.id)"
+    assert len(page.evaluate(shown)) == 1000
+    assert page.evaluate("document.querySelector('.finding[open]')") is None
     page.evaluate("document.querySelector('#findings input').focus()")
     page.keyboard.insert_text("f0777")
-    assert page.evaluate(drawn, ".finding") == 1
+    assert page.evaluate(shown) == ["finding-f0777"]
+    page.keyboard.press("Backspace")
+    assert len(page.evaluate(shown)) == 10

@@ -91,8 +91,12 @@ document.addEventListener("click", (event) => {
 // While a cell is open, the address bar holds a link to it.
 document.addEventListener("toggle", ({ target, newState }) => {
   if (!target.matches(".drawer")) return;
-  if (newState === "open") history.replaceState(null, "", `#${target.id}`);
-  else if (location.hash === `#${target.id}`) history.replaceState(null, "", "#matrix");
+  if (newState === "open") {
+    target.querySelector("button").focus();
+    history.replaceState(null, "", `#${target.id}`);
+  } else if (location.hash === `#${target.id}`) {
+    history.replaceState(null, "", "#matrix");
+  }
 }, true);
 addEventListener("hashchange", reveal);
 addEventListener("load", reveal);
