@@ -43,7 +43,7 @@ class Shown:
             roles=list(ATTACKERS),
             invariants=dict(DESCRIPTIONS),
             targets=[infos[label] for label in by_label if label in infos],
-            versions={"PostgreSQL": postgres.version},
+            versions={"PostgreSQL": postgres.version.removeprefix("PostgreSQL ")},
             sections=[section_of(self.tables, full=full)] if self.tables else [],
         )
         _conclude(results)

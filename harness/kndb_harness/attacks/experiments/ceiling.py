@@ -12,13 +12,13 @@ from kndb_harness.cluster import Connection
 _SETTING = "max_locks_per_transaction"
 _PAPER_FIGURES = {64: "first failure at 14,950", 1024: "first failure at 220,000"}
 _CHUNK = 500
-_LOCKS_PER_SETTING = 1000  # far more than there are backends, so the search starts above the ceiling
+_LOCKS_PER_SETTING = 500  # about twice what the table holds with the default 100 connections
 
 
 def lock_ceiling(lab: Lab) -> Iterator[Measure]:
     """Bisection on the number of slots that one transaction loads with COPY. On paper the table is truncated
     every 500 rows, which keeps the locks and spares the quadratic scan."""
-    step = lab.size(200, 1)
+    step = lab.size(500, 1)
     ceiling = 0
     for setting in (64, 1024) if lab.full else (16, 64):
         settings = {_SETTING: str(setting), "max_prepared_transactions": "0"}  # PostgreSQL's default
