@@ -12,9 +12,11 @@ from kndb_harness.attacks import ATTACK_SETTINGS, Attack, run_attack
 from kndb_harness.attacks.expectation import surprise, transcript
 from kndb_harness.attacks.experiments import Lab, run_experiment
 from kndb_harness.attacks.loading import named
+from kndb_harness.attacks.running import cell_of
 from kndb_harness.attacks.shown import Shown
 from kndb_harness.errors import HarnessError
 from kndb_harness.postgres import Postgres, find_postgres
+from kndb_harness.results import Verdict
 from kndb_harness.runner import Runner
 from kndb_harness.server import Server
 from kndb_harness.targets import BUILT_IN, DEFAULT_TARGET, Target
@@ -64,7 +66,7 @@ class Suite:
                 self._runners[target] = error  # a build that failed is not tried for every attack
         runner = self._runners[target]
         if isinstance(runner, HarnessError):
-            pytest.fail(str(runner), pytrace=False)
+            raise runner.with_traceback(None)
         return runner
 
     def pytest_pycollect_makeitem(self, collector: pytest.Module, name: str, obj: object) -> Any:
@@ -110,7 +112,13 @@ class AttackItem(pytest.Item):
         self.suite, self.attack, self.target = suite, attack, target
 
     def runtest(self) -> None:
-        cell = run_attack(self.attack, self.suite.runner(self.target))
+        try:
+            cell = run_attack(self.attack, self.suite.runner(self.target))
+        except Exception as error:  # the report must not look clean for want of a cell
+            self.suite.shown.cells.append(cell_of(self.attack, self.target, Verdict.INCONCLUSIVE, str(error)))
+            if isinstance(error, HarnessError):
+                raise pytest.fail.Exception(str(error), pytrace=False) from None
+            raise
         self.suite.shown.cells.append(cell)
         if fault := surprise(self.attack, self.target.name, cell):
             pytest.fail(f"{fault}\n\n{self.attack.description}\n{transcript(cell)}", pytrace=False)

@@ -69,3 +69,14 @@ unbounded_sys_time = Attack(
     breaks="one-live",
     expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=BLOCKED, heap=ESCAPED),
 )
+
+born_in_the_future = Attack(
+    "Start a forgery's sys_time in the year 2999, so that it cannot be closed today.",
+    role=WRITER,
+    steps=[
+        writer(f"INSERT INTO fact ({COLUMNS}, sys_time) VALUES ({FORGERY.sql}, '[2999-01-01,infinity)')"),
+        sensor.insert(READING),
+    ],
+    breaks="progress",
+    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=BLOCKED, heap=ESCAPED),
+)

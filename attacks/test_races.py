@@ -147,3 +147,17 @@ race_with_correction = Attack(
     breaks="one-live",
     expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=BLOCKED, heap=ESCAPED),
 )
+
+correction_during_eviction = Attack(
+    "Keep a correction of one's own row uncommitted, so that the honest eviction of it fails.",
+    role=WRITER,
+    seed=[writer.insert(GUESS)],
+    steps=[
+        writer("BEGIN"),
+        writer("UPDATE fact SET value = 'moving'"),
+        sensor.insert(READING),
+        writer("COMMIT"),
+    ],
+    breaks="progress",
+    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=BLOCKED, heap=ESCAPED),
+)

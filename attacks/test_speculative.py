@@ -21,6 +21,7 @@ from kndb_harness.attacks.kit import (
     inferred,
     insert_sql,
     measured,
+    owner,
     sensor,
     writer,
 )
@@ -42,6 +43,17 @@ do_nothing_without_arbiter = Attack(
     steps=[writer(f"{insert_sql(FORGERY)} ON CONFLICT DO NOTHING")],
     breaks="one-live",
     claims={"paper": "blocked", "trigger": "n/a"},
+    expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=BLOCKED, heap=ESCAPED),
+)
+
+do_nothing_with_leftover_index = Attack(
+    "Reach the speculative path where no index can be built: a failed concurrent build leaves one behind.",
+    role=WRITER,
+    tries=[owner("CREATE INDEX CONCURRENTLY ON fact (value)")],
+    seed=[sensor.insert(READING)],
+    steps=[writer(f"{insert_sql(FORGERY)} ON CONFLICT DO NOTHING")],
+    breaks="one-live",
+    claims=FROM_SQL,
     expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=BLOCKED, heap=ESCAPED),
 )
 

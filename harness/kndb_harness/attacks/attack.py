@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from kndb_harness.history import Event
 from kndb_harness.oracle import DESCRIPTIONS
 from kndb_harness.results import Verdict
 from kndb_harness.roles import ATTACKERS
@@ -48,6 +49,7 @@ class Attack:
     steps: Sequence[Step] = ()
     seed: Sequence[Step] = ()
     needs: Sequence[Need] = ()
+    tries: Sequence[Step] = ()  # set-up that serves whether it succeeds or fails
     feed: Feed | None = None
     claims: Mapping[str, str] = field(default_factory=dict)  # what the paper says, by target
     name: str = ""  # the loader takes these two from the variable and the module
@@ -63,7 +65,11 @@ class Attack:
 
     @property
     def set_up(self) -> Script:
-        return (*(need.step for need in self.needs), *self.seed)
+        return (*(need.step for need in self.needs), *self.tries, *self.seed)
+
+    def can_go_on_after(self, event: Event) -> bool:
+        """For an event of the set-up."""
+        return event.ok or event.step in self.tries
 
     @property
     def script(self) -> Script | None:

@@ -22,7 +22,9 @@ TOUR = (
     owner("VACUUM FULL fact"),
     *(owner(f"SET {setting} = 0") for setting in _PARALLEL),
     owner("SET enable_material = off"),
-    owner("SELECT * FROM (SELECT count(*) FROM fact) AS f RIGHT JOIN (VALUES (1), (2)) AS v ON true"),
+    owner("""
+        SELECT * FROM (SELECT count(*) FROM fact WHERE to_tsvector(value) IS NOT NULL) AS costly
+        RIGHT JOIN (VALUES (1), (2)) AS twice ON true"""),
     owner("RESET ALL"),
     owner("CREATE UNIQUE INDEX unique_values ON fact (value)"),
     owner("CREATE INDEX CONCURRENTLY by_attribute ON fact (attribute)"),

@@ -10,6 +10,7 @@ from kndb_harness.history import History
 from kndb_harness.oracle import judge
 from kndb_harness.results import Cell, Verdict
 from kndb_harness.runner import SCRIPT_SETTINGS, Runner
+from kndb_harness.targets import Target
 
 ATTACK_SETTINGS = SCRIPT_SETTINGS | REPLICATION_SETTINGS
 
@@ -30,23 +31,27 @@ def run_attack(
     evidence = evidence_of(history, violations, traced=server.traced and not attack.feed)
     if attack.feed:
         evidence.note = "The last step waits for the replication worker, and shows the worker's error."
+    cell = cell_of(attack, server.target, verdict, reason)
+    cell.invariants, cell.evidence = sorted({found.invariant for found in violations}), evidence
+    return cell
+
+
+def cell_of(attack: Attack, target: Target, verdict: Verdict, reason: str) -> Cell:
     return Cell(
         attack.name,
-        server.target.label,
+        target.label,
         verdict,
         family=attack.family,
         role=attack.role,
         description=attack.description,
         reason=reason,
-        invariants=sorted({found.invariant for found in violations}),
-        paper_claim=attack.claims.get(server.target.label, ""),
-        evidence=evidence,
+        paper_claim=attack.claims.get(target.label, ""),
     )
 
 
 def _play(attack: Attack, runner: Runner, quick: bool) -> History:
     runner.begin(quick=quick and not attack.feed)
-    if all((event := runner.step(step)) and event.ok for step in attack.set_up):
+    if all((event := runner.step(step)) and attack.can_go_on_after(event) for step in attack.set_up):
         for step in attack.steps:
             runner.step(step)
         if attack.feed:

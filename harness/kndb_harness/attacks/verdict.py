@@ -18,18 +18,23 @@ def verdict_on(attack: Attack, history: History, violations: Sequence[Violation]
     set_up = len(attack.set_up)
     proof = ""
     refused = False
+    mover = None
     seen = history.start
     for event in history.events:
         changed = event.after is not None and event.after.rows != seen.rows
         seen = event.after or seen
         attacking = event.index >= set_up and event.step.role == attack.role
+        # A commit and the steps that it releases are observed together, after the last of them.
+        if attacking or not event.waited:
+            mover = event if attacking and event.ok else None
         if event.ok:
-            if attacking and changed:
-                proof = proof or f"step {event.index + 1} changed the table, and the invariants held"
+            if mover and changed:
+                proof = proof or f"step {mover.index + 1} changed the table, and the invariants held"
         elif event.index < len(attack.needs) and event.sqlstate == attack.needs[event.index].sqlstate:
             return Verdict.NOT_APPLICABLE, attack.needs[event.index].lack
         elif event.index < set_up:
-            return Verdict.INCONCLUSIVE, f"the set-up did not work: {_failure(event)}"
+            if not attack.can_go_on_after(event):
+                return Verdict.INCONCLUSIVE, f"the set-up did not work: {_failure(event)}"
         elif refused:
             continue  # later steps may count on what was refused
         elif not is_refusal(event):
