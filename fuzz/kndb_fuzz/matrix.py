@@ -92,15 +92,16 @@ class Matrix:
 
     def _cells(self, runner: Runner, attacks: Sequence[Attack], corpus: Sequence[Entry]) -> list[Cell]:
         cells, target, traced = [], runner.server.target, runner.server.traced
+        quick = traced or target != self.subject.target  # the verdicts that decide the run get a new database
         items: list[Attack | Entry] = [*attacks, *corpus]
         for item in items:
             if self.stop.is_set():
                 break
             if isinstance(item, Attack):
-                cell = run_attack(item, runner, invariants=self.subject.invariants, quick=traced)
+                cell = run_attack(item, runner, invariants=self.subject.invariants, quick=quick)
                 path = f"attacks/{item.name}.sql" if item.script else ""
             else:
-                cell = replayed(item.name, item.script, runner, self.subject.invariants, quick=traced)
+                cell = replayed(item.name, item.script, runner, self.subject.invariants, quick=quick)
                 cell.family, cell.role, cell.description = CORPUS_FAMILY, item.role, item.title
                 path = f"attacks/corpus/{item.name}.sql"
             cell.evidence.replay = replay_command(path, target, self.subject) if path else ""

@@ -125,6 +125,8 @@ def _with_rows(step: Step, rows: list[dict[str, Cell]]) -> Step:
 
 def oddness(step: Step) -> int:
     """How far the step's values are from the plainest ones."""
+    if not _rows(step) and shape_of(step.sql).kind in ("InsertStmt", "CopyStmt"):
+        return 1000  # its values are out of our reach, so any form that shows them is better
     return sum(_distance(column, cell) for row in _rows(step) for column, cell in row.items())
 
 

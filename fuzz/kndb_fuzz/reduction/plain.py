@@ -62,7 +62,8 @@ def _statements(change: Transition) -> Iterator[list[str]]:
     if change.vanished:
         yield ["DELETE FROM fact"]
     if len(added) > 1:
-        yield [_insert([row]) for row in added]
+        for rows in (added[:2], added[1::-1], added[-2:], added):
+            yield [_insert([row]) for row in rows]
         yield [_insert(added)]
     if added:
         yield from ([_insert(added), update] for update in updates[:4])
