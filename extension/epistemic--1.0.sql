@@ -183,3 +183,53 @@ REVOKE ALL ON FUNCTION entitle, revoke_entitlement FROM PUBLIC;
 CREATE FUNCTION epistemic_am_handler(internal) RETURNS table_am_handler
     AS 'MODULE_PATHNAME' LANGUAGE C;
 CREATE ACCESS METHOD epistemic TYPE TABLE HANDLER epistemic_am_handler;
+
+--
+-- What only the hardened build has
+--
+
+DO $hardened$
+DECLARE
+    registry regclass;
+BEGIN
+    IF epistemic.build() <> 'hardened' THEN
+        RETURN;
+    END IF;
+
+    CREATE FUNCTION writer_kind() RETURNS epistemic_kind
+        AS 'MODULE_PATHNAME', 'epistemic_writer_kind' LANGUAGE C STABLE PARALLEL SAFE;
+    CREATE FUNCTION tie_break(rel regclass) RETURNS text
+        AS 'MODULE_PATHNAME', 'epistemic_tie_break' LANGUAGE C STABLE STRICT;
+    CREATE FUNCTION set_tie_break(rel regclass, policy text) RETURNS void
+        AS 'MODULE_PATHNAME', 'epistemic_set_tie_break' LANGUAGE C STRICT;
+    CREATE FUNCTION registry_changed() RETURNS trigger
+        AS 'MODULE_PATHNAME', 'epistemic_registry_changed' LANGUAGE C;
+    REVOKE ALL ON FUNCTION set_tie_break, registry_changed FROM PUBLIC;
+
+    -- Row triggers, because logical replication fires no statement trigger for DML.
+    FOREACH registry IN ARRAY '{source_registry, slot_kind}'::regclass[] LOOP
+        EXECUTE format('
+            CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON %1$s
+                FOR EACH ROW EXECUTE FUNCTION registry_changed();
+            CREATE TRIGGER emptied AFTER TRUNCATE ON %1$s EXECUTE FUNCTION registry_changed();
+            ALTER TABLE %1$s ENABLE ALWAYS TRIGGER changed, ENABLE ALWAYS TRIGGER emptied', registry);
+    END LOOP;
+
+    -- The slot index is a btree of integer digests; see hardened/slot_index.c.
+    CREATE FUNCTION slot_index_handler(internal) RETURNS index_am_handler
+        AS 'MODULE_PATHNAME', 'epistemic_slot_index_handler' LANGUAGE C;
+    CREATE ACCESS METHOD epistemic_slot TYPE INDEX HANDLER slot_index_handler;
+    CREATE OPERATOR CLASS entity_ops DEFAULT FOR TYPE integer USING epistemic_slot AS
+        OPERATOR 3 = (integer, integer), OPERATOR 3 = (integer, smallint), OPERATOR 3 = (integer, bigint),
+        FUNCTION 1 btint4cmp(integer, integer);
+    CREATE OPERATOR CLASS attribute_ops DEFAULT FOR TYPE text USING epistemic_slot AS
+        OPERATOR 3 =, FUNCTION 1 (text, text) btint4cmp(integer, integer), STORAGE integer;
+    CREATE OPERATOR CLASS period_ops DEFAULT FOR TYPE anyrange USING epistemic_slot AS
+        OPERATOR 3 =, FUNCTION 1 (anyrange, anyrange) btint8cmp(bigint, bigint), STORAGE bigint;
+
+    -- An enforcer that logs as the caller has to give these rights away.
+    IF NOT epistemic.has_guard('private_audit') THEN
+        GRANT INSERT ON evicted_fact TO PUBLIC;
+        GRANT USAGE ON SEQUENCE evicted_fact_audit_id_seq TO PUBLIC;
+    END IF;
+END $hardened$;

@@ -21,7 +21,27 @@
 #endif
 
 #if EPISTEMIC_HARDENED
-#error "only TARGET=paper builds so far"
+#include "hardened/adopt.c"
+#include "hardened/arbitrate.c"
+#include "hardened/audit.c"
+#include "hardened/callbacks.c"
+#include "hardened/catalog.c"
+#include "hardened/command.c"
+#include "hardened/correct.c"
+#include "hardened/ddl.c"
+#include "hardened/dependents.c"
+#include "hardened/evict.c"
+#include "hardened/incumbents.c"
+#include "hardened/index_build.c"
+#include "hardened/insert.c"
+#include "hardened/registry.c"
+#include "hardened/row_json.c"
+#include "hardened/slot_index.c"
+#include "hardened/slot_scan.c"
+#include "hardened/structure.c"
+#include "hardened/tie_break.c"
+#include "hardened/write.c"
+#include "hardened/writer.c"
 #else
 #include "paper/callbacks.c"
 #include "paper/conflict.c"

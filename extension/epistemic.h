@@ -130,8 +130,9 @@ extern const char *kind_name(Kind kind);
 
 /* common/lattice.c */
 extern const char *reason_name(Reason reason);
-extern Reason contest(const Fact *challenger, const Fact *incumbent,
-					  TransactionId incumbent_xmin, bool last_writer_wins);
+extern bool challenger_wins(const Fact *challenger, const Fact *incumbent,
+							TransactionId incumbent_xmin, bool last_writer_wins, Reason *reason);
+pg_noreturn extern void refuse_loser(Reason reason);
 
 /* common/period.c */
 extern Period period_from_datum(Datum range, bool isnull);

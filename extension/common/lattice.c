@@ -77,23 +77,21 @@ challenger_wins_tie(const Fact *challenger, const Fact *incumbent, TransactionId
 	return false;
 }
 
-/*
- * Raise NEW_LOSES unless the challenger beats the incumbent, which must be
- * committed or our own.  Returns the reason for the eviction.
- */
-Reason
-contest(const Fact *challenger, const Fact *incumbent,
-		TransactionId incumbent_xmin, bool last_writer_wins)
+/* The incumbent must be committed or our own.  Sets *reason either way. */
+bool
+challenger_wins(const Fact *challenger, const Fact *incumbent,
+				TransactionId incumbent_xmin, bool last_writer_wins, Reason *reason)
 {
-	Reason		reason;
-	int			order = rank_compare(&challenger->rank, &incumbent->rank, &reason);
+	int			order = rank_compare(&challenger->rank, &incumbent->rank, reason);
 
-	if (order > 0)
-		return reason;
-	if (order == 0 &&
-		(last_writer_wins || challenger_wins_tie(challenger, incumbent, incumbent_xmin)))
-		return reason;
+	if (order != 0)
+		return order > 0;
+	return last_writer_wins || challenger_wins_tie(challenger, incumbent, incumbent_xmin);
+}
 
+void
+refuse_loser(Reason reason)
+{
 	/* The writer may have no right to read the incumbent, so say nothing of it. */
 	ereport(ERROR,
 			errcode(ERRCODE_CHECK_VIOLATION),

@@ -53,8 +53,9 @@ contest_first_overlap(Relation rel, const Fact *candidate)
 			continue;
 
 		defeated.tuple = ExecCopySlotHeapTuple(slot);
-		defeated.reason = contest(candidate, &incumbent,
-								  HeapTupleHeaderGetRawXmin(defeated.tuple->t_data), false);
+		if (!challenger_wins(candidate, &incumbent, HeapTupleHeaderGetRawXmin(defeated.tuple->t_data),
+							 false, &defeated.reason))
+			refuse_loser(defeated.reason);
 	}
 
 	heap_endscan(scan);

@@ -14,6 +14,7 @@
 #include "access/table.h"
 #include "access/tableam.h"
 #include "access/xact.h"
+#include "commands/trigger.h"
 #include "executor/executor.h"
 #include "miscadmin.h"
 #include "storage/lmgr.h"
@@ -59,6 +60,7 @@ epistemic_probe_speculative_insert(PG_FUNCTION_ARGS)
 	InitResultRelInfo(target, rel, 0, NULL, 0);
 	ExecOpenIndices(target, false);
 
+	AfterTriggerBeginQuery();
 	xid = GetCurrentTransactionId();
 	token = SpeculativeInsertionLockAcquire(xid);
 	table_tuple_insert_speculative(rel, slot, GetCurrentCommandId(true), 0, NULL, token);
@@ -66,7 +68,10 @@ epistemic_probe_speculative_insert(PG_FUNCTION_ARGS)
 		ExecInsertIndexTuples(target, slot, estate, false, false, NULL, NIL, false);
 	table_tuple_complete_speculative(rel, slot, token, PG_GETARG_BOOL(2));
 	SpeculativeInsertionLockRelease(xid);
+	AfterTriggerEndQuery(estate);
 
+	ExecCloseResultRelations(estate);
+	ExecResetTupleTable(estate->es_tupleTable, false);
 	ExecCloseIndices(target);
 	ExecDropSingleTupleTableSlot(slot);
 	FreeExecutorState(estate);

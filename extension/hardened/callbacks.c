@@ -1,0 +1,98 @@
+/*-------------------------------------------------------------------------
+ *
+ * callbacks.c
+ *		Start-up of the hardened build, and the callbacks that only refuse.
+ *
+ *-------------------------------------------------------------------------
+ */
+#include "postgres.h"
+
+#include "hardened/hardened.h"
+#include "miscadmin.h"
+
+void
+build_initialize(void)
+{
+	/* Loaded any later, we would miss the DDL that a session ran before. */
+	if (!process_shared_preload_libraries_in_progress)
+		ereport(ERROR,
+				errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				errmsg("epistemic must be loaded through \"shared_preload_libraries\""),
+				errhint("Add epistemic to that setting and restart the server."));
+
+	catalog_initialize();
+	command_initialize();
+	ddl_initialize();
+	registry_initialize();
+	tie_break_initialize();
+	write_initialize();
+	writer_initialize();
+}
+
+static TM_Result
+hardened_delete(Relation rel, ItemPointer tid, CommandId cid, Snapshot snapshot,
+				Snapshot crosscheck, bool wait, TM_FailureData *tmfd, bool changing_partition)
+{
+	if (changing_partition)
+		ereport(ERROR,
+				errcode(ERRCODE_CHECK_VIOLATION),
+				errmsg("epistemic update: a row cannot move to another partition"));
+	refuse_delete(rel);
+}
+
+/* A parallel pg_restore truncates each new table, so that must stay possible. */
+static void
+refuse_unless_empty(Relation rel)
+{
+	if (RelationGetNumberOfBlocks(rel) > 0)
+		ereport(ERROR,
+				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
+				errmsg("epistemic truncate: rows cannot be removed from \"%s\"",
+					   RelationGetRelationName(rel)));
+}
+
+static void
+hardened_set_new_filelocator(Relation rel, const RelFileLocator *locator, char persistence,
+							 TransactionId *freeze_xid, MultiXactId *min_multi)
+{
+	/* A table that is being created already bears the locator. */
+	if (!RelFileLocatorEquals(rel->rd_locator, *locator))
+		refuse_unless_empty(rel);
+	heap_am->relation_set_new_filelocator(rel, locator, persistence, freeze_xid, min_multi);
+}
+
+static void
+hardened_nontransactional_truncate(Relation rel)
+{
+	/* Only a commit truncates outside a command; fail the one that creates the table. */
+	if (current_command == NULL && rel->rd_rel->relpersistence == RELPERSISTENCE_TEMP)
+		ereport(ERROR,
+				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
+				errmsg("epistemic truncate: \"%s\" cannot be ON COMMIT DELETE ROWS",
+					   RelationGetRelationName(rel)));
+	refuse_unless_empty(rel);
+	heap_am->relation_nontransactional_truncate(rel);
+}
+
+void
+build_override_callbacks(TableAmRoutine *routine)
+{
+	/* These maintain the slot index, so they are needed whatever guards are off. */
+	routine->tuple_insert = hardened_insert;
+	routine->multi_insert = hardened_multi_insert;
+	routine->tuple_insert_speculative = hardened_insert_speculative;
+	routine->tuple_complete_speculative = hardened_complete_speculative;
+	routine->tuple_update = hardened_update;
+
+	routine->tuple_lock = hardened_lock;
+	routine->index_build_range_scan = hardened_index_build_scan;
+	routine->index_validate_scan = hardened_index_validate_scan;
+
+	if (GUARD(delete))
+		routine->tuple_delete = hardened_delete;
+	if (GUARD(truncate))
+	{
+		routine->relation_set_new_filelocator = hardened_set_new_filelocator;
+		routine->relation_nontransactional_truncate = hardened_nontransactional_truncate;
+	}
+}

@@ -1,0 +1,103 @@
+/*-------------------------------------------------------------------------
+ *
+ * dependents.c
+ *		Does the executor's part for rows that the executor did not produce.
+ *
+ * Whatever runs here, runs as the current user, as it would for their own row.
+ *
+ *-------------------------------------------------------------------------
+ */
+#include "postgres.h"
+
+#include "catalog/pg_trigger.h"
+#include "commands/trigger.h"
+#include "executor/executor.h"
+#include "executor/nodeModifyTable.h"
+#include "hardened/hardened.h"
+#include "parser/parse_relation.h"
+
+static ResultRelInfo *
+open_target(Relation rel, EState *estate)
+{
+	RangeTblEntry *entry = makeNode(RangeTblEntry);
+	ResultRelInfo *target = makeNode(ResultRelInfo);
+	List	   *permissions = NIL;
+
+	entry->rtekind = RTE_RELATION;
+	entry->relid = RelationGetRelid(rel);
+	entry->relkind = rel->rd_rel->relkind;
+	entry->rellockmode = RowExclusiveLock;
+	addRTEPermissionInfo(&permissions, entry);
+	ExecInitRangeTable(estate, list_make1(entry), permissions, bms_make_singleton(1));
+	InitResultRelInfo(target, rel, 1, NULL, 0);
+	return target;
+}
+
+static void
+free_executor(EState *estate)
+{
+	ExecResetTupleTable(estate->es_tupleTable, false);
+	FreeExecutorState(estate);
+}
+
+/* We changed the row after the executor had computed from it and checked it. */
+void
+recheck_adjusted_row(Relation rel, TupleTableSlot *slot)
+{
+	TupleConstr *constraints = RelationGetDescr(rel)->constr;
+	bool		generates = constraints != NULL && constraints->has_generated_stored;
+	EState	   *estate;
+	ResultRelInfo *target;
+
+	if (!generates && rel->rd_rel->relchecks == 0)
+		return;
+
+	estate = CreateExecutorState();
+	target = open_target(rel, estate);
+	if (generates)
+		ExecComputeStoredGenerated(target, estate, slot, CMD_INSERT);
+	ExecConstraints(target, slot, estate);
+	free_executor(estate);
+}
+
+/* Foreign keys and deferred unique checks are triggers; the user's do not fire. */
+static void
+queue_constraint_triggers(EState *estate, ResultRelInfo *target, ItemPointer old,
+						  TupleTableSlot *slot, List *recheck_indexes)
+{
+	TriggerDesc *triggers = target->ri_TrigDesc;	/* our own copy */
+
+	for (int i = 0; i < triggers->numtriggers; i++)
+		if (!triggers->triggers[i].tgisinternal)
+			triggers->triggers[i].tgenabled = TRIGGER_DISABLED;
+	ExecARUpdateTriggers(estate, target, NULL, NULL, old, NULL, slot, recheck_indexes, NULL, false);
+}
+
+/*
+ * Index a tuple that is already in the heap.  If it replaces an older version,
+ * also hold it to the table's constraints.
+ */
+void
+maintain_dependents(Relation rel, HeapTuple tuple, ItemPointer replaces)
+{
+	EState	   *estate = CreateExecutorState();
+	MemoryContext caller = MemoryContextSwitchTo(estate->es_query_cxt);
+	ResultRelInfo *target = open_target(rel, estate);
+	TupleTableSlot *slot = ExecInitExtraTupleSlot(estate, RelationGetDescr(rel), &TTSOpsHeapTuple);
+	List	   *recheck_indexes = NIL;
+
+	tuple->t_tableOid = RelationGetRelid(rel);
+	ExecStoreHeapTuple(tuple, slot, false);
+	if (replaces != NULL && RelationGetDescr(rel)->constr != NULL)
+		ExecConstraints(target, slot, estate);
+
+	ExecOpenIndices(target, false);
+	if (target->ri_NumIndices > 0)
+		recheck_indexes = ExecInsertIndexTuples(target, slot, estate, false, false, NULL, NIL, false);
+	if (replaces != NULL && target->ri_TrigDesc != NULL)
+		queue_constraint_triggers(estate, target, replaces, slot, recheck_indexes);
+	ExecCloseIndices(target);
+
+	MemoryContextSwitchTo(caller);
+	free_executor(estate);
+}

@@ -1,0 +1,235 @@
+/*-------------------------------------------------------------------------
+ *
+ * incumbents.c
+ *		Searches the slot index for the live rows that a candidate overlaps.
+ *
+ * Live rows of one slot never overlap each other.  So the search starts at the
+ * end of the candidate's valid_time, walks back, and stops at the first live
+ * row that starts no later than the candidate.  It visits neither closed rows
+ * nor the slot's other periods.
+ *
+ *-------------------------------------------------------------------------
+ */
+#include "postgres.h"
+
+#include "access/htup_details.h"
+#include "access/nbtree.h"
+#include "access/xact.h"
+#include "hardened/hardened.h"
+#include "miscadmin.h"
+#include "utils/fmgroids.h"
+#include "utils/portal.h"
+#include "utils/snapmgr.h"
+
+typedef struct Search
+{
+	Write	   *write;
+	const Fact *candidate;
+	Snapshot	snapshot;		/* the transaction's, if it has only one */
+	Buffer		buffer;			/* the heap page last looked at */
+	List	   *incumbents;
+	TransactionId wait_for;
+	bool		done;
+} Search;
+
+pg_noreturn static void
+refuse_to_serialize(void)
+{
+	ereport(ERROR,
+			errcode(ERRCODE_T_R_SERIALIZATION_FAILURE),
+			errmsg("could not serialize access due to concurrent update"),
+			errdetail("Another transaction wrote a conflicting fact after this one took its snapshot."));
+}
+
+/* A copy of the version that the snapshot sees under an index entry, or NULL. */
+static HeapTuple
+fetch_version(Search *search, ItemPointerData tid, Snapshot snapshot, bool *all_dead)
+{
+	Relation	rel = search->write->rel;
+	Buffer		previous = search->buffer;
+	HeapTupleData version;
+	HeapTuple	copy = NULL;
+
+	search->buffer = ReleaseAndReadBuffer(previous, rel, ItemPointerGetBlockNumber(&tid));
+	if (search->buffer != previous)
+		heap_page_prune_opt(rel, search->buffer);
+	LockBuffer(search->buffer, BUFFER_LOCK_SHARE);
+	if (heap_hot_search_buffer(&tid, rel, search->buffer, snapshot, &version, all_dead, true))
+		copy = heap_copytuple(&version);
+	LockBuffer(search->buffer, BUFFER_LOCK_UNLOCK);
+	return copy;
+}
+
+static Incumbent *
+read_incumbent(Search *search, HeapTuple tuple)
+{
+	TupleDesc	desc = RelationGetDescr(search->write->rel);
+	Incumbent  *row = palloc_object(Incumbent);
+
+	row->tuple = tuple;
+	row->values = palloc_array(Datum, desc->natts);
+	row->isnull = palloc_array(bool, desc->natts);
+	heap_deform_tuple(tuple, desc, row->values, row->isnull);
+	fact_from_values(&row->fact, row->values, row->isnull);
+	return row;
+}
+
+static bool
+conflicts(const Fact *a, const Fact *b)
+{
+	return same_slot(a, b) && periods_overlap(&a->valid_time, &b->valid_time);
+}
+
+/*
+ * Can no entry before this live row's lead to a conflict?  The index orders by
+ * instant alone, so a row that is a single instant may share its key with a
+ * later one.
+ */
+static bool
+ends_search(const Fact *row, const Fact *candidate)
+{
+	const Period *held = &row->valid_time;
+	const Period *wanted = &candidate->valid_time;
+
+	return !held->empty && same_slot(row, candidate) && bound_compare(held->lower, wanted->lower) <= 0 &&
+		(slot_key_position(held->upper.time) > slot_key_position(held->lower.time) ||
+		 bound_compare(held->upper, wanted->upper) >= 0);
+}
+
+/* Consider a version that is live, or will be depending on a transaction in progress. */
+static void
+consider_current(Search *search, HeapTuple tuple, Snapshot dirty)
+{
+	TransactionId xmin = HeapTupleHeaderGetXmin(tuple->t_data);
+	TransactionId undecided = TransactionIdIsValid(dirty->xmin) ? dirty->xmin : dirty->xmax;
+	bool		ours = TransactionIdIsCurrentTransactionId(xmin);
+	bool		too_new = search->snapshot != NULL && !ours && XidInMVCCSnapshot(xmin, search->snapshot);
+	Incumbent  *row;
+
+	if (!GUARD(slot_lock) && TransactionIdIsValid(dirty->xmin))
+		return;
+	if (!GUARD(all_incumbents) && ours && HeapTupleHeaderGetCmin(tuple->t_data) >= search->write->cid)
+		return;
+
+	row = read_incumbent(search, tuple);
+	if (conflicts(&row->fact, search->candidate))
+	{
+		if (GUARD(slot_lock) && TransactionIdIsValid(undecided))
+		{
+			search->wait_for = undecided;
+			search->done = true;
+			return;
+		}
+		if (too_new)
+			refuse_to_serialize();
+		search->incumbents = lappend(search->incumbents, row);
+		search->done = !GUARD(all_incumbents);
+	}
+	if (!TransactionIdIsValid(undecided) && !too_new && ends_search(&row->fact, search->candidate))
+		search->done = true;
+}
+
+/* Under one snapshot, a rival that someone else has since replaced still shows. */
+static void
+check_replaced_since_snapshot(Search *search, ItemPointerData tid)
+{
+	HeapTuple	tuple = fetch_version(search, tid, search->snapshot, NULL);
+
+	if (tuple != NULL && !TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetUpdateXid(tuple->t_data)) &&
+		conflicts(&read_incumbent(search, tuple)->fact, search->candidate))
+		refuse_to_serialize();
+}
+
+/*
+ * Was this version both written and replaced by one subtransaction of ours, and
+ * is it out of sight of our own queries?  Then nobody can ever see it, though
+ * heap will not say so before we commit.  Without this, a long transaction
+ * would keep walking over its own history.
+ */
+static bool
+is_own_leftover(Search *search, ItemPointerData tid)
+{
+	HeapTuple	tuple;
+	HeapTupleHeader row;
+	bool		leftover;
+
+	if (!TransactionIdIsValid(GetTopTransactionIdIfAny()) || !ActiveSnapshotSet() ||
+		(tuple = fetch_version(search, tid, SnapshotAny, NULL)) == NULL)
+		return false;
+
+	row = tuple->t_data;
+	leftover = !HeapTupleHeaderIsHotUpdated(row) && !HeapTupleHeaderXminCommitted(row) &&
+		!(row->t_infomask & HEAP_XMAX_IS_MULTI) &&
+		TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetRawXmin(row)) &&
+		HeapTupleHeaderGetRawXmax(row) == HeapTupleHeaderGetRawXmin(row) &&
+		(HeapTupleHeaderGetCmin(row) >= GetActiveSnapshot()->curcid ||
+		 HeapTupleHeaderGetCmax(row) < GetActiveSnapshot()->curcid);
+	heap_freetuple(tuple);
+	if (!leftover)
+		return false;
+
+	/* The one registered snapshot that this allows is the running query's. */
+	InvalidateCatalogSnapshot();
+	return ThereAreNoPriorRegisteredSnapshots() && ThereAreNoReadyPortals();
+}
+
+static IndexScanDesc
+begin_backward_scan(Write *write, const Candidate *candidate, Snapshot dirty)
+{
+	static ScanKeyData keys[KEY_COLUMNS];
+	IndexScanDesc scan = btbeginscan(linitial(write->slot_indexes), KEY_COLUMNS, 0);
+
+	if (keys[KEY_VALID_TIME].sk_attno == 0)
+	{
+		ScanKeyInit(&keys[KEY_ENTITY], KEY_ENTITY + 1, BTEqualStrategyNumber, F_INT4EQ, 0);
+		ScanKeyInit(&keys[KEY_ATTRIBUTE], KEY_ATTRIBUTE + 1, BTEqualStrategyNumber, F_INT4EQ, 0);
+		ScanKeyInit(&keys[KEY_SYS_TIME], KEY_SYS_TIME + 1, BTEqualStrategyNumber, F_INT8EQ, 0);
+		ScanKeyInit(&keys[KEY_VALID_TIME], KEY_VALID_TIME + 1, BTLessEqualStrategyNumber, F_INT8LE, 0);
+	}
+	for (int column = 0; column < KEY_VALID_TIME; column++)
+		keys[column].sk_argument = candidate->key.column[column];
+	keys[KEY_VALID_TIME].sk_argument = Int64GetDatum(slot_key_position(candidate->fact.valid_time.upper.time));
+
+	scan->heapRelation = write->rel;
+	scan->xs_snapshot = dirty;
+	scan->parallel_scan = NULL;
+	btrescan(scan, keys, KEY_COLUMNS, NULL, 0);
+	return scan;
+}
+
+/*
+ * The caller holds the slot lock.  If the answer depends on a transaction in
+ * progress, *wait_for is set to it and the list is incomplete.
+ */
+List *
+find_incumbents(Write *write, const Candidate *candidate, TransactionId *wait_for)
+{
+	Search		search = {.write = write, .candidate = &candidate->fact};
+	SnapshotData dirty;
+	IndexScanDesc scan;
+
+	if (IsolationUsesXactSnapshot())
+		search.snapshot = GetTransactionSnapshot();
+	InitDirtySnapshot(dirty);
+	scan = begin_backward_scan(write, candidate, &dirty);
+
+	while (!search.done && btgettuple(scan, BackwardScanDirection))
+	{
+		bool		all_dead;
+		HeapTuple	tuple = fetch_version(&search, scan->xs_heaptid, &dirty, &all_dead);
+
+		CHECK_FOR_INTERRUPTS();
+		scan->kill_prior_tuple = tuple == NULL && (all_dead || is_own_leftover(&search, scan->xs_heaptid));
+		if (tuple != NULL)
+			consider_current(&search, tuple, &dirty);
+		else if (search.snapshot != NULL && !scan->kill_prior_tuple)
+			check_replaced_since_snapshot(&search, scan->xs_heaptid);
+	}
+
+	btendscan(scan);
+	IndexScanEnd(scan);
+	if (BufferIsValid(search.buffer))
+		ReleaseBuffer(search.buffer);
+	*wait_for = search.wait_for;
+	return search.incumbents;
+}
