@@ -9,6 +9,7 @@ from typing import TypeVar
 import click
 from rich.console import Console
 
+from kndb_fuzz.cli.options import FOLDER, pg_config_option
 from kndb_harness.errors import InputError
 from kndb_harness.postgres import Postgres
 from kndb_harness.results import Results, Section
@@ -22,17 +23,12 @@ F = TypeVar("F", bound=Callable[..., None])
 def section_options(name: str) -> Callable[[F], F]:
     out = click.option(
         "--out",
-        type=click.Path(file_okay=False, path_type=Path),
+        type=FOLDER,
         default=f"kndb-out/{name}",
         show_default=True,
         help="Where index.html and results.json go.",
     )
-    pg_config = click.option(
-        "--pg-config",
-        type=click.Path(dir_okay=False, path_type=Path),
-        help="The pg_config of a PostgreSQL 18 to use in place of the bundled one.",
-    )
-    return lambda command: out(pg_config(command))
+    return lambda command: out(pg_config_option(command))
 
 
 def begin(out: Path, postgres: Postgres) -> Results:
