@@ -1,9 +1,6 @@
 """What the `bench claims` and `bench speed` commands share: their options and their output."""
 
-import platform
-import tempfile
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +9,7 @@ from rich.console import Console
 
 from kndb_bench.markdown import to_markdown
 from kndb_bench.systems import System, option_name
-from kndb_harness.errors import InputError
-from kndb_harness.postgres import Postgres
+from kndb_fuzz.cli.options import FOLDER, pg_config_option
 from kndb_harness.results import Results
 from kndb_harness.store import save_results
 from kndb_harness.textfile import write_text
@@ -55,16 +51,12 @@ def bench_options(out: str, systems: tuple[System, ...]) -> Callable[[Command], 
         click.option("--markdown", is_flag=True, help="Print the tables as Markdown, and nothing else."),
         click.option(
             "--out",
-            type=click.Path(file_okay=False, path_type=Path),
+            type=FOLDER,
             default=out,
             show_default=True,
             help="Where index.html, results.json and tables.md go.",
         ),
-        click.option(
-            "--pg-config",
-            type=click.Path(dir_okay=False, path_type=Path),
-            help="The pg_config of a PostgreSQL 18 to use in place of the bundled one.",
-        ),
+        pg_config_option,
     )
 
     def decorate(command: Command) -> Command:
@@ -73,22 +65,6 @@ def bench_options(out: str, systems: tuple[System, ...]) -> Callable[[Command], 
         return command
 
     return decorate
-
-
-def begin(out: Path, postgres: Postgres) -> Results:
-    """Finds out now, and not after minutes of measuring, that the results have nowhere to go."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written to: {error.strerror}.") from None
-    return Results(
-        started=datetime.now(UTC).isoformat(timespec="seconds"),
-        versions={
-            "PostgreSQL": postgres.version.removeprefix("PostgreSQL "),
-            "Python": platform.python_version(),
-        },
-    )
 
 
 def publish(results: Results, out: Path, *, markdown: bool) -> None:
