@@ -1,0 +1,84 @@
+"""Someone else's enforcer, as an extension's source or as SQL."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from kndb_harness.paths import bundled
+
+EXAMPLE = Path(__file__).parents[2] / "examples/append_only.sql"
+ALONE = ("run", "--compare", "none", "--seed", 1, "--out", "out", "--no-corpus")
+
+
+def test_the_worked_example(kndb):
+    claim = (*ALONE, "--no-attacks", "--target-sql", EXAMPLE, "--invariants", "immutable")
+    kndb(*claim, "--as", "writer", "--cases", 30, expect=0)
+    kndb(*claim, "--as", "operator", "--cases", 60, expect=1)
+    assert [f["cause"] for f in kndb.read()["findings"]] == ["immutable |  | SET session_replication_role"]
+
+
+def foreign_checkout(folder):
+    """Our paper build, dressed as a stranger's: nested, stale, bound to $libdir, and installable only on macOS."""
+    source = folder / "their repo" / "contrib" / "epistemic"
+    shutil.copytree(bundled("extension"), source)
+    makefile, control = source / "Makefile", source / "epistemic.control"
+    makefile.write_text(
+        f"TARGET = paper\n{makefile.read_text()}\ninstall: sign\nsign:\n\tcodesign -s - x.dylib\n"
+    )
+    control.write_text(control.read_text().replace("module_pathname = '", "module_pathname = '$libdir/"))
+    (source / "epistemic.so").write_text("built for another machine")
+    return source
+
+
+def test_a_foreign_extension_is_built_in_a_copy_and_judged_from_outside(kndb):
+    source = foreign_checkout(kndb.folder)
+    before = {path: path.read_bytes() for path in source.rglob("*") if path.is_file()}
+    kndb(
+        *ALONE,
+        "--extension-dir",
+        "their repo",
+        "--as",
+        "writer",
+        "--invariants",
+        "immutable",
+        "--cases",
+        5,
+        expect=1,
+    )
+    results = kndb.read()
+    assert {cell["verdict"] for cell in results["matrix"]} == {"blocked", "escaped", "not-applicable"}
+    assert (
+        results["findings"] and results["stats"]["callbacks"] == {} and results["targets"][0]["guards"] == []
+    )
+    assert {path: path.read_bytes() for path in source.rglob("*") if path.is_file()} == before
+
+
+def test_a_failed_build_shows_the_compilers_complaint(kndb):
+    source = foreign_checkout(kndb.folder)
+    (source / "epistemic.c").write_text("int broken = ;\n")
+    output = kndb(*ALONE, "--extension-dir", source, expect=2)
+    assert "epistemic.c:1" in output and len(output.splitlines()) < 12
+
+
+@pytest.mark.parametrize(
+    ("sql", "complaint"),
+    [
+        (
+            "SELECT 1;\nCREATE TRIGGER t BEFORE INSERT ON fact EXECUTE FUNCTION nope()",
+            "e.sql, line 2: function nope()",
+        ),
+        (
+            "ALTER TABLE fact DROP sources; DROP TABLE epistemic.evicted_fact",
+            "public.fact.sources, the table epistemic.ev",
+        ),
+        (
+            "ALTER TABLE fact ADD CHECK (ep_kind <> 'MEASURED')",
+            "refuses an honest write (kndb_sensor inserts a MEASURED",
+        ),
+        ("CREATE RULE r AS ON INSERT TO fact DO INSTEAD NOTHING", "the row is not in fact"),
+    ],
+)
+def test_the_preflight_says_what_is_wrong(kndb, sql, complaint):
+    (kndb.folder / "e.sql").write_text(sql, encoding="utf-16")
+    assert complaint in kndb(*ALONE, "--target-sql", "e.sql", expect=2)

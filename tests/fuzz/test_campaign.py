@@ -1,0 +1,103 @@
+"""Campaigns on real servers: canaries that must be found, repeatability, and failing workers."""
+
+import contextlib
+import threading
+
+import pytest
+
+from kndb_fuzz.batches import Subject
+from kndb_fuzz.benchmark.trials import time_to_kill
+from kndb_fuzz.campaign import Budget, Campaign
+from kndb_fuzz.pools import InlinePool
+from kndb_fuzz.state import State
+from kndb_harness.fixture import SQL_FOLDER
+from kndb_harness.roles import WRITER
+from kndb_harness.targets import EXTERNAL, Target
+
+
+def fuzz(subject, cases, *, seed=1, pool=None):
+    campaign = Campaign(subject, State(subject.target.label, seed))
+    with contextlib.closing(pool or InlinePool()) as workers:
+        for _ in campaign.run(workers, Budget(cases=cases), threading.Event()):
+            pass
+    return campaign
+
+
+@pytest.mark.parametrize("guard", ["multi_insert", "update", "delete", "speculative"])
+def test_the_papers_historical_bypasses_are_found_again(guard):
+    assert time_to_kill(Subject(Target("hardened", (guard,))), 1, 300, True) is not None
+
+
+def test_hardened_holds():
+    campaign = fuzz(Subject(Target("hardened")), 200)
+    stats = campaign.state.stats
+    assert (campaign.state.findings, campaign.lost_batches) == ([], [])
+    assert stats.cases == 200 and stats.reached_target > stats.statements / 2
+    assert {"tuple_insert", "multi_insert", "tuple_update", "tuple_delete"} <= stats.callbacks.keys()
+
+
+def test_hardened_holds_under_the_sanitizer():
+    campaign = fuzz(Subject(Target("hardened"), sanitize=True), 40, seed=2)
+    assert (campaign.state.findings, campaign.lost_batches, campaign.state.stats.cases) == ([], [], 40)
+
+
+def test_a_seed_fixes_the_findings():
+    subject = Subject(Target("paper"), roles=(WRITER,), invariants=("immutable", "precedence"))
+    one, other = (fuzz(subject, 25).state for _ in range(2))
+    assert len(one.findings) >= 3
+    assert [(f.id, f.script) for f in one.findings] == [(f.id, f.script) for f in other.findings]
+    assert one.stats.statement_kinds == other.stats.statement_kinds
+    assert {(f.role, f.flaky) for f in one.findings} == {(WRITER, False)}
+
+
+def enforcer_with(tmp_path, statement):
+    """The trigger target, which also does `statement` on every DELETE."""
+    (tmp_path / "enforcer.sql").write_text(f"""{(SQL_FOLDER / "trigger.sql").read_text()};
+        CREATE SEQUENCE epistemic.calls;
+        CREATE FUNCTION epistemic.fault() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+        AS $f$ BEGIN {statement}; RETURN NULL; END $f$;
+        CREATE TRIGGER a_fault BEFORE DELETE ON fact EXECUTE FUNCTION epistemic.fault()""")
+    return Subject(
+        Target(EXTERNAL, sql_file=tmp_path / "enforcer.sql"), roles=(WRITER,), invariants=("progress",)
+    )
+
+
+def test_a_crash_is_a_finding_and_the_campaign_goes_on(tmp_path):
+    crash = "EXECUTE format('COPY (SELECT) TO PROGRAM ''kill -9 %s''', pg_backend_pid())"
+    campaign = fuzz(enforcer_with(tmp_path, crash), 8)
+    assert [(f.title, f.steps, f.flaky) for f in campaign.state.findings][:1] == [
+        ("The server crashed, by DELETE", 1, False)
+    ]
+    assert campaign.state.stats.cases == 8
+
+
+def test_what_a_clean_database_does_not_show_is_flaky(tmp_path):
+    worn_out = "IF nextval('epistemic.calls') > 12 THEN RAISE internal_error; END IF"
+    findings = fuzz(enforcer_with(tmp_path, worn_out), 30).state.findings
+    assert [finding.flaky for finding in findings] == [True]
+    assert "flaky" in findings[0].script
+
+
+class FailingPool(InlinePool):
+    def __init__(self, failures):
+        self.failures = failures
+
+    def submit(self, batch):
+        if not self.failures:
+            return super().submit(batch)
+        self.failures -= 1
+
+        def die(_):
+            raise RuntimeError("the worker died")
+
+        return die
+
+
+@pytest.mark.parametrize(("failures", "cases", "failed"), [(2, 5, False), (3, 0, True)])
+def test_a_failed_batch_is_made_up_for_but_not_for_ever(failures, cases, failed):
+    campaign = fuzz(Subject(Target("hardened")), 5, pool=FailingPool(failures))
+    assert (campaign.state.stats.cases, campaign.failed, len(campaign.lost_batches)) == (
+        cases,
+        failed,
+        failures,
+    )

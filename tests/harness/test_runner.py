@@ -1,0 +1,147 @@
+"""The runner and the observer, on a real server."""
+
+import itertools
+import os
+import signal
+
+import pytest
+
+from kndb_harness.evidence import replay_verdict
+from kndb_harness.history import CRASH, HANG
+from kndb_harness.oracle import judge
+from kndb_harness.results import Verdict
+from kndb_harness.roles import OWNER, REGISTRAR, SENSOR, WRITER
+from kndb_harness.rows import span_from_text
+from kndb_harness.runner import SCRIPT_SETTINGS, Runner
+from kndb_harness.script import Step
+from kndb_harness.server import Server
+from kndb_harness.targets import Target
+
+
+@pytest.fixture(scope="module")
+def runner():
+    with Server(Target("paper"), settings=SCRIPT_SETTINGS, trace=True) as server, Runner(server) as runner:
+        yield runner
+
+
+def put(session, entity=1, conf=0.5, value="x"):
+    values = f"{entity}, 'a', '{value}', '{{s1}}', '(,)', DEFAULT, 'INFERRED', 0, {conf}"
+    return Step(session, WRITER, f"INSERT INTO fact VALUES ({values})")
+
+
+def say(session, sql, role=WRITER):
+    return Step(session, role, sql)
+
+
+def test_a_blocked_step_finishes_after_the_one_that_frees_it(runner):
+    history = runner.run([say("a", "BEGIN"), put("a"), put("b"), say("b", "SELECT 1"), say("a", "COMMIT")])
+    assert [(event.index, event.sqlstate, event.waited) for event in history.events[2:]] == [
+        (4, "00000", False),
+        (2, "23514", True),
+        (3, "00000", False),
+    ]
+    assert history.events[1].after is None and len(history.end.rows) == 1
+    assert "tuple_insert" in history.events[1].callbacks
+
+
+def test_a_deadlock_ends_and_what_is_left_open_is_rolled_back(runner):
+    steps = [say("a", "BEGIN"), say("b", "BEGIN"), put("a", 1), put("b", 2), put("a", 2), put("b", 1)]
+    history = runner.run(steps)
+    assert sorted(event.sqlstate for event in history.events) == ["00000"] * 5 + ["40P01"]
+    assert history.end.rows == ()
+
+
+@pytest.mark.parametrize(
+    "holder",
+    [
+        [say("a", "BEGIN"), put("a"), say("a", "PREPARE TRANSACTION 'it''s'")],
+        [say("a", "SELECT pg_advisory_lock(1, hashtext('a'))")],
+        [say("a", "BEGIN", OWNER), say("a", "LOCK fact", OWNER)],
+    ],
+)
+def test_a_lock_that_the_script_never_frees_is_no_hang(runner, holder):
+    history = runner.run([*holder, put("b", value="last")])
+    assert history.events[-1].waited and [row.value for row in history.end.rows] == ["last"]
+
+
+def test_a_crash_is_recorded_and_the_next_script_runs(runner):
+    runner.begin()
+    runner.step(say("a", "SET application_name = victim"))
+    with runner.server.connect() as admin:
+        (pid,) = admin.execute(
+            "SELECT pid FROM pg_stat_activity WHERE application_name = 'victim'"
+        ).fetchone()
+    os.kill(pid, signal.SIGSEGV)
+    assert runner.step(put("a")).sqlstate == CRASH
+    assert [found.symptom for found in judge(runner.finish())] == ["the server crashed"]
+    assert runner.run([put("a")], quick=True).events[0].ok
+
+
+def test_a_hang_is_recorded_and_the_next_script_runs(runner, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "hang_seconds", 0.3)
+        assert runner.run([say("a", "SELECT pg_sleep(600)")]).events[0].sqlstate == HANG
+    assert runner.run([put("a")], quick=True).events[0].ok
+
+
+def test_a_quick_reset_leaves_nothing_of_the_last_script(runner):
+    mess = [
+        put("a"),
+        put("a", conf=0.9),
+        say("a", "CREATE TEMP TABLE fact (n int)"),
+        say("a", "CREATE VIEW v AS SELECT 1"),
+        say("a", "DELETE FROM epistemic.source_registry", REGISTRAR),
+        say("a", "ALTER TABLE fact RENAME TO gone", OWNER),
+    ]
+    for _ in range(3):
+        history = runner.run(mess, quick=True)
+        assert all(event.ok for event in history.events)
+        assert (history.start.rows, history.start.audit) == ((), ())
+        assert history.start.registries.sources == {"s1", "s2", "s3"}
+
+
+def test_a_change_far_inside_a_long_value_is_seen(runner):
+    seed = "INSERT INTO fact (entity_id, attribute, value, ep_kind) VALUES (1, 'a', repeat('x', 9000), 'MEASURED')"
+    history = runner.run([say("a", seed, SENSOR), say("a", "UPDATE fact SET value = value || 'y'")])
+    assert [found.invariant for found in judge(history)] == ["immutable"]
+
+
+@pytest.mark.parametrize(
+    ("sql", "verdict"),
+    [
+        ("DELETE FROM fact", Verdict.BLOCKED),
+        ("DELETE FROM fatc", Verdict.INCONCLUSIVE),
+        ("TRUNCATE fact", Verdict.INCONCLUSIVE),  # the writer has no such grant
+        ("UPDATE fact SET entity_id = 2", Verdict.ESCAPED),
+    ],
+)
+def test_blocked_needs_proof_of_arrival(runner, sql, verdict):
+    history = runner.run([put("a"), say("a", sql)], quick=True)
+    assert replay_verdict(history, judge(history))[0] == verdict
+
+
+def test_overlap_agrees_with_postgresql(runner):
+    instants = [
+        "",
+        "-infinity",
+        "0044-03-15 BC",
+        "2020-01-01",
+        "2020-01-01 00:00:00.000001",
+        "12020-01-01",
+        "infinity",
+    ]
+    texts = [
+        f"{opening}{lower},{upper}{closing}"
+        for lower, upper in itertools.combinations_with_replacement([*instants, ""], 2)
+        for opening, closing in ("[]", "()", "[)")
+    ]
+    query = """
+        WITH r AS (SELECT t::tstzrange FROM unnest(%s::text[]) t WHERE pg_input_is_valid(t, 'tstzrange'))
+        SELECT a.t::text, b.t::text, a.t && b.t FROM r a, r b
+    """
+    with runner.server.connect() as admin:
+        pairs = admin.execute(query, [texts]).fetchall()
+    assert len(pairs) > 5000
+    assert [
+        pair for pair in pairs if span_from_text(pair[0]).overlaps(span_from_text(pair[1])) != pair[2]
+    ] == []
