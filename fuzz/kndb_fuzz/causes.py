@@ -31,7 +31,17 @@ _PROPS = {
     "CreateStmt": "a table of its own",
     "CreateTableAsStmt": "a table of its own",
 }
-_WORDS = {"IndexStmt": "CREATE INDEX", "DefineStmt": "CREATE OPERATOR", "CreateTrigStmt": "CREATE TRIGGER"}
+_ARBITERS = {"CREATE INDEX", "ALTER TABLE ADD CONSTRAINT"}  # scaffolding for ON CONFLICT
+_WORDS = {
+    "AT_DisableTrigAll": "ALTER TABLE DISABLE TRIGGER",
+    "AT_DisableTrigUser": "ALTER TABLE DISABLE TRIGGER",
+    "AT_DisableTrig": "ALTER TABLE DISABLE TRIGGER",
+    "AT_SetUnLogged": "ALTER TABLE SET UNLOGGED",
+    "RuleStmt": "CREATE RULE",
+    "IndexStmt": "CREATE INDEX",
+    "DefineStmt": "CREATE OPERATOR",
+    "CreateTrigStmt": "CREATE TRIGGER",
+}
 
 
 class Cause(NamedTuple):
@@ -70,6 +80,8 @@ def chief_violations(violations: Sequence[Violation]) -> list[Violation]:
 def cause_of(history: History, violation: Violation) -> Cause:
     """For a reduced script."""
     means = means_in(history.events)
+    if "ON CONFLICT" in means:
+        means -= _ARBITERS
     if enablers := means - _ORDINARY - _PATHS:
         # Once a setting or a schema change has opened the way, which write walks in is beside the point.
         return Cause(violation.invariant, violation.symptom * (violation.invariant == "progress"), enablers)

@@ -32,7 +32,7 @@ DRESSED = [
 
 @pytest.fixture(scope="module")
 def reduce():
-    with server_for(Subject(Target("paper"))) as server, Runner(server) as runner:
+    with server_for(Subject(Target("paper", ("slot_lock",)))) as server, Runner(server) as runner:
 
         def run(script):
             history = runner.run(script, quick=True)
@@ -58,14 +58,14 @@ def test_what_is_needed_stays(reduce):
     row = "(1, 'a', '{}', '{{s1}}', '(,)', 'INFERRED', 0, 0.5)"
     script, cause = reduce(f"""
         -- session: early
-        BEGIN; SELECT pg_current_xact_id();
+        BEGIN; {PUT} VALUES {row.format("y")};
         -- session: honest
         {PUT} VALUES {row.format("x")};
         -- session: early
-        SELECT 1; {PUT} VALUES {row.format("y")}; COMMIT
+        SELECT 1; COMMIT
     """)
-    assert cause.text == "precedence | a tie went to the later writer | concurrent sessions"
-    assert len(script) == 5
+    assert cause.text == "one-live | an incumbent was ignored | concurrent sessions"
+    assert len(script) == 4
 
 
 def test_a_consequence_is_laid_to_the_escape_that_it_needs(reduce):
