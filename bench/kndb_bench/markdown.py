@@ -13,7 +13,9 @@ def to_markdown(sections: Iterable[Section]) -> str:
     for section in sections:
         blocks += [f"### {_text(section.title)}", _text(section.text)]
         for table in section.tables:
-            blocks += [f"**{_text(table.title)}**", _table(table), _text(table.note)]
+            if table.title != section.title:
+                blocks.append(f"**{_text(table.title)}**")
+            blocks += [_table(table), _text(table.note)]
     return "\n\n".join(block for block in blocks if block) + "\n"
 
 

@@ -1,4 +1,4 @@
-"""What the `bench claims` and `bench speed` commands share: their options and their output."""
+"""What the `bench` commands share: their options and their output."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -9,6 +9,7 @@ from rich.console import Console
 
 from kndb_bench.markdown import to_markdown
 from kndb_bench.systems import System, option_name
+from kndb_fuzz.cli.one_section import begin as begin
 from kndb_fuzz.cli.options import FOLDER, pg_config_option
 from kndb_harness.results import Results
 from kndb_harness.store import save_results
