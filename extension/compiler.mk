@@ -6,5 +6,5 @@ refused := $(shell LC_ALL=C $(CC) $(CFLAGS) -Werror -fsyntax-only -x c /dev/null
 override CFLAGS := $(filter-out $(refused),$(CFLAGS)) -Werror
 
 ifeq ($(SANITIZE),1)
-override CFLAGS += -g -fsanitize=undefined -fno-sanitize-recover=all
+override CFLAGS += -g -fsanitize=undefined -fno-sanitize-recover=all -DEPISTEMIC_STRESS
 endif

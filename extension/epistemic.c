@@ -16,6 +16,9 @@
 #include "common/row.c"
 #include "common/rules.c"
 
+#ifdef EPISTEMIC_STRESS
+#include "common/stress.c"
+#endif
 #ifdef EPISTEMIC_TRACE
 #include "common/trace.c"
 #endif
@@ -37,6 +40,7 @@
 #include "hardened/registry.c"
 #include "hardened/row_json.c"
 #include "hardened/slot_index.c"
+#include "hardened/slot_leaf.c"
 #include "hardened/slot_scan.c"
 #include "hardened/structure.c"
 #include "hardened/tie_break.c"

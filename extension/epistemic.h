@@ -155,6 +155,13 @@ extern void check_rules(const Fact *fact, bool use_registries);
 extern void check_rank_unchanged(const Fact *before, const Fact *after);
 pg_noreturn extern void refuse_delete(Relation rel);
 
+/* common/stress.c */
+#ifdef EPISTEMIC_STRESS
+extern void stress_caches(void);
+#else
+#define stress_caches() ((void) 0)
+#endif
+
 /* common/trace.c */
 extern void trace_callbacks(TableAmRoutine *routine);
 

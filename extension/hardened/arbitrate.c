@@ -117,6 +117,7 @@ arbitrate(Write *write, Candidate *candidate)
 		LockTupleMode mode;
 
 		CHECK_FOR_INTERRUPTS();
+		stress_caches();
 		if (TransactionIdIsValid(wait_for))
 		{
 			unlock_slot(&tag);

@@ -15,7 +15,6 @@
 #include "catalog/pg_type_d.h"
 #include "commands/sequence.h"
 #include "hardened/hardened.h"
-#include "miscadmin.h"
 #include "replication/worker_internal.h"
 #include "utils/builtins.h"
 #include "utils/timestamp.h"
@@ -69,30 +68,39 @@ append_record(const Write *write, Member log, Member sequence, const Field *deta
 {
 	Field	   *fields = palloc_array(Field, detail_count + 4);
 	int			count = 0;
-	NameData	writer;
 
 	if (log_is_replicated(write, log))
 		return;
 
-	namestrcpy(&writer, GetUserNameFromId(write->writer.role, false));
 	fields[count++] = (Field) {INT8OID, Int64GetDatum(nextval_internal(member_oid(sequence), false))};
 	fields[count++] = (Field) {TIMESTAMPTZOID, TimestampTzGetDatum(GetCurrentTimestamp())};
 	for (int i = 0; i < detail_count; i++)
 		fields[count++] = details[i];
 	fields[count++] = (Field) {REGCLASSOID, ObjectIdGetDatum(RelationGetRelid(write->rel))};
-	fields[count++] = (Field) {NAMEOID, NameGetDatum(&writer)};
+	fields[count++] = (Field) {NAMEOID, NameGetDatum(&write->writer.name)};
 	store_record(log, fields, count);
+}
+
+static Datum
+tid_as_text(const ItemPointerData *tid)
+{
+	char		digits[sizeof("(4294967295,65535)")] = "(";
+	int			length = 1;
+
+	length += pg_ultoa_n(ItemPointerGetBlockNumber(tid), digits + length);
+	digits[length++] = ',';
+	length += pg_ultoa_n(ItemPointerGetOffsetNumber(tid), digits + length);
+	digits[length++] = ')';
+	return PointerGetDatum(cstring_to_text_with_len(digits, length));
 }
 
 void
 record_eviction(Write *write, const Eviction *eviction)
 {
 	const Incumbent *loser = eviction->loser;
-	char	   *winner = psprintf("(%u,%u)", ItemPointerGetBlockNumber(&eviction->winner),
-								  ItemPointerGetOffsetNumber(&eviction->winner));
 	Field		details[] = {
 		{TEXTOID, CStringGetTextDatum(reason_name(loser->reason))},
-		{TEXTOID, CStringGetTextDatum(winner)},
+		{TEXTOID, tid_as_text(&eviction->winner)},
 		{member_oid(MEMBER_KIND_TYPE), CharGetDatum(loser->fact.rank.kind)},
 		{JSONBOID, row_to_audit_json(RelationGetDescr(write->rel), loser->values, loser->isnull)},
 	};

@@ -33,6 +33,13 @@ typedef struct SlotKey
 	Datum		column[KEY_COLUMNS];
 } SlotKey;
 
+typedef enum LeafAnswer
+{
+	LEAF_NO_ENTRY,
+	LEAF_FOUND,
+	LEAF_CANNOT_TELL,			/* the answer is on another page */
+} LeafAnswer;
+
 /* The extension's own objects. */
 typedef enum Member
 {
@@ -51,6 +58,7 @@ typedef enum Member
 typedef struct Writer
 {
 	Oid			role;
+	NameData	name;
 	Kind		highest_kind;
 	bool		superuser;
 	bool		replicating;	/* applying a subscription's changes */
@@ -196,6 +204,10 @@ extern SlotKey slot_key_of(const Fact *fact);
 extern bool is_slot_index(Relation index);
 extern Oid	find_slot_index(Relation rel);
 extern void slot_index_add(Write *write, const SlotKey *key, ItemPointer tid);
+
+/* slot_leaf.c */
+extern LeafAnswer leaf_find_last(Relation index, const SlotKey *key, ItemPointer tid);
+extern bool leaf_try_insert(Relation index, const SlotKey *key, ItemPointer tid);
 
 /* slot_scan.c */
 extern void slot_scan_callbacks(struct IndexAmRoutine *routine);

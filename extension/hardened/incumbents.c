@@ -25,6 +25,7 @@ typedef struct Search
 {
 	Write	   *write;
 	const Fact *candidate;
+	SnapshotData dirty;
 	Snapshot	snapshot;		/* the transaction's, if it has only one */
 	Buffer		buffer;			/* the heap page last looked at */
 	List	   *incumbents;
@@ -98,8 +99,9 @@ ends_search(const Fact *row, const Fact *candidate)
 
 /* Consider a version that is live, or will be depending on a transaction in progress. */
 static void
-consider_current(Search *search, HeapTuple tuple, Snapshot dirty)
+consider_current(Search *search, HeapTuple tuple)
 {
+	Snapshot	dirty = &search->dirty;
 	TransactionId xmin = HeapTupleHeaderGetXmin(tuple->t_data);
 	TransactionId undecided = TransactionIdIsValid(dirty->xmin) ? dirty->xmin : dirty->xmax;
 	bool		ours = TransactionIdIsCurrentTransactionId(xmin);
@@ -174,27 +176,59 @@ is_own_leftover(Search *search, ItemPointerData tid)
 }
 
 static IndexScanDesc
-begin_backward_scan(Write *write, const Candidate *candidate, Snapshot dirty)
+begin_backward_scan(Search *search, const SlotKey *last)
 {
-	static ScanKeyData keys[KEY_COLUMNS];
-	IndexScanDesc scan = btbeginscan(linitial(write->slot_indexes), KEY_COLUMNS, 0);
+	IndexScanDesc scan = btbeginscan(linitial(search->write->slot_indexes), KEY_COLUMNS, 0);
+	ScanKeyData keys[KEY_COLUMNS];
 
-	if (keys[KEY_VALID_TIME].sk_attno == 0)
-	{
-		ScanKeyInit(&keys[KEY_ENTITY], KEY_ENTITY + 1, BTEqualStrategyNumber, F_INT4EQ, 0);
-		ScanKeyInit(&keys[KEY_ATTRIBUTE], KEY_ATTRIBUTE + 1, BTEqualStrategyNumber, F_INT4EQ, 0);
-		ScanKeyInit(&keys[KEY_SYS_TIME], KEY_SYS_TIME + 1, BTEqualStrategyNumber, F_INT8EQ, 0);
-		ScanKeyInit(&keys[KEY_VALID_TIME], KEY_VALID_TIME + 1, BTLessEqualStrategyNumber, F_INT8LE, 0);
-	}
 	for (int column = 0; column < KEY_VALID_TIME; column++)
-		keys[column].sk_argument = candidate->key.column[column];
-	keys[KEY_VALID_TIME].sk_argument = Int64GetDatum(slot_key_position(candidate->fact.valid_time.upper.time));
+		ScanKeyInit(&keys[column], column + 1, BTEqualStrategyNumber,
+					column < KEY_SYS_TIME ? F_INT4EQ : F_INT8EQ, last->column[column]);
+	ScanKeyInit(&keys[KEY_VALID_TIME], KEY_VALID_TIME + 1, BTLessEqualStrategyNumber,
+				F_INT8LE, last->column[KEY_VALID_TIME]);
 
-	scan->heapRelation = write->rel;
-	scan->xs_snapshot = dirty;
+	/* index_beginscan() would go through slot_scan.c, which knows only equality. */
+	scan->heapRelation = search->write->rel;
+	scan->xs_snapshot = &search->dirty;
 	scan->parallel_scan = NULL;
 	btrescan(scan, keys, KEY_COLUMNS, NULL, 0);
 	return scan;
+}
+
+static void
+search_every_entry(Search *search, const SlotKey *last)
+{
+	IndexScanDesc scan = begin_backward_scan(search, last);
+
+	search->incumbents = NIL;
+	while (!search->done && btgettuple(scan, BackwardScanDirection))
+	{
+		bool		all_dead;
+		HeapTuple	tuple = fetch_version(search, scan->xs_heaptid, &search->dirty, &all_dead);
+
+		CHECK_FOR_INTERRUPTS();
+		scan->kill_prior_tuple = tuple == NULL && (all_dead || is_own_leftover(search, scan->xs_heaptid));
+		if (tuple != NULL)
+			consider_current(search, tuple);
+		else if (search->snapshot != NULL && !scan->kill_prior_tuple)
+			check_replaced_since_snapshot(search, scan->xs_heaptid);
+	}
+	btendscan(scan);
+	IndexScanEnd(scan);
+}
+
+/* Usually there is no entry, or the first one settles it. */
+static void
+search_first_entry(Search *search, const SlotKey *last)
+{
+	ItemPointerData tid;
+	LeafAnswer	answer = leaf_find_last(linitial(search->write->slot_indexes), last, &tid);
+	HeapTuple	tuple;
+
+	if (answer == LEAF_NO_ENTRY)
+		search->done = true;
+	else if (answer == LEAF_FOUND && (tuple = fetch_version(search, tid, &search->dirty, NULL)) != NULL)
+		consider_current(search, tuple);
 }
 
 /*
@@ -205,29 +239,17 @@ List *
 find_incumbents(Write *write, const Candidate *candidate, TransactionId *wait_for)
 {
 	Search		search = {.write = write, .candidate = &candidate->fact};
-	SnapshotData dirty;
-	IndexScanDesc scan;
+	SlotKey		last = candidate->key;
 
 	if (IsolationUsesXactSnapshot())
 		search.snapshot = GetTransactionSnapshot();
-	InitDirtySnapshot(dirty);
-	scan = begin_backward_scan(write, candidate, &dirty);
+	InitDirtySnapshot(search.dirty);
+	last.column[KEY_VALID_TIME] = Int64GetDatum(slot_key_position(candidate->fact.valid_time.upper.time));
 
-	while (!search.done && btgettuple(scan, BackwardScanDirection))
-	{
-		bool		all_dead;
-		HeapTuple	tuple = fetch_version(&search, scan->xs_heaptid, &dirty, &all_dead);
+	search_first_entry(&search, &last);
+	if (!search.done)
+		search_every_entry(&search, &last);
 
-		CHECK_FOR_INTERRUPTS();
-		scan->kill_prior_tuple = tuple == NULL && (all_dead || is_own_leftover(&search, scan->xs_heaptid));
-		if (tuple != NULL)
-			consider_current(&search, tuple, &dirty);
-		else if (search.snapshot != NULL && !scan->kill_prior_tuple)
-			check_replaced_since_snapshot(&search, scan->xs_heaptid);
-	}
-
-	btendscan(scan);
-	IndexScanEnd(scan);
 	if (BufferIsValid(search.buffer))
 		ReleaseBuffer(search.buffer);
 	*wait_for = search.wait_for;

@@ -45,6 +45,7 @@ prepare_heap_scan(Relation rel, Command *build)
 
 	as_heap->rd_tableam = heap_am;
 	PinTupleDesc(as_heap->rd_att);
+	stress_caches();
 	*build = (Command) {.outer = current_command, .busy = list_make1_oid(RelationGetRelid(rel))};
 	current_command = build;
 	return as_heap;

@@ -104,6 +104,7 @@ read_listings(Registry *registry, text *key)
 	HeapTuple	tuple;
 	int			rows = 0;
 
+	stress_caches();
 	ScanKeyEntryInitialize(&wanted, 0, 1, BTEqualStrategyNumber, InvalidOid,
 						   TupleDescAttr(desc, 0)->attcollation, F_TEXTEQ, PointerGetDatum(key));
 	scan = systable_beginscan(rel, index, key != NULL && OidIsValid(index), snapshot, key != NULL, &wanted);

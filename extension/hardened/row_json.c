@@ -33,144 +33,162 @@
 /* jsonb holds 256 MB in all.  A longer value is left to the closed row. */
 #define LONGEST_RECORDED_VALUE (16 * 1024 * 1024)
 
+/* Values are built as trees and stored in one pass, which is much the faster way. */
 typedef struct Encoder
 {
-	JsonbParseState *state;
 	int			settings_level; /* nonzero once settings are pinned */
 } Encoder;
 
-static void encode_value(Encoder *encoder, JsonbIteratorToken token, Oid type, Datum value, bool isnull);
+static JsonbValue encode_value(Encoder *encoder, Oid type, Datum value, bool isnull);
 
-static void
-encode_string(Encoder *encoder, JsonbIteratorToken token, const char *string, int length)
+static JsonbValue
+json_string(const char *string, int length)
 {
-	JsonbValue	json = {.type = jbvString, .val.string = {length, unconstify(char *, string)}};
-
-	pushJsonbValue(&encoder->state, token, &json);
+	return (JsonbValue) {.type = jbvString, .val.string = {length, unconstify(char *, string)}};
 }
 
-static void
-encode_cstring(Encoder *encoder, JsonbIteratorToken token, const char *string)
+static JsonbValue
+json_cstring(const char *string)
 {
-	encode_string(encoder, token, string, strlen(string));
+	return json_string(string, strlen(string));
 }
 
-static void
-encode_number(Encoder *encoder, JsonbIteratorToken token, Numeric number)
+static JsonbValue
+json_number(Numeric number)
 {
-	JsonbValue	json = {.type = jbvNumeric, .val.numeric = number};
-
-	pushJsonbValue(&encoder->state, token, &json);
+	return (JsonbValue) {.type = jbvNumeric, .val.numeric = number};
 }
 
-static void
-encode_float4(Encoder *encoder, JsonbIteratorToken token, float4 value)
+static JsonbValue
+encode_float4(float4 value)
 {
 	char	   *digits = float_to_shortest_decimal(value);
 
-	if (isfinite(value))
-		encode_number(encoder, token, DatumGetNumeric(DirectFunctionCall3(numeric_in, CStringGetDatum(digits),
-																		  ObjectIdGetDatum(InvalidOid),
-																		  Int32GetDatum(-1))));
-	else
-		encode_cstring(encoder, token, digits);
+	if (!isfinite(value))
+		return json_cstring(digits);
+	return json_number(DatumGetNumeric(DirectFunctionCall3(numeric_in, CStringGetDatum(digits),
+														   ObjectIdGetDatum(InvalidOid), Int32GetDatum(-1))));
 }
 
-static void
-append_bound(StringInfo out, Bound bound)
+static char *
+append_bound(char *out, Bound bound)
 {
-	char		text[MAXDATELEN + 1];
 	struct pg_tm parts;
 	fsec_t		fraction;
 
 	if (bound.nudge == NUDGE_UNBOUNDED_BELOW || bound.nudge == NUDGE_UNBOUNDED_ABOVE)
-		return;
+		return out;
 	if (TIMESTAMP_NOT_FINITE(bound.time))
 	{
-		EncodeSpecialTimestamp(bound.time, text);
-		appendStringInfoString(out, text);
-		return;
+		EncodeSpecialTimestamp(bound.time, out);
+		return out + strlen(out);
 	}
+
 	if (timestamp2tm(bound.time, NULL, &parts, &fraction, NULL, NULL) != 0)
 		ereport(ERROR, errcode(ERRCODE_DATETIME_VALUE_OUT_OF_RANGE), errmsg("timestamp out of range"));
 	parts.tm_isdst = 0;
-	EncodeDateTime(&parts, fraction, true, 0, NULL, USE_ISO_DATES, text);
-	appendStringInfoChar(out, '"');
-	appendStringInfoString(out, text);
-	appendStringInfoChar(out, '"');
+	*out++ = '"';
+	EncodeDateTime(&parts, fraction, true, 0, NULL, USE_ISO_DATES, out);
+	out += strlen(out);
+	*out++ = '"';
+	return out;
 }
 
-static const char *
-period_in_utc(Period period)
+static JsonbValue
+encode_period(Period period)
 {
-	StringInfoData out;
+	char	   *start;
+	char	   *out;
 
 	if (period.empty)
-		return "empty";
-	initStringInfoExt(&out, 80);
-	appendStringInfoChar(&out, period.lower.nudge == NUDGE_NONE ? '[' : '(');
-	append_bound(&out, period.lower);
-	appendStringInfoChar(&out, ',');
-	append_bound(&out, period.upper);
-	appendStringInfoChar(&out, period.upper.nudge == NUDGE_NONE ? ']' : ')');
-	return out.data;
+		return json_cstring("empty");
+	out = start = palloc(2 * MAXDATELEN + sizeof("[\"\",\"\")"));
+	*out++ = period.lower.nudge == NUDGE_NONE ? '[' : '(';
+	out = append_bound(out, period.lower);
+	*out++ = ',';
+	out = append_bound(out, period.upper);
+	*out++ = period.upper.nudge == NUDGE_NONE ? ']' : ')';
+	return json_string(start, out - start);
 }
 
-static void
-encode_dimension(Encoder *encoder, ArrayIterator elements, Oid type, const int *lengths, int dimensions)
+/* Takes its elements from the front of *values and *isnull. */
+static JsonbValue
+encode_dimension(Encoder *encoder, Oid type, const int *lengths, int dimensions, Datum **values, bool **isnull)
 {
-	pushJsonbValue(&encoder->state, WJB_BEGIN_ARRAY, NULL);
-	for (int i = 0; dimensions > 0 && i < lengths[0]; i++)
-	{
-		Datum		value;
-		bool		isnull;
+	int			count = dimensions > 0 ? lengths[0] : 0;
+	JsonbValue *elements = palloc_array(JsonbValue, count);
 
-		if (dimensions > 1)
-			encode_dimension(encoder, elements, type, lengths + 1, dimensions - 1);
-		else if (array_iterate(elements, &value, &isnull))
-			encode_value(encoder, WJB_ELEM, type, value, isnull);
-	}
-	pushJsonbValue(&encoder->state, WJB_END_ARRAY, NULL);
+	for (int i = 0; i < count; i++)
+		elements[i] = dimensions > 1 ?
+			encode_dimension(encoder, type, lengths + 1, dimensions - 1, values, isnull) :
+			encode_value(encoder, type, *(*values)++, *(*isnull)++);
+	return (JsonbValue) {.type = jbvArray, .val.array = {count, elements}};
 }
 
-static void
+static JsonbValue
 encode_array(Encoder *encoder, ArrayType *array)
 {
-	encode_dimension(encoder, array_create_iterator(array, 0, NULL), ARR_ELEMTYPE(array),
-					 ARR_DIMS(array), ARR_NDIM(array));
+	Oid			type = ARR_ELEMTYPE(array);
+	int16		length = -1;
+	bool		by_value = false;
+	char		alignment = TYPALIGN_INT;
+	Datum	   *values;
+	bool	   *isnull;
+	int			count;
+
+	if (type != TEXTOID)
+		get_typlenbyvalalign(type, &length, &by_value, &alignment);
+	deconstruct_array(array, type, length, by_value, alignment, &values, &isnull, &count);
+	return encode_dimension(encoder, type, ARR_DIMS(array), ARR_NDIM(array), &values, &isnull);
 }
 
-static JsonbValue *
+/* jsonb keeps keys in order of length, then of bytes. */
+static bool
+key_precedes(const JsonbValue *a, const JsonbValue *b)
+{
+	if (a->val.string.len != b->val.string.len)
+		return a->val.string.len < b->val.string.len;
+	return memcmp(a->val.string.val, b->val.string.val, a->val.string.len) < 0;
+}
+
+static JsonbValue
 encode_columns(Encoder *encoder, TupleDesc desc, const Datum *values, const bool *isnull)
 {
-	pushJsonbValue(&encoder->state, WJB_BEGIN_OBJECT, NULL);
+	JsonbPair  *pairs = palloc_array(JsonbPair, desc->natts);
+	int			count = 0;
+
 	for (int i = 0; i < desc->natts; i++)
 	{
 		Form_pg_attribute attr = TupleDescAttr(desc, i);
+		JsonbValue	key = json_cstring(NameStr(attr->attname));
+		int			place;
+		Size		size;
 
 		if (attr->attisdropped || attr->attgenerated == ATTRIBUTE_GENERATED_VIRTUAL)
 			continue;
-		encode_cstring(encoder, WJB_KEY, pstrdup(NameStr(attr->attname)));
-		if (!isnull[i] && attr->attlen == -1 && toast_raw_datum_size(values[i]) > LONGEST_RECORDED_VALUE)
-			encode_cstring(encoder, WJB_VALUE, psprintf("(%zu bytes not recorded)",
-														toast_raw_datum_size(values[i]) - VARHDRSZ));
-		else
-			encode_value(encoder, WJB_VALUE, attr->atttypid, values[i], isnull[i]);
+		for (place = count++; place > 0 && key_precedes(&key, &pairs[place - 1].key); place--)
+			pairs[place] = pairs[place - 1];
+
+		size = !isnull[i] && attr->attlen == -1 ? toast_raw_datum_size(values[i]) - VARHDRSZ : 0;
+		pairs[place].key = key;
+		pairs[place].value = size > LONGEST_RECORDED_VALUE ?
+			json_cstring(psprintf("(%zu bytes not recorded)", size)) :
+			encode_value(encoder, attr->atttypid, values[i], isnull[i]);
 	}
-	return pushJsonbValue(&encoder->state, WJB_END_OBJECT, NULL);
+	return (JsonbValue) {.type = jbvObject, .val.object = {count, pairs}};
 }
 
-static void
+static JsonbValue
 encode_composite(Encoder *encoder, HeapTupleHeader header)
 {
-	TupleDesc	desc = lookup_rowtype_tupdesc(HeapTupleHeaderGetTypeId(header), HeapTupleHeaderGetTypMod(header));
+	/* A copy, since the keys point into it. */
+	TupleDesc	desc = lookup_rowtype_tupdesc_copy(HeapTupleHeaderGetTypeId(header), HeapTupleHeaderGetTypMod(header));
 	HeapTupleData tuple = {.t_len = HeapTupleHeaderGetDatumLength(header), .t_data = header};
 	Datum	   *values = palloc_array(Datum, desc->natts);
 	bool	   *isnull = palloc_array(bool, desc->natts);
 
 	heap_deform_tuple(&tuple, desc, values, isnull);
-	encode_columns(encoder, desc, values, isnull);
-	ReleaseTupleDesc(desc);
+	return encode_columns(encoder, desc, values, isnull);
 }
 
 /* Fix every setting that a built-in output function reads. */
@@ -191,29 +209,34 @@ pin_settings(Encoder *encoder)
 						  GUC_ACTION_SAVE, true, 0, false);
 }
 
+static JsonbValue
+unpack_jsonb(Jsonb *stored)
+{
+	JsonbParseState *state = NULL;
+	JsonbValue	json;
+
+	if (JsonbExtractScalar(&stored->root, &json))
+		return json;
+	JsonbToJsonbValue(stored, &json);
+	return *pushJsonbValue(&state, WJB_ELEM, &json);
+}
+
 /* Any type that the nine columns do not use. */
-static void
-encode_other(Encoder *encoder, JsonbIteratorToken token, Oid type, Datum value)
+static JsonbValue
+encode_other(Encoder *encoder, Oid type, Datum value)
 {
 	ErrorSaveContext not_jsonb = {T_ErrorSaveContext};
 	JsonTypeCategory category;
 	Oid			output;
 	bool		is_varlena;
 	Datum		converted;
-	JsonbValue	json;
 
 	check_stack_depth();
 	json_categorize_type(type, true, &category, &output);
 	if (category == JSONTYPE_ARRAY)
-	{
-		encode_array(encoder, DatumGetArrayTypeP(value));
-		return;
-	}
+		return encode_array(encoder, DatumGetArrayTypeP(value));
 	if (category == JSONTYPE_COMPOSITE)
-	{
-		encode_composite(encoder, DatumGetHeapTupleHeader(value));
-		return;
-	}
+		return encode_composite(encoder, DatumGetHeapTupleHeader(value));
 
 	if (category == JSONTYPE_CAST ||
 		(category == JSONTYPE_JSON &&
@@ -224,44 +247,46 @@ encode_other(Encoder *encoder, JsonbIteratorToken token, Oid type, Datum value)
 		getTypeOutputInfo(type, &output, &is_varlena);
 	}
 	pin_settings(encoder);
-	JsonbToJsonbValue(DatumGetJsonbP(datum_to_jsonb(value, category, output)), &json);
-	pushJsonbValue(&encoder->state, token, &json);
+	return unpack_jsonb(DatumGetJsonbP(datum_to_jsonb(value, category, output)));
 }
 
-static void
-encode_value(Encoder *encoder, JsonbIteratorToken token, Oid type, Datum value, bool isnull)
+static JsonbValue
+encode_value(Encoder *encoder, Oid type, Datum value, bool isnull)
 {
-	if (isnull)
-		pushJsonbValue(&encoder->state, token, &(JsonbValue) {.type = jbvNull});
-	else if (type == INT2OID)
-		encode_number(encoder, token, int64_to_numeric(DatumGetInt16(value)));
-	else if (type == INT4OID)
-		encode_number(encoder, token, int64_to_numeric(DatumGetInt32(value)));
-	else if (type == INT8OID)
-		encode_number(encoder, token, int64_to_numeric(DatumGetInt64(value)));
-	else if (type == FLOAT4OID)
-		encode_float4(encoder, token, DatumGetFloat4(value));
-	else if (type == TEXTOID)
-	{
-		text	   *string = DatumGetTextPP(value);
+	text	   *string;
 
-		encode_string(encoder, token, VARDATA_ANY(string), VARSIZE_ANY_EXHDR(string));
+	if (isnull)
+		return (JsonbValue) {.type = jbvNull};
+
+	switch (type)
+	{
+		case INT2OID:
+			return json_number(int64_to_numeric(DatumGetInt16(value)));
+		case INT4OID:
+			return json_number(int64_to_numeric(DatumGetInt32(value)));
+		case INT8OID:
+			return json_number(int64_to_numeric(DatumGetInt64(value)));
+		case FLOAT4OID:
+			return encode_float4(DatumGetFloat4(value));
+		case TEXTOID:
+			string = DatumGetTextPP(value);
+			return json_string(VARDATA_ANY(string), VARSIZE_ANY_EXHDR(string));
+		case TEXTARRAYOID:
+			return encode_array(encoder, DatumGetArrayTypeP(value));
+		case TSTZRANGEOID:
+			return encode_period(period_from_datum(value, false));
 	}
-	else if (type == TEXTARRAYOID)
-		encode_array(encoder, DatumGetArrayTypeP(value));
-	else if (type == TSTZRANGEOID)
-		encode_cstring(encoder, token, period_in_utc(period_from_datum(value, false)));
-	else if (type == member_oid(MEMBER_KIND_TYPE))
-		encode_cstring(encoder, token, kind_name(DatumGetChar(value)));
-	else
-		encode_other(encoder, token, type, value);
+	if (type == member_oid(MEMBER_KIND_TYPE))
+		return json_cstring(kind_name(DatumGetChar(value)));
+	return encode_other(encoder, type, value);
 }
 
 Datum
 row_to_audit_json(TupleDesc desc, const Datum *values, const bool *isnull)
 {
 	Encoder		encoder = {0};
-	Jsonb	   *json = JsonbValueToJsonb(encode_columns(&encoder, desc, values, isnull));
+	JsonbValue	row = encode_columns(&encoder, desc, values, isnull);
+	Jsonb	   *json = JsonbValueToJsonb(&row);
 
 	if (encoder.settings_level != 0)
 		AtEOXact_GUC(true, encoder.settings_level);

@@ -118,7 +118,10 @@ void
 slot_index_add(Write *write, const SlotKey *key, ItemPointer tid)
 {
 	foreach_ptr(RelationData, index, write->slot_indexes)
-		insert_entry(index, write->rel, *key, tid);
+	{
+		if (!leaf_try_insert(index, key, tid))
+			insert_entry(index, write->rel, *key, tid);
+	}
 }
 
 /* A concurrent build's validation comes with a heap stand-in, so it gets through. */

@@ -128,6 +128,7 @@ check_table(Command *command, Oid relid)
 
 	if (rel == NULL)
 		return;
+	stress_caches();
 	if (table_is_epistemic(relid))
 	{
 		if (GUARD(shape))

@@ -59,6 +59,7 @@ describe_table(Relation rel)
 	/* CREATE TABLE AS writes before the command's end has brought the index. */
 	if (current_command != NULL && list_member_oid(current_command->adopted, relid) && !IsInParallelMode())
 		ensure_slot_index(relid);
+	stress_caches();
 	searchable = find_slot_index(rel);
 	if (!OidIsValid(searchable))
 		refuse_while_busy(rel);
@@ -118,6 +119,7 @@ begin_write(Write *write, Relation rel, CommandId cid)
 
 	/* A transaction that already holds its locks would not look otherwise. */
 	AcceptInvalidationMessages();
+	stress_caches();
 	write->writer = current_writer();
 
 	info = table_info(rel);
@@ -146,13 +148,14 @@ end_write(Write *write)
 
 	foreach_ptr(Eviction, eviction, write->evictions)
 	{
+		stress_caches();
 		record_eviction(write, eviction);
 		if (write->has_other_indexes || rel->rd_rel->relchecks > 0 || rel->trigdesc != NULL ||
 			(rel->rd_att->constr != NULL && rel->rd_att->constr->has_generated_virtual))
 			maintain_dependents(rel, eviction->closed, &eviction->loser->tuple->t_self);
 	}
 	foreach_ptr(RelationData, index, write->slot_indexes)
-		index_close(index, RowExclusiveLock);
+		index_close(index, NoLock);
 
 	MemoryContextDelete(MemoryContextSwitchTo(write->caller_context));
 }

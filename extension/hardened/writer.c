@@ -13,6 +13,7 @@
 #include "replication/logicalworker.h"
 #include "replication/worker_internal.h"
 #include "utils/acl.h"
+#include "utils/builtins.h"
 #include "utils/fmgroids.h"
 #include "utils/inval.h"
 #include "utils/syscache.h"
@@ -64,6 +65,7 @@ current_writer(void)
 		return last_writer;
 
 	changes_before = grant_changes;
+	namestrcpy(&writer.name, GetUserNameFromId(writer.role, false));
 	writer.superuser = superuser_arg(writer.role);
 	writer.highest_kind = holds_marker(writer.role, MEMBER_MEASURED_WRITER) ? KIND_MEASURED :
 		holds_marker(writer.role, MEMBER_DERIVED_WRITER) ? KIND_DERIVED : KIND_INFERRED;
@@ -79,7 +81,7 @@ check_entitled(const Writer *writer, Kind kind)
 		ereport(ERROR,
 				errcode(ERRCODE_INSUFFICIENT_PRIVILEGE),
 				errmsg("epistemic entitlement: role \"%s\" may not write %s facts",
-					   GetUserNameFromId(writer->role, false), kind_name(kind)),
+					   NameStr(writer->name), kind_name(kind)),
 				errdetail("Its highest kind is %s.", kind_name(writer->highest_kind)),
 				errhint("An administrator can raise it with epistemic.entitle()."));
 }

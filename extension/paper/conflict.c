@@ -75,6 +75,7 @@ judge_candidate(Relation rel, TupleTableSlot *candidate)
 	check_rules(&fact, true);
 	if (GUARD(slot_lock))
 		lock_slot_until_commit(&fact);
+	stress_caches();
 	return contest_first_overlap(rel, &fact);
 }
 
