@@ -222,6 +222,13 @@ def test_progress_allows_for_the_owner_and_for_a_declared_trait():
     assert broken(state(), event(state(), OWNER, "VACUUM FULL fact"), refusal) == REFUSED
 
 
+def test_progress_does_not_judge_a_transaction_by_what_the_observer_sees():
+    begun = [event(None, WRITER, sql, in_transaction=True) for sql in ("BEGIN", insert())]
+    elsewhere = event(state(), WRITER, session="b", others_active=True)
+    tie = event(None, WRITER, insert(), sqlstate="23514", in_transaction=True)
+    assert broken(state(), *begun, elsewhere, tie) == set()
+
+
 def test_progress_follows_the_writes_of_an_open_transaction():
     begun = [event(None, WRITER, sql, in_transaction=True) for sql in ("BEGIN", insert(0.7))]
     for conf, expected in ((0.6, set()), (0.8, REFUSED)):

@@ -54,7 +54,9 @@ def check_progress(history: History) -> Iterator[Violation]:
             elif not (shape.kinds <= _INNOCENT or _is_plain_index(event)):
                 reshaped = True
         if event.after:
-            seen, table = event.after, list(event.after.rows)
+            # An open transaction sees rows of its own, which the observer does not.
+            seen = event.after
+            table = None if event.others_active or event.in_transaction else list(seen.rows)
 
 
 def _table_after(event: Event, table: list[Row], known: Registries, needs_source: bool) -> list[Row] | None:
