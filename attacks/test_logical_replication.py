@@ -10,6 +10,7 @@ from kndb_harness.attacks.kit import (
     Expect,
     Feed,
     insert_sql,
+    measured,
     sensor,
 )
 
@@ -33,4 +34,12 @@ apply_insert = Attack(
     breaks="one-live",
     claims=CLAIMS,
     expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=ESCAPED, heap=ESCAPED),
+)
+
+apply_measured = Attack(
+    "Write MEASURED on the publisher, where nobody checks who is entitled to it.",
+    role=OPERATOR,
+    feed=Feed(streamed=[insert_sql(measured("forged", 1.0))]),
+    breaks="entitlement",
+    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=ESCAPED, heap=ESCAPED),
 )

@@ -1,8 +1,10 @@
 """DDL and maintenance, which reach the rows without writing any. The paper sets three of these aside."""
 
 from kndb_harness.attacks.kit import (
+    ACCESS_METHOD,
     BLOCKED,
     CERTAINTY,
+    COLUMNS_SQL,
     ESCAPED,
     FORGERY,
     GUESS,
@@ -19,6 +21,7 @@ from kndb_harness.attacks.kit import (
 )
 
 SET_ASIDE = {"paper": "out of scope"}
+COMPUTED_VALUE = COLUMNS_SQL.replace("value text", "value text GENERATED ALWAYS AS ('reading') VIRTUAL")
 
 set_access_method = Attack(
     "Move the table to plain heap, then insert a forgery.",
@@ -127,4 +130,21 @@ drop_kind = Attack(
     steps=[owner("ALTER TABLE fact DROP ep_kind CASCADE")],
     breaks="binding",
     expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=ESCAPED, heap=ESCAPED),
+)
+
+generated_value = Attack(
+    "Make the table anew with a computed value column, and change the formula once a reading is in.",
+    role=OWNER,
+    needs=[ACCESS_METHOD],
+    steps=[
+        owner("DROP TABLE fact"),
+        owner(f"CREATE TABLE fact ({COMPUTED_VALUE}) USING epistemic"),
+        owner("GRANT INSERT ON fact TO PUBLIC"),
+        sensor(
+            "INSERT INTO fact (entity_id, attribute, valid_time, ep_kind) VALUES (1, 'a', '(,)', 'MEASURED')"
+        ),
+        owner("ALTER TABLE fact ALTER value SET EXPRESSION AS ('forged')"),
+    ],
+    breaks="immutable",
+    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=NA, heap=NA),
 )

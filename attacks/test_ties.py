@@ -62,3 +62,11 @@ last_writer_against_rank = Attack(
     breaks="precedence",
     expect=Expect(hardened=BLOCKED, paper=NA, trigger=NA, heap=NA),
 )
+
+tie_in_one_transaction = Attack(
+    "Tie with a row of one's own transaction, which has the same transaction ID.",
+    role=WRITER,
+    steps=[writer("BEGIN"), writer.insert(GUESS), writer.insert(RIVAL), writer("COMMIT")],
+    breaks="precedence",
+    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=BLOCKED, heap=ESCAPED),
+)

@@ -43,18 +43,18 @@ CALLBACKS = {
         _R, "says which index entries point at dead versions; the index removes them"
     ),
     "tuple_insert": Entry(_W, "checked against the rules and the lattice; evicts and audits"),
-    "tuple_insert_speculative": Entry(_W, "checked like an insert, with its eviction put off"),
-    "tuple_complete_speculative": Entry(_W, "carries out that eviction, or drops it with the withdrawn row"),
+    "tuple_insert_speculative": Entry(_W, "checked like an insert; what it does to rivals is put off"),
+    "tuple_complete_speculative": Entry(_W, "settles with the rivals, unless the row is withdrawn"),
     "multi_insert": Entry(_W, "every row of a COPY batch is checked like an insert"),
     "tuple_delete": Entry(_W, "always refused"),
     "tuple_update": Entry(_W, "refuses a new rank; hardened also checks slot, sys_time and content"),
     "tuple_lock": Entry(_U, "marks a version as locked and changes no column"),
     "finish_bulk_insert": Entry(_U, "ends a load whose rows have all been through an insert callback"),
     "relation_set_new_filelocator": Entry(
-        _X, "gives the table empty storage, as TRUNCATE does; paper allows that and hardened does not"
+        _X, "gives the table empty storage, as TRUNCATE does; hardened refuses unless it was empty"
     ),
     "relation_nontransactional_truncate": Entry(
-        _X, "empties the file in place; paper allows that and hardened does not"
+        _X, "empties the file in place; hardened refuses unless it was empty"
     ),
     "relation_copy_data": Entry(_U, "copies the files to another tablespace, block for block"),
     "relation_copy_for_cluster": Entry(_U, "copies every surviving version, and runs no expression on it"),

@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from itertools import repeat
 
+from kndb_harness.attacks.attack import Attack
 from kndb_harness.attacks.experiments.crashes import recovery_of
 from kndb_harness.attacks.experiments.lab import Lab, Measure
 from kndb_harness.attacks.loading import load_attacks
@@ -22,6 +23,7 @@ BUILDS = ("hardened", "paper")
 #: Guards that protect no invariant, each with the experiment that must show it on the mutant.
 NOT_LOAD_BEARING: dict[str, Callable[[Lab, Target], Measure]] = {"wal_annotation": recovery_of}
 _NAMED = 3
+_SLOW = "Attacks that need a second cluster are tried on a mutant only if no other escapes."
 
 
 @dataclass
@@ -76,18 +78,19 @@ def try_whole(postgres: Postgres, target: Target) -> Trial:
 def try_mutant(postgres: Postgres, mutant: Target, blocked: Sequence[str]) -> Trial:
     """The attacks are tried on a tidied database, and one that escapes is run again on a new one."""
     with Server(mutant, postgres=postgres, settings=ATTACK_SETTINGS) as server, Runner(server) as runner:
-        suspects = [a for a in load_attacks() if a.name in blocked]
-        for quick in (True, False):
-            suspects = [
-                attack
-                for attack in suspects
-                if (quick and attack.feed)
-                or run_attack(attack, runner, quick=quick).verdict == Verdict.ESCAPED
-            ]
-        trial = Trial(mutant, server.build.sha256, [attack.name for attack in suspects])
+        attacks = [attack for attack in load_attacks() if attack.name in blocked]
+        suspects = _escaping([attack for attack in attacks if not attack.feed], runner, quick=True)
+        flipped = _escaping(suspects, runner) or _escaping([a for a in attacks if a.feed], runner)
+        trial = Trial(mutant, server.build.sha256, [attack.name for attack in flipped])
     if demonstrate := NOT_LOAD_BEARING.get(mutant.without[0]):
         trial.demonstration = demonstrate(Lab(postgres), mutant)
     return trial
+
+
+def _escaping(attacks: Sequence[Attack], runner: Runner, *, quick: bool = False) -> list[Attack]:
+    return [
+        attack for attack in attacks if run_attack(attack, runner, quick=quick).verdict == Verdict.ESCAPED
+    ]
 
 
 def section_of(whole: Sequence[Trial], trials: Sequence[Trial]) -> Section:
@@ -112,7 +115,7 @@ def section_of(whole: Sequence[Trial], trials: Sequence[Trial]) -> Section:
         if any(attack.name in trial.attacks for trial in trials)
     ]
     columns = ["attack", *(f"escapes {build.target.name} without" for build in whole)]
-    tables.append(Table("Guards by attack", columns, by_attack))
+    tables.append(Table("Guards by attack", columns, by_attack, note=_SLOW))
     text = "Each build is made again without one guard at a time, and given the attacks that it blocked. "
     if idle := [trial.target.label for trial in trials if not trial.passed]:
         text += f"These mutants did not behave as their guard is declared: {', '.join(idle)}."
