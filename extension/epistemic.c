@@ -37,6 +37,7 @@
 #include "hardened/incumbents.c"
 #include "hardened/index_build.c"
 #include "hardened/insert.c"
+#include "hardened/leftovers.c"
 #include "hardened/registry.c"
 #include "hardened/row_json.c"
 #include "hardened/slot_index.c"

@@ -68,7 +68,7 @@ apply_table_defaults(Oid relid)
 		actions = lappend(actions, "ALTER ep_kind DROP NOT NULL");
 	if (!TupleDescAttr(RelationGetDescr(rel), COL_KIND)->atthasdef)
 		actions = lappend(actions, "ALTER ep_kind SET DEFAULT " EPISTEMIC_NAME ".writer_kind()");
-	if (rel->rd_rel->relreplident == REPLICA_IDENTITY_DEFAULT && !OidIsValid(RelationGetPrimaryKeyIndex(rel, false)))
+	if (rel->rd_rel->relreplident == REPLICA_IDENTITY_DEFAULT)
 		actions = lappend(actions, "REPLICA IDENTITY FULL");
 	table_close(rel, NoLock);
 

@@ -23,6 +23,7 @@ build_initialize(void)
 	catalog_initialize();
 	command_initialize();
 	ddl_initialize();
+	leftovers_initialize();
 	registry_initialize();
 	tie_break_initialize();
 	write_initialize();

@@ -190,6 +190,10 @@ extern void hardened_insert_speculative(Relation rel, TupleTableSlot *slot, Comm
 										BulkInsertState bistate, uint32 token);
 extern void hardened_complete_speculative(Relation rel, TupleTableSlot *slot, uint32 token, bool succeeded);
 
+/* leftovers.c */
+extern void leftovers_initialize(void);
+extern bool is_own_leftover(HeapTupleHeader row);
+
 /* registry.c */
 extern void registry_initialize(void);
 

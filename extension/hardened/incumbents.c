@@ -18,7 +18,6 @@
 #include "hardened/hardened.h"
 #include "miscadmin.h"
 #include "utils/fmgroids.h"
-#include "utils/portal.h"
 #include "utils/snapmgr.h"
 
 typedef struct Search
@@ -142,37 +141,18 @@ check_replaced_since_snapshot(Search *search, ItemPointerData tid)
 		refuse_to_serialize();
 }
 
-/*
- * Was this version both written and replaced by one subtransaction of ours, and
- * is it out of sight of our own queries?  Then nobody can ever see it, though
- * heap will not say so before we commit.  Without this, a long transaction
- * would keep walking over its own history.
- */
 static bool
-is_own_leftover(Search *search, ItemPointerData tid)
+leads_to_leftover(Search *search, ItemPointerData tid)
 {
 	HeapTuple	tuple;
-	HeapTupleHeader row;
 	bool		leftover;
 
-	if (!TransactionIdIsValid(GetTopTransactionIdIfAny()) || !ActiveSnapshotSet() ||
+	if (!TransactionIdIsValid(GetTopTransactionIdIfAny()) ||
 		(tuple = fetch_version(search, tid, SnapshotAny, NULL)) == NULL)
 		return false;
-
-	row = tuple->t_data;
-	leftover = !HeapTupleHeaderIsHotUpdated(row) && !HeapTupleHeaderXminCommitted(row) &&
-		!(row->t_infomask & HEAP_XMAX_IS_MULTI) &&
-		TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetRawXmin(row)) &&
-		HeapTupleHeaderGetRawXmax(row) == HeapTupleHeaderGetRawXmin(row) &&
-		(HeapTupleHeaderGetCmin(row) >= GetActiveSnapshot()->curcid ||
-		 HeapTupleHeaderGetCmax(row) < GetActiveSnapshot()->curcid);
+	leftover = is_own_leftover(tuple->t_data);
 	heap_freetuple(tuple);
-	if (!leftover)
-		return false;
-
-	/* The one registered snapshot that this allows is the running query's. */
-	InvalidateCatalogSnapshot();
-	return ThereAreNoPriorRegisteredSnapshots() && ThereAreNoReadyPortals();
+	return leftover;
 }
 
 static IndexScanDesc
@@ -207,7 +187,7 @@ search_every_entry(Search *search, const SlotKey *last)
 		HeapTuple	tuple = fetch_version(search, scan->xs_heaptid, &search->dirty, &all_dead);
 
 		CHECK_FOR_INTERRUPTS();
-		scan->kill_prior_tuple = tuple == NULL && (all_dead || is_own_leftover(search, scan->xs_heaptid));
+		scan->kill_prior_tuple = tuple == NULL && (all_dead || leads_to_leftover(search, scan->xs_heaptid));
 		if (tuple != NULL)
 			consider_current(search, tuple);
 		else if (search->snapshot != NULL && !scan->kill_prior_tuple)

@@ -65,6 +65,19 @@ EXECUTE put(7, 'latest', years(2008, 2020), 3);
 FETCH ALL early;
 COMMIT;
 
+-- A row whose eviction can still be undone keeps its place in the index.
+BEGIN;
+EXECUTE put(10, 'back again', years(2010, 2020), 1);
+SAVEPOINT outer_one;
+SAVEPOINT inner_one;
+EXECUTE put(10, 'undone', years(2009, 2020), 2);
+RELEASE inner_one;
+EXECUTE put(10, 'undone', years(2008, 2020), 3);
+EXECUTE put(10, 'undone', years(2007, 2020), 4);
+ROLLBACK TO outer_one;
+EXECUTE put(10, 'tie', years(2010, 2020), 1);
+ROLLBACK;
+
 -- Last writer wins
 SELECT epistemic.set_tie_break('fact', 'coin_toss');
 SELECT epistemic.set_tie_break('template', 'last_writer_wins');
