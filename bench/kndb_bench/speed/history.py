@@ -15,7 +15,7 @@ from kndb_bench.systems import System
 from kndb_harness.results import Table
 from kndb_harness.roles import SENSOR
 
-BATCHES = 9
+BATCHES = 25
 BATCH_SIZE = 20
 GROWTH_SECONDS = 8
 _REVISE = "CALL bench.revise(%s, %s)"
