@@ -27,6 +27,7 @@
 #include "hardened/adopt.c"
 #include "hardened/arbitrate.c"
 #include "hardened/audit.c"
+#include "hardened/audit_id.c"
 #include "hardened/callbacks.c"
 #include "hardened/catalog.c"
 #include "hardened/command.c"

@@ -144,6 +144,7 @@ extern bool period_is_open(const Period *period);
 /* common/row.c */
 extern const char *fact_column_name(FactColumn column);
 extern void check_column_types(Relation rel);
+extern bool collation_is_temporary(Oid collation);
 extern void check_column_names(Relation rel);
 extern void fact_from_values(Fact *fact, const Datum *values, const bool *isnull);
 extern void fact_from_slot(Fact *fact, TupleTableSlot *slot);

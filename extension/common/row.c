@@ -7,7 +7,9 @@
  */
 #include "postgres.h"
 
+#include "access/htup_details.h"
 #include "catalog/namespace.h"
+#include "catalog/pg_collation.h"
 #include "catalog/pg_type.h"
 #include "epistemic.h"
 #include "utils/builtins.h"
@@ -78,6 +80,20 @@ check_column_types(Relation rel)
 	}
 }
 
+/* Such a collation takes what uses it along when its session ends. */
+bool
+collation_is_temporary(Oid collation)
+{
+	HeapTuple	tuple = SearchSysCache1(COLLOID, ObjectIdGetDatum(collation));
+	Oid			schema;
+
+	if (!HeapTupleIsValid(tuple))
+		return false;
+	schema = ((Form_pg_collation) GETSTRUCT(tuple))->collnamespace;
+	ReleaseSysCache(tuple);
+	return isAnyTempNamespace(schema);
+}
+
 /* Readers go by name, so the names must lead to the columns that we police. */
 void
 check_column_names(Relation rel)
@@ -93,6 +109,8 @@ check_column_names(Relation rel)
 			refuse_column(rel, column, "It cannot be a generated column.");
 		if (OidIsValid(attr->attcollation) && !get_collation_isdeterministic(attr->attcollation))
 			refuse_column(rel, column, "Its collation must be deterministic.");
+		if (collation_is_temporary(attr->attcollation))
+			refuse_column(rel, column, "Its collation cannot be temporary.");
 	}
 }
 

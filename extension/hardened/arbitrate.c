@@ -80,17 +80,14 @@ find_survivor(Write *write, const Candidate *candidate, List *incumbents)
 	return NULL;
 }
 
-/* Evict in turn, and return the first incumbent that a row lock protects. */
+/* The first incumbent that cannot be locked without waiting, or NULL. */
 static Incumbent *
-evict_until_blocked(Write *write, const Candidate *winner, List *incumbents,
-					ItemPointer locked, LockTupleMode *mode)
+lock_incumbents(Write *write, List *incumbents)
 {
-	foreach_ptr(Incumbent, loser, incumbents)
+	foreach_ptr(Incumbent, incumbent, incumbents)
 	{
-		bool		ours = ItemPointerIsValid(locked) && ItemPointerEquals(locked, &loser->tuple->t_self);
-
-		if (!try_evict(write, loser, winner, ours, mode))
-			return loser;
+		if (!lock_incumbent(write, incumbent, LockWaitSkip))
+			return incumbent;
 	}
 	return NULL;
 }
@@ -99,22 +96,18 @@ evict_until_blocked(Write *write, const Candidate *winner, List *incumbents,
 void
 arbitrate(Write *write, Candidate *candidate)
 {
-	ItemPointerData locked;
-
 	if (!period_is_open(&candidate->fact.sys_time) || candidate->fact.valid_time.empty)
 	{
 		admit_unopposed(write, candidate);
 		return;
 	}
 
-	ItemPointerSetInvalid(&locked);
 	for (;;)
 	{
 		LOCKTAG		tag = lock_slot(write, &candidate->key);
 		TransactionId wait_for;
 		List	   *incumbents = find_incumbents(write, candidate, &wait_for);
 		Incumbent  *obstacle;
-		LockTupleMode mode;
 
 		CHECK_FOR_INTERRUPTS();
 		stress_caches();
@@ -132,19 +125,21 @@ arbitrate(Write *write, Candidate *candidate)
 			refuse_loser(obstacle->reason);
 		}
 
-		/* A subscriber must get the winner first, to evict the losers itself. */
-		store_candidate(write, candidate);
-		obstacle = evict_until_blocked(write, candidate, incumbents, &locked, &mode);
-		if (obstacle == NULL)
+		/* Whoever holds a lock on one of the rows may want this slot next. */
+		obstacle = lock_incumbents(write, incumbents);
+		if (obstacle != NULL)
 		{
-			slot_index_add(write, &candidate->key, &candidate->slot->tts_tid);
 			unlock_slot(&tag);
-			return;
+			(void) lock_incumbent(write, obstacle, LockWaitBlock);
+			continue;
 		}
 
-		/* Whoever holds that row may want this slot next. */
+		/* A subscriber must get the winner first, to evict the losers itself. */
+		store_candidate(write, candidate);
+		foreach_ptr(Incumbent, loser, incumbents)
+			evict(write, loser, candidate);
+		slot_index_add(write, &candidate->key, &candidate->slot->tts_tid);
 		unlock_slot(&tag);
-		if (wait_for_row_lock(write->rel, &obstacle->tuple->t_self, mode))
-			locked = obstacle->tuple->t_self;
+		return;
 	}
 }

@@ -13,7 +13,6 @@
 #include "access/htup_details.h"
 #include "catalog/pg_subscription_rel.h"
 #include "catalog/pg_type_d.h"
-#include "commands/sequence.h"
 #include "hardened/hardened.h"
 #include "replication/worker_internal.h"
 #include "utils/builtins.h"
@@ -69,14 +68,17 @@ append_record(const Write *write, Member log, Member sequence, const Field *deta
 	Field	   *fields = palloc_array(Field, detail_count + 4);
 	int			count = 0;
 
+	/* A restore would fail on the name of a temporary table. */
+	Oid			relation = RelationUsesLocalBuffers(write->rel) ? InvalidOid : RelationGetRelid(write->rel);
+
 	if (log_is_replicated(write, log))
 		return;
 
-	fields[count++] = (Field) {INT8OID, Int64GetDatum(nextval_internal(member_oid(sequence), false))};
+	fields[count++] = (Field) {INT8OID, Int64GetDatum(next_audit_id(member_oid(sequence)))};
 	fields[count++] = (Field) {TIMESTAMPTZOID, TimestampTzGetDatum(GetCurrentTimestamp())};
 	for (int i = 0; i < detail_count; i++)
 		fields[count++] = details[i];
-	fields[count++] = (Field) {REGCLASSOID, ObjectIdGetDatum(RelationGetRelid(write->rel))};
+	fields[count++] = (Field) {REGCLASSOID, ObjectIdGetDatum(relation)};
 	fields[count++] = (Field) {NAMEOID, NameGetDatum(&write->writer.name)};
 	store_record(log, fields, count);
 }

@@ -76,7 +76,9 @@ forbid_parallel_fill(Node *statement)
 	const char *method;
 	int			level;
 
-	if (!IsA(statement, CreateTableAsStmt))
+	if (IsA(statement, ExplainStmt))
+		statement = castNode(Query, ((ExplainStmt *) statement)->query)->utilityStmt;
+	if (statement == NULL || !IsA(statement, CreateTableAsStmt))
 		return 0;
 	method = ((CreateTableAsStmt *) statement)->into->accessMethod;
 	if (strcmp(method ? method : default_table_access_method, EPISTEMIC_NAME) != 0)

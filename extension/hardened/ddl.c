@@ -20,6 +20,7 @@
 #include "catalog/pg_inherits.h"
 #include "commands/defrem.h"
 #include "hardened/hardened.h"
+#include "miscadmin.h"
 #include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
 #include "utils/snapmgr.h"
@@ -172,6 +173,18 @@ relation_dropped(Command *command, Oid relid, int flags)
 	}
 }
 
+/* The clean-up of a session's temporary objects cascades, and no check follows it. */
+static void
+dropped_outside_command(Oid relid, int column)
+{
+	if (!table_is_epistemic(relid) || get_rel_persistence(relid) == RELPERSISTENCE_TEMP)
+		return;
+	if (GUARD(shape) && column > 0 && column <= FACT_COLUMNS)
+		refuse_ddl(relid, "lose a column along with a temporary object", NULL);
+	if (GUARD(inheritance) && column == 0 && get_rel_relispartition(relid) && table_holds_rows(relid))
+		refuse_ddl(relid, "be dropped along with a temporary object", NULL);
+}
+
 static void
 watch_object(ObjectAccessType access, Oid catalog, Oid object, int column, void *argument)
 {
@@ -180,7 +193,11 @@ watch_object(ObjectAccessType access, Oid catalog, Oid object, int column, void 
 	if (next_access_hook)
 		next_access_hook(access, catalog, object, column, argument);
 	if (command == NULL)
+	{
+		if (catalog == RelationRelationId && access == OAT_DROP && !IsBinaryUpgrade)
+			dropped_outside_command(object, column);
 		return;
+	}
 
 	if (catalog == InheritsRelationId && access == OAT_POST_ALTER)
 		link_changed(command, object, ((ObjectAccessPostAlter *) argument)->auxiliary_id);

@@ -42,14 +42,37 @@ command_that_sees(HeapTupleHeader row)
 }
 
 /*
- * Close the loser and queue the rest of its eviction for end_write().
- *
- * The caller holds the slot lock, so we do not wait.  If the row is locked or
- * has just changed, return false with the lock mode that is needed.  The caller
- * passes "locked" once it holds that lock.
+ * Take the row lock that closing the row needs, so that evict() cannot wait.
+ * Returns false if the row has been replaced, or if the policy is not to wait.
  */
 bool
-try_evict(Write *write, Incumbent *loser, const Candidate *winner, bool locked, LockTupleMode *mode)
+lock_incumbent(Write *write, Incumbent *incumbent, LockWaitPolicy policy)
+{
+	HeapTupleHeader header = incumbent->tuple->t_data;
+	HeapTupleData row = {.t_self = incumbent->tuple->t_self};
+	LockTupleMode mode = LockTupleNoKeyExclusive;
+	Buffer		buffer;
+	TM_FailureData failure;
+	TM_Result	result;
+
+	/* Nobody else can lock a row that is not committed. */
+	if ((header->t_infomask & HEAP_XMAX_INVALID) && !(header->t_infomask & HEAP_UPDATED) &&
+		TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetXmin(header)))
+		return true;
+
+	if (write->has_other_indexes &&
+		bms_is_member(COL_SYS_TIME + 1 - FirstLowInvalidHeapAttributeNumber,
+					  RelationGetIndexAttrBitmap(write->rel, INDEX_ATTR_BITMAP_KEY)))
+		mode = LockTupleExclusive;
+
+	result = heap_lock_tuple(write->rel, &row, command_that_sees(header), mode, policy, false, &buffer, &failure);
+	ReleaseBuffer(buffer);
+	return result == TM_Ok;
+}
+
+/* Close a locked loser, and queue the rest of its eviction for end_write(). */
+void
+evict(Write *write, Incumbent *loser, const Candidate *winner)
 {
 	TupleDesc	desc = RelationGetDescr(write->rel);
 	Datum	   *values = memcpy(palloc_array(Datum, desc->natts), loser->values, desc->natts * sizeof(Datum));
@@ -58,6 +81,7 @@ try_evict(Write *write, Incumbent *loser, const Candidate *winner, bool locked, 
 	Fact		closed = loser->fact;
 	SlotKey		key;
 	TM_FailureData failure;
+	LockTupleMode mode;
 	TU_UpdateIndexes update_indexes;
 
 	closed.sys_time = closed_sys_time(&loser->fact, &winner->fact);
@@ -66,27 +90,12 @@ try_evict(Write *write, Incumbent *loser, const Candidate *winner, bool locked, 
 	*eviction = (Eviction) {loser, heap_form_tuple(desc, values, isnull), winner->slot->tts_tid};
 
 	if (heap_update(write->rel, &loser->tuple->t_self, eviction->closed, command_that_sees(loser->tuple->t_data),
-					InvalidSnapshot, locked, &failure, mode, &update_indexes) != TM_Ok)
-		return false;
+					InvalidSnapshot, true, &failure, &mode, &update_indexes) != TM_Ok)
+		elog(ERROR, "could not close a locked row of \"%s\"", RelationGetRelationName(write->rel));
 
 	/* sys_time is in the slot index, so the update is never heap-only. */
 	Assert(update_indexes == TU_All);
 	key = slot_key_of(&closed);
 	slot_index_add(write, &key, &eviction->closed->t_self);
 	write->evictions = lappend(write->evictions, eviction);
-	return true;
-}
-
-/* Returns false if the row was replaced while we waited. */
-bool
-wait_for_row_lock(Relation rel, ItemPointer tid, LockTupleMode mode)
-{
-	HeapTupleData row = {.t_self = *tid};
-	Buffer		buffer;
-	TM_FailureData failure;
-	TM_Result	result = heap_lock_tuple(rel, &row, GetCurrentCommandId(true), mode, LockWaitBlock,
-										 false, &buffer, &failure);
-
-	ReleaseBuffer(buffer);
-	return result == TM_Ok;
 }

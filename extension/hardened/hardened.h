@@ -103,6 +103,7 @@ typedef struct Eviction
 	Incumbent  *loser;
 	HeapTuple	closed;
 	ItemPointerData winner;
+	bool		left_to_copy;	/* will COPY index the closed version? */
 } Eviction;
 
 /*
@@ -137,6 +138,9 @@ extern void admit_unopposed(Write *write, Candidate *candidate);
 extern void record_eviction(Write *write, const Eviction *eviction);
 extern void record_correction(Write *write, TupleTableSlot *before, TupleTableSlot *after);
 
+/* audit_id.c */
+extern int64 next_audit_id(Oid sequence_oid);
+
 /* catalog.c */
 extern void catalog_initialize(void);
 extern Oid	member_oid(Member member);
@@ -165,9 +169,8 @@ extern void recheck_adjusted_row(Relation rel, TupleTableSlot *slot);
 extern void maintain_dependents(Relation rel, HeapTuple tuple, ItemPointer replaces);
 
 /* evict.c */
-extern bool try_evict(Write *write, Incumbent *loser, const Candidate *winner,
-					  bool locked, LockTupleMode *mode);
-extern bool wait_for_row_lock(Relation rel, ItemPointer tid, LockTupleMode mode);
+extern bool lock_incumbent(Write *write, Incumbent *incumbent, LockWaitPolicy policy);
+extern void evict(Write *write, Incumbent *loser, const Candidate *winner);
 
 /* incumbents.c */
 extern List *find_incumbents(Write *write, const Candidate *candidate, TransactionId *wait_for);

@@ -128,6 +128,7 @@ hardened_insert(Relation rel, TupleTableSlot *slot, CommandId cid, int options, 
 {
 	Write		write;
 	Candidate	candidate;
+	TupleTableSlot *copy = NULL;
 
 	if (is_rewrite_copy(rel, bistate))
 	{
@@ -136,11 +137,41 @@ hardened_insert(Relation rel, TupleTableSlot *slot, CommandId cid, int options, 
 	}
 
 	begin_write(&write, rel, cid);
+
+	/* CREATE TABLE AS lends us its plan's own slot, which the plan may read again. */
+	if (current_command != NULL && list_member_oid(current_command->adopted, RelationGetRelid(rel)))
+		slot = copy = ExecCopySlot(MakeSingleTupleTableSlot(RelationGetDescr(rel), &TTSOpsHeapTuple), slot);
+
 	screen_row(&write, slot, true, &candidate);
 	candidate.options = options;
 	candidate.bistate = bistate;
 	arbitrate(&write, &candidate);
+	if (copy != NULL)
+		ExecDropSingleTupleTableSlot(copy);
 	end_write(&write);
+}
+
+/*
+ * COPY indexes its batch after we return.  For a row that the batch has itself
+ * evicted, give it the closed version: an exclusion constraint would take the
+ * two versions for two rows.
+ */
+static void
+hand_closed_rows_to_copy(Write *write, TupleTableSlot **slots, int nslots)
+{
+	foreach_ptr(Eviction, eviction, write->evictions)
+	{
+		for (int i = 0; i < nslots && !eviction->left_to_copy; i++)
+		{
+			if (!ItemPointerEquals(&slots[i]->tts_tid, &eviction->loser->tuple->t_self))
+				continue;
+			ExecForceStoreHeapTuple(eviction->closed, slots[i], false);
+			recheck_adjusted_row(write->rel, slots[i]);
+			ExecMaterializeSlot(slots[i]);
+			slots[i]->tts_tid = eviction->closed->t_self;
+			eviction->left_to_copy = true;
+		}
+	}
 }
 
 /*
@@ -169,6 +200,8 @@ hardened_multi_insert(Relation rel, TupleTableSlot **slots, int nslots, CommandI
 		else
 			admit_unopposed(&write, &candidates[i]);
 	}
+	if (write.has_other_indexes)
+		hand_closed_rows_to_copy(&write, slots, nslots);
 	end_write(&write);
 }
 

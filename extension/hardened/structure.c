@@ -61,6 +61,11 @@ check_partition_key(Relation rel)
 						   number ? get_attname(RelationGetRelid(rel), number, false) : "an expression"),
 					errdetail("That could split a slot between partitions."),
 					errhint("Partition by entity_id, attribute or both."));
+		if (collation_is_temporary(key->partcollation[i]))
+			ereport(ERROR,
+					errcode(ERRCODE_INVALID_TABLE_DEFINITION),
+					errmsg("epistemic table \"%s\" cannot be partitioned under a temporary collation",
+						   RelationGetRelationName(rel)));
 	}
 }
 

@@ -150,6 +150,8 @@ end_write(Write *write)
 	{
 		stress_caches();
 		record_eviction(write, eviction);
+		if (eviction->left_to_copy)
+			continue;
 		if (write->has_other_indexes || rel->rd_rel->relchecks > 0 || rel->trigdesc != NULL ||
 			(rel->rd_att->constr != NULL && rel->rd_att->constr->has_generated_virtual))
 			maintain_dependents(rel, eviction->closed, &eviction->loser->tuple->t_self);

@@ -36,6 +36,9 @@ CREATE COLLATION mine FROM "C";
 ALTER TABLE fact ALTER attribute TYPE text COLLATE mine;
 DROP COLLATION mine CASCADE;
 ALTER TABLE fact ALTER attribute TYPE text COLLATE "default";
+CREATE COLLATION pg_temp.fleeting FROM "C";
+ALTER TABLE fact ALTER value TYPE text COLLATE pg_temp.fleeting;
+CREATE TABLE bad (LIKE template) PARTITION BY LIST (attribute COLLATE pg_temp.fleeting) USING epistemic;
 CREATE TYPE fact_type AS (
     entity_id int, attribute text, value text, sources text[], valid_time tstzrange, sys_time tstzrange,
     ep_kind epistemic.epistemic_kind, ep_specificity int2, ep_confidence real, extra int);
@@ -84,6 +87,10 @@ ALTER TABLE converted SET ACCESS METHOD epistemic;
 INSERT INTO converted SELECT 1, 'a', NULL, NULL, NULL, NULL, NULL, 0, 0.5 FROM generate_series(1, 2);
 CREATE TABLE copied USING epistemic AS SELECT * FROM fact ORDER BY ep_confidence;
 SELECT value, live(sys_time) FROM copied ORDER BY 1;
+CREATE TABLE doubled AS SELECT * FROM before, generate_series(1, 2) AS n WHERE value = 'new';
+ALTER TABLE doubled DROP n;
+SET enable_hashagg = off;
+CREATE TABLE distinct_rows USING epistemic AS SELECT DISTINCT * FROM doubled;
 CREATE TABLE twin (LIKE fact INCLUDING ALL) USING epistemic;
 SELECT count(*) FROM pg_index WHERE indrelid = 'twin'::regclass;
 

@@ -95,6 +95,18 @@ COPY frozen (entity_id, attribute, ep_specificity) FROM stdin (FREEZE);
 COMMIT;
 SELECT ep_specificity, live(sys_time) FROM frozen ORDER BY 1;
 
+-- An eviction leaves lastval() alone, and a row does not exclude its own closed version.
+CREATE TEMP TABLE keyed (LIKE template INCLUDING DEFAULTS, id serial, EXCLUDE (id WITH =)) USING epistemic;
+COPY keyed (entity_id, attribute, ep_specificity) FROM stdin;
+1	a	1
+1	a	2
+\.
+SELECT lastval();
+SET enable_seqscan = off;
+SELECT id, live(sys_time) FROM keyed WHERE id > 0 ORDER BY id;
+RESET enable_seqscan;
+SELECT relation FROM epistemic.evicted_fact ORDER BY audit_id DESC LIMIT 1;
+
 VACUUM fact;
 DROP TABLE citation, fact, entity, archive, frozen;
 TRUNCATE epistemic.evicted_fact, epistemic.corrected_fact;

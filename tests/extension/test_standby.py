@@ -17,8 +17,8 @@ BY_INDEX = """
 def test_a_standby_has_everything_and_enforces_once_promoted(
     postgres, start, write_history, run, contents, eventually, tmp_path
 ):
-    # Replay compares each page with the primary's, which checks the index records that we write ourselves.
-    with start(wal_consistency_checking="btree") as primary, primary.connect() as admin:
+    # Replay compares each page with the primary's, which checks the records that we write ourselves.
+    with start(wal_consistency_checking="btree,sequence") as primary, primary.connect() as admin:
         write_history(primary)
         backup = tmp_path / "backup"
         run(primary, "pg_basebackup", "--checkpoint=fast", "--no-sync", "--write-recovery-conf", "-D", backup)
@@ -39,3 +39,6 @@ def test_a_standby_has_everything_and_enforces_once_promoted(
                 pytest.raises(errors.CheckViolation, match="NEW_LOSES"),
             ):
                 sensor.execute("INSERT INTO fact (entity_id, attribute) VALUES (15, 'a')")
+            reader.execute("INSERT INTO fact (entity_id, attribute, ep_specificity) VALUES (15, 'a', 1)")
+            repeats = "SELECT count(*) - count(DISTINCT audit_id) FROM epistemic.evicted_fact"
+            assert reader.execute(repeats).fetchone() == (0,)
