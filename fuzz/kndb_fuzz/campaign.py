@@ -64,7 +64,8 @@ class Campaign:
             # With several workers, one slow batch must not leave the others idle.
             depth = 1 if pool.size() == 1 else 3 * pool.size()
             while len(flying) < depth and sent < budget.cases and elapsed() < budget.seconds:
-                cases = int(min(_BATCH_CASES, budget.cases - sent))
+                # The first batches are small, as they find the most and each should know what the last found.
+                cases = int(min(_BATCH_CASES, 3 * (self.state.batches + 1), budget.cases - sent))
                 flying.append(pool.submit(self._batch(cases, time.time() + budget.seconds - elapsed())))
                 sent += cases
             if not flying:

@@ -43,7 +43,7 @@ def _row_json(column: dict[str, str]) -> str:
     return f"json_build_array({', '.join(column.values())})"
 
 
-def _query(*, names_relation: str | None, has_tie_break: bool) -> str:
+def _query(names_relation: str | None, tie_break: str) -> str:
     stored = {name: f"{name}::text" for name in COLUMNS} | {"sources": "to_json(sources)"}
     logged = {name: f"original_row->>'{name}'" for name in COLUMNS} | {"sources": "original_row->'sources'"}
     for name in ("valid_time", "sys_time"):  # logged in the writer's time zone, or not as a range at all
@@ -63,7 +63,7 @@ def _query(*, names_relation: str | None, has_tie_break: bool) -> str:
         json_build_array(
             ARRAY(SELECT source_id FROM epistemic.source_registry),
             ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
-            {"epistemic.tie_break(to_regclass('public.fact'))" if has_tie_break else "NULL"})
+            {tie_break})
     """
 
 
@@ -76,7 +76,15 @@ class Observer:
                       AND atttypid = 'regclass'::regtype LIMIT 1),
                    to_regprocedure('epistemic.tie_break(regclass)') IS NOT NULL
         """).fetchall()[0]
-        self._sql = _query(names_relation=found[0], has_tie_break=found[1]).encode()
+        # Asking a table that has left the access method for its tie-break would be an error.
+        bound = (
+            "AND relam = (SELECT oid FROM pg_am WHERE amname = 'epistemic')"
+            * server.target.uses_access_method
+        )
+        tie_break = (
+            f"(SELECT epistemic.tie_break(oid) FROM pg_class WHERE oid = to_regclass('public.fact') {bound})"
+        )
+        self._sql = _query(found[0], tie_break if found[1] else "NULL").encode()
         self._prepared = False
 
     def close(self) -> None:

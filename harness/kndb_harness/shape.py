@@ -21,7 +21,9 @@ class Shape:
 
     @property
     def relation(self) -> str:
-        return str(self.tree.get("relation", {}).get("relname", ""))
+        """The one that it acts on, with its schema unless that is public."""
+        named = self.tree.get("relation", {})
+        return f"{named.get('schemaname', 'public')}.{named.get('relname', '')}".removeprefix("public.")
 
 
 @functools.lru_cache(maxsize=2048)
@@ -53,6 +55,8 @@ def _collect(node: Any, kinds: set[str], relations: set[str]) -> None:
             kinds.add(key)
         elif key == "relname":
             relations.add(f"{node['schemaname']}.{value}" if "schemaname" in node else value)
+        elif key == "intoClause":
+            kinds.add("CreateTableAsStmt")
         elif key == "onConflictClause":
             kinds.add("OnConflict")
         elif key == "subtype" and isinstance(value, str) and value.startswith("AT_"):

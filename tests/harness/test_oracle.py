@@ -178,6 +178,24 @@ def test_a_row_may_meet_the_registry_as_it_was_when_written():
     assert broken(state(), emptied, landed) == {("rules", "a row breaks R2")}
 
 
+def test_a_row_deleted_and_written_again_is_not_a_correction():
+    deleted = event(None, WRITER, "DELETE FROM fact", tag="DELETE 1", in_transaction=True)
+    assert broken(state(LOW), deleted, event(state(TIE), WRITER)) == {("immutable", "a row vanished")}
+
+
+def test_a_winner_may_have_moved_there_and_back():
+    high = row("high", conf="0.9", valid=Y2021)
+    moves = [event(None, WRITER, "UPDATE fact SET valid_time = NULL", in_transaction=True)] * 2
+    after = state(closed(EARLY), high, audit=[record(EARLY)])
+    assert broken(state(EARLY, high), *moves, event(after, WRITER, "COMMIT")) == set()
+    assert broken(state(EARLY, high), moves[0], event(after, WRITER, "COMMIT"))
+
+
+def test_a_sensor_may_lend_its_rights():
+    lent = event(state(), SENSOR, "CREATE FUNCTION f() RETURNS int SECURITY DEFINER RETURN 1")
+    assert broken(state(), lent, event(state(FACT), WRITER, "SELECT f()")) == set()
+
+
 def test_what_happens_under_another_name_shows_when_the_name_returns():
     renamed = event(Snapshot(None, unreadable="no such table"), OWNER)
     assert broken(state(FACT), renamed, event(state(), OWNER)) == {("immutable", "a row vanished")}
@@ -206,6 +224,8 @@ CORRECTION = "UPDATE fact SET value = 'v' WHERE entity_id = 1 AND upper(sys_time
         (insert(), {"sqlstate": "40001"}, set()),
         (insert(), {"sqlstate": "23514", "waited": True}, set()),
         ("VACUUM", {"sqlstate": "XX000"}, {("progress", "an internal error was raised")}),
+        ("DROP FUNCTION f", {"sqlstate": "XX000", "waited": True}, set()),
+        (insert().replace("fact", "nowhere.fact"), {"sqlstate": "42P01"}, set()),
         ("VACUUM", {"sqlstate": CRASH}, {("progress", "the server crashed")}),
         ("VACUUM", {"sqlstate": HANG}, {("progress", "a statement hung")}),
     ],

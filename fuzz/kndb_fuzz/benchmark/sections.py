@@ -20,7 +20,7 @@ T = TypeVar("T")
 _HISTORICAL = ("multi_insert", "update", "delete", "speculative")
 #: Mutants that no script of the fuzzer's can tell from the whole build.
 _UNREACHABLE = {
-    ("paper", "speculative"): "paper builds no index, so SQL cannot reach this callback",
+    ("paper", "speculative"): "paper builds no index to arbitrate with, so it is measured on hardened",
     ("paper", "wal_annotation"): "it is not load-bearing",
 }
 

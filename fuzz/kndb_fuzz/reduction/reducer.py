@@ -64,7 +64,10 @@ def reduced(
     )
 
     def like_goal(trial: Trial) -> list[Violation]:
-        return [v for v in trial.violations if (v.invariant, v.symptom) == (goal.invariant, goal.symptom)]
+        # A NULL in the conflicting rows may be incidental, so there the symptom is free to change.
+        loose = "NULL" in goal.symptom
+        alike = (v for v in trial.violations if v.invariant == goal.invariant)
+        return [v for v in alike if loose or v.symptom == goal.symptom]
 
     rewriting: tuple[Pass, ...] = (
         lambda trial: steps.cut_after(trial.script, trial.history, like_goal(trial)),

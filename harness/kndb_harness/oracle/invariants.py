@@ -68,14 +68,13 @@ def precedence(change: Transition) -> Iterator[Fault]:
     ties_win = any(known.last_writer_wins for known in change.registries)
     # A winner may itself have lost later in the same transaction, or have been moved to another time.
     by_slot = _by_slot([row for row in change.after.rows if row.live] + closed)
-    moved = set(change.written) if change.compound else set()
     logged = {record.row.identity for record in _new_records(change) if record.row}
     for row in closed:
         if row in change.added and row.identity not in logged:
             continue  # it was never seen live, and the audit invariant reports it
         rivals = list(by_slot[row.slot])
         rivals.remove(row)
-        rivals = [other for other in rivals if other in moved or overlap(row, other)]
+        rivals = [other for other in rivals if change.compound or overlap(row, other)]
         if any(outranks(other, row, ties_win=ties_win) for other in rivals):
             continue
         if not rivals:

@@ -28,12 +28,13 @@ def check_progress(history: History) -> Iterator[Violation]:
     failure; nothing crashes, hangs or raises XX000."""
     seen = history.start
     table: list[Row] | None = list(seen.rows)  # as the next step will find it; None if we cannot know
-    reshaped = False
+    reshaped = has_code = False
     reconfigured: set[object] = set()
     for position, event in enumerate(history.events):
         shape = shape_of(event.step.sql)
         fault = None
-        if event.sqlstate in _FAILURES or event.sqlstate.startswith("XX"):
+        has_code |= "CreateFunctionStmt" in shape.kinds
+        if event.sqlstate in _FAILURES or _is_internal_error(event, has_code):
             symptom = _FAILURES.get(event.sqlstate, "an internal error was raised")
             fault = Fault(symptom, "an answer or a refusal", f"{event.sqlstate}: {event.message}")
         if reshaped or event.others_active or event.waited or event.step.connection in reconfigured:
@@ -49,7 +50,7 @@ def check_progress(history: History) -> Iterator[Violation]:
         if fault:
             yield Violation("progress", *fault, position, (event,), seen, event.after or seen)
         if event.ok and event.step.role != REGISTRAR:
-            if shape.kind == "VariableSetStmt":
+            if shape.kind == "VariableSetStmt" or "set_config" in event.step.sql.lower():
                 reconfigured.add(event.step.connection)
             elif not (shape.kinds <= _INNOCENT or _is_plain_index(event)):
                 reshaped = True
@@ -57,6 +58,16 @@ def check_progress(history: History) -> Iterator[Violation]:
             # An open transaction sees rows of its own, which the observer does not.
             seen = event.after
             table = None if event.others_active or event.in_transaction else list(seen.rows)
+
+
+def _is_internal_error(event: Event, has_code: bool) -> bool:
+    """PostgreSQL raises two such errors by itself, on any table, and those are not the target's fault."""
+    if event.sqlstate != "XX000":
+        # A function in an index expression can read the index while it is half built.
+        return event.sqlstate.startswith("XX") and not has_code
+    # Two sessions can race to change one row of a catalog.
+    may_write = shape_of(event.step.sql).kinds & (WRITES | {"SelectStmt", "ExecuteStmt", "CallStmt"})
+    return bool(may_write) or not event.waited
 
 
 def _table_after(event: Event, table: list[Row], known: Registries, needs_source: bool) -> list[Row] | None:

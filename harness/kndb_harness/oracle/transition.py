@@ -1,14 +1,16 @@
 """Cuts a history into changes of the committed state, and works out which row became which."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from kndb_harness.history import Event, History, Registries, Snapshot, Storage
-from kndb_harness.roles import SUPERUSER
+from kndb_harness.roles import SENSOR, SUPERUSER
 from kndb_harness.rows import Row
 from kndb_harness.shape import WRITES, shape_of
 
+_DEFINER = re.compile(r"\bSECURITY\s+DEFINER\b", re.IGNORECASE)
 _CODE = frozenset({"CreateFunctionStmt", "RuleStmt", "DoStmt"})
 
 
@@ -35,7 +37,9 @@ class Transition:
         for row in (new - old).elements():
             arrivals[row.identity].append(row)
         self.vanished = list((old - new).elements())
-        for evidence in (3, 2, 1, 0):  # the surest pairs first
+        # The surest pairs first. After a DELETE, a row that began at another time is another row.
+        deleted = any(event.tag.startswith("DELETE") and event.row_count for event in self.events)
+        for evidence in (3, 2) if deleted else (3, 2, 1, 0):
             for row in list(self.vanished):
                 candidates = arrivals[row.identity]
                 if match := next((other for other in candidates if _likeness(row, other) >= evidence), None):
@@ -68,8 +72,11 @@ def transitions(history: History) -> Iterator[Transition]:
     pending: defaultdict[object, list[tuple[Event, int]]] = defaultdict(list)
     ended: list[tuple[Event, int]] = []
     has_code = False
+    lenders: set[str] = set()  # roles whose rights others may be running with
     for position, event in enumerate(history.events):
         has_code |= not _CODE.isdisjoint(shape_of(event.step.sql).kinds)
+        if event.ok and event.step.role == SENSOR and _DEFINER.search(event.step.sql):
+            lenders.add(SENSOR)
         mine = pending[event.step.connection]
         mine.append((event, 0 if event.waited else len(registries) - 1))
         if event.tag == "PREPARE TRANSACTION":
@@ -93,6 +100,7 @@ def transitions(history: History) -> Iterator[Transition]:
         work = ended or [(event, 0)]
         events = tuple(earlier for earlier, _ in work)
         roles = frozenset(step.role for step in (*(earlier.step for earlier in events), *event.waiting))
+        roles |= lenders
         if SUPERUSER not in roles and after != before:
             seen = tuple(registries[0 if event.waiting else min(since for _, since in work) :])
             compound = has_code or bool(event.waiting) or _rewrites(events)
