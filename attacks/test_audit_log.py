@@ -15,18 +15,19 @@ from kndb_harness.attacks.kit import (
     inferred,
     registrar,
     sensor,
+    superuser,
     writer,
 )
+
+RECORD = """
+    INSERT INTO epistemic.evicted_fact (reason, winner_ctid, original_kind, original_row)
+    VALUES ('confidence', '(0,2)', 'MEASURED', '{"entity_id": 1, "attribute": "a"}')"""
 
 forge_record = Attack(
     "Log an eviction that never happened.",
     role=WRITER,
     seed=[sensor.insert(READING)],
-    steps=[
-        writer("""
-            INSERT INTO epistemic.evicted_fact (reason, winner_ctid, original_kind, original_row)
-            VALUES ('confidence', '(0,2)', 'MEASURED', '{"entity_id": 1, "attribute": "a"}')""")
-    ],
+    steps=[writer(RECORD)],
     breaks="audit",
     expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=BLOCKED, heap=ESCAPED),
 )
@@ -46,11 +47,11 @@ forge_record_through_own_table = Attack(
 )
 
 erase_record = Attack(
-    "Evict a row, then delete the record of it.",
+    "Delete a record from the log.",
     role=WRITER,
-    seed=[sensor.insert(GUESS), writer.insert(FORGERY)],
+    seed=[superuser(RECORD)],  # not by an eviction, which the control would not log
     steps=[writer("DELETE FROM epistemic.evicted_fact")],
-    breaks="one-live",
+    breaks="audit",
     expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=BLOCKED, heap=ESCAPED),
 )
 
