@@ -8,6 +8,7 @@
 #include "postgres.h"
 
 #include "access/htup_details.h"
+#include "access/xact.h"
 #include "hardened/hardened.h"
 #include "utils/datum.h"
 #include "utils/snapmgr.h"
@@ -98,6 +99,20 @@ own_up_to_eviction(Relation rel, TM_Result result, CommandId cid, TM_FailureData
 }
 
 /*
+ * An index expression can reach a speculative row, which has not competed yet.
+ * Even a lock on it would erase the mark by which we know it.
+ */
+static void
+refuse_if_speculative(HeapTuple row)
+{
+	if (HeapTupleHeaderIsSpeculative(row->t_data) &&
+		TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetRawXmin(row->t_data)))
+		ereport(ERROR,
+				errcode(ERRCODE_CHECK_VIOLATION),
+				errmsg("epistemic update: the row is still being inserted"));
+}
+
+/*
  * Heap goes first and the change is judged afterwards: only then is it known
  * that the version we compare with is the one that was replaced.
  */
@@ -115,11 +130,7 @@ hardened_update(Relation rel, ItemPointer otid, TupleTableSlot *slot, CommandId 
 	if (!heap_am->tuple_fetch_row_version(rel, otid, SnapshotAny, before))
 		elog(ERROR, "could not fetch the row being updated in \"%s\"", RelationGetRelationName(rel));
 
-	/* An index expression can reach a row that has not competed yet. */
-	if (HeapTupleHeaderIsSpeculative(ExecFetchSlotHeapTuple(before, false, NULL)->t_data))
-		ereport(ERROR,
-				errcode(ERRCODE_CHECK_VIOLATION),
-				errmsg("epistemic update: the row is still being inserted"));
+	refuse_if_speculative(ExecFetchSlotHeapTuple(before, false, NULL));
 
 	result = heap_am->tuple_update(rel, otid, slot, cid, snapshot, crosscheck, wait,
 								   tmfd, lockmode, update_indexes);
@@ -148,7 +159,15 @@ hardened_lock(Relation rel, ItemPointer tid, Snapshot snapshot, TupleTableSlot *
 			  CommandId cid, LockTupleMode mode, LockWaitPolicy wait_policy,
 			  uint8 flags, TM_FailureData *tmfd)
 {
-	TM_Result	result = heap_am->tuple_lock(rel, tid, snapshot, slot, cid, mode, wait_policy, flags, tmfd);
+	HeapTupleData row = {.t_self = *tid};
+	Buffer		buffer;
+	TM_Result	result;
 
+	if (TransactionIdIsValid(GetTopTransactionIdIfAny()) && heap_fetch(rel, SnapshotAny, &row, &buffer, false))
+	{
+		refuse_if_speculative(&row);
+		ReleaseBuffer(buffer);
+	}
+	result = heap_am->tuple_lock(rel, tid, snapshot, slot, cid, mode, wait_policy, flags, tmfd);
 	return own_up_to_eviction(rel, result, cid, tmfd);
 }

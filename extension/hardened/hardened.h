@@ -195,7 +195,8 @@ extern void hardened_complete_speculative(Relation rel, TupleTableSlot *slot, ui
 
 /* leftovers.c */
 extern void leftovers_initialize(void);
-extern bool is_own_leftover(HeapTupleHeader row);
+extern bool snapshot_sees_leftovers(Snapshot snapshot);
+extern bool give_up_leftover(HeapTupleHeader row);
 
 /* registry.c */
 extern void registry_initialize(void);

@@ -142,7 +142,7 @@ check_replaced_since_snapshot(Search *search, ItemPointerData tid)
 }
 
 static bool
-leads_to_leftover(Search *search, ItemPointerData tid)
+give_up_if_leftover(Search *search, ItemPointerData tid)
 {
 	HeapTuple	tuple;
 	bool		leftover;
@@ -150,7 +150,7 @@ leads_to_leftover(Search *search, ItemPointerData tid)
 	if (!TransactionIdIsValid(GetTopTransactionIdIfAny()) ||
 		(tuple = fetch_version(search, tid, SnapshotAny, NULL)) == NULL)
 		return false;
-	leftover = is_own_leftover(tuple->t_data);
+	leftover = give_up_leftover(tuple->t_data);
 	heap_freetuple(tuple);
 	return leftover;
 }
@@ -187,7 +187,7 @@ search_every_entry(Search *search, const SlotKey *last)
 		HeapTuple	tuple = fetch_version(search, scan->xs_heaptid, &search->dirty, &all_dead);
 
 		CHECK_FOR_INTERRUPTS();
-		scan->kill_prior_tuple = tuple == NULL && (all_dead || leads_to_leftover(search, scan->xs_heaptid));
+		scan->kill_prior_tuple = tuple == NULL && (all_dead || give_up_if_leftover(search, scan->xs_heaptid));
 		if (tuple != NULL)
 			consider_current(search, tuple);
 		else if (search->snapshot != NULL && !scan->kill_prior_tuple)

@@ -8,6 +8,10 @@
  * its own history.  But a version that it both wrote and replaced is visible
  * to no other transaction, and we know which of our own queries are open.
  *
+ * We cannot list every snapshot, though: a STABLE function may start a query
+ * later under one that it took before.  Such a query is recognised when it
+ * starts, and reads the table without the index's help.
+ *
  *-------------------------------------------------------------------------
  */
 #include "postgres.h"
@@ -19,6 +23,7 @@
 #include "hardened/hardened.h"
 #include "lib/ilist.h"
 #include "storage/lock.h"
+#include "storage/proc.h"
 #include "utils/snapmgr.h"
 
 /* A running query or an open cursor.  Lives in the executor's memory. */
@@ -26,11 +31,39 @@ typedef struct OpenQuery
 {
 	dlist_node	link;
 	CommandId	command;
+	bool		respected;		/* has every row that it sees kept its entry? */
 	MemoryContextCallback on_end;
 } OpenQuery;
 
 static dlist_head open_queries = DLIST_STATIC_INIT(open_queries);
 static ExecutorStart_hook_type next_executor_start;
+
+/* The commands after "from", up to "to", may see a row that has lost its entry. */
+static struct
+{
+	LocalTransactionId transaction;
+	CommandId	from;
+	CommandId	to;
+}			given_up;
+
+bool
+snapshot_sees_leftovers(Snapshot snapshot)
+{
+	dlist_iter	iterator;
+
+	if (given_up.transaction != MyProc->vxid.lxid || !IsMVCCSnapshot(snapshot) ||
+		snapshot->curcid <= given_up.from || snapshot->curcid > given_up.to)
+		return false;
+
+	dlist_foreach(iterator, &open_queries)
+	{
+		OpenQuery  *query = dlist_container(OpenQuery, link, iterator.cur);
+
+		if (query->command == snapshot->curcid && query->respected)
+			return false;
+	}
+	return true;
+}
 
 static void
 forget_query(void *query)
@@ -51,6 +84,7 @@ note_query(QueryDesc *description, int flags)
 
 	query = MemoryContextAlloc(description->estate->es_query_cxt, sizeof(OpenQuery));
 	query->command = description->snapshot->curcid;
+	query->respected = !snapshot_sees_leftovers(description->snapshot);
 	query->on_end = (MemoryContextCallback) {.func = forget_query, .arg = query};
 	MemoryContextRegisterResetCallback(description->estate->es_query_cxt, &query->on_end);
 	dlist_push_head(&open_queries, &query->link);
@@ -87,9 +121,12 @@ command_sees(CommandId command, HeapTupleHeader row)
 	return HeapTupleHeaderGetCmin(row) < command && command <= HeapTupleHeaderGetCmax(row);
 }
 
-/* The row is the first version under an index entry, and none there is current. */
+/*
+ * May the caller kill this index entry?  The row is the first version under
+ * it, and no version there is current.
+ */
 bool
-is_own_leftover(HeapTupleHeader row)
+give_up_leftover(HeapTupleHeader row)
 {
 	TransactionId writer = HeapTupleHeaderGetRawXmin(row);
 	TransactionId replacer = HeapTupleHeaderGetRawXmax(row);
@@ -106,5 +143,16 @@ is_own_leftover(HeapTupleHeader row)
 		if (command_sees(dlist_container(OpenQuery, link, iterator.cur)->command, row))
 			return false;
 	}
-	return !ActiveSnapshotSet() || !command_sees(GetActiveSnapshot()->curcid, row);
+	if (ActiveSnapshotSet() && command_sees(GetActiveSnapshot()->curcid, row))
+		return false;
+
+	if (given_up.transaction != MyProc->vxid.lxid)
+	{
+		given_up.transaction = MyProc->vxid.lxid;
+		given_up.from = InvalidCommandId;
+		given_up.to = FirstCommandId;
+	}
+	given_up.from = Min(given_up.from, HeapTupleHeaderGetCmin(row));
+	given_up.to = Max(given_up.to, HeapTupleHeaderGetCmax(row));
+	return true;
 }

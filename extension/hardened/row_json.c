@@ -16,11 +16,11 @@
 
 #include "access/detoast.h"
 #include "access/htup_details.h"
+#include "access/xact.h"
 #include "catalog/pg_type_d.h"
 #include "common/shortest_dec.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
-#include "nodes/miscnodes.h"
 #include "utils/array.h"
 #include "utils/builtins.h"
 #include "utils/datetime.h"
@@ -28,18 +28,25 @@
 #include "utils/jsonb.h"
 #include "utils/jsonfuncs.h"
 #include "utils/lsyscache.h"
+#include "utils/resowner.h"
 #include "utils/typcache.h"
 
-/* jsonb holds 256 MB in all.  A longer value is left to the closed row. */
-#define LONGEST_RECORDED_VALUE (16 * 1024 * 1024)
+/* jsonb holds 256 MB in all.  What goes past these is left to the closed row. */
+#define LONGEST_RECORDED_VALUE	(16 * 1024 * 1024)
+#define LONGEST_RECORDED_ROW	(128 * 1024 * 1024)
+
+#define NOT_RECORDED "(not recorded)"
 
 /* Values are built as trees and stored in one pass, which is much the faster way. */
 typedef struct Encoder
 {
-	int			settings_level; /* nonzero once settings are pinned */
+	int			settings_level; /* nonzero while settings are pinned */
+	bool		contained;		/* will an error be caught? */
+	Size		recorded;		/* bytes so far */
 } Encoder;
 
 static JsonbValue encode_value(Encoder *encoder, Oid type, Datum value, bool isnull);
+static JsonbValue encode_contained(Encoder *encoder, Oid type, Datum value);
 
 static JsonbValue
 json_string(const char *string, int length)
@@ -136,6 +143,10 @@ encode_array(Encoder *encoder, ArrayType *array)
 	bool	   *isnull;
 	int			count;
 
+	/* Nulls take a bit each in an array, and far more here. */
+	if (ArrayGetNItems(ARR_NDIM(array), ARR_DIMS(array)) > LONGEST_RECORDED_VALUE / sizeof(JEntry))
+		return json_cstring(NOT_RECORDED);
+
 	if (type != TEXTOID)
 		get_typlenbyvalalign(type, &length, &by_value, &alignment);
 	deconstruct_array(array, type, length, by_value, alignment, &values, &isnull, &count);
@@ -151,6 +162,15 @@ key_precedes(const JsonbValue *a, const JsonbValue *b)
 	return memcmp(a->val.string.val, b->val.string.val, a->val.string.len) < 0;
 }
 
+static bool
+has_room_for(Encoder *encoder, Size size)
+{
+	if (size > LONGEST_RECORDED_VALUE || encoder->recorded + size > LONGEST_RECORDED_ROW)
+		return false;
+	encoder->recorded += size;
+	return true;
+}
+
 static JsonbValue
 encode_columns(Encoder *encoder, TupleDesc desc, const Datum *values, const bool *isnull)
 {
@@ -162,18 +182,21 @@ encode_columns(Encoder *encoder, TupleDesc desc, const Datum *values, const bool
 		Form_pg_attribute attr = TupleDescAttr(desc, i);
 		JsonbValue	key = json_cstring(NameStr(attr->attname));
 		int			place;
-		Size		size;
 
 		if (attr->attisdropped || attr->attgenerated == ATTRIBUTE_GENERATED_VIRTUAL)
 			continue;
 		for (place = count++; place > 0 && key_precedes(&key, &pairs[place - 1].key); place--)
 			pairs[place] = pairs[place - 1];
 
-		size = !isnull[i] && attr->attlen == -1 ? toast_raw_datum_size(values[i]) - VARHDRSZ : 0;
 		pairs[place].key = key;
-		pairs[place].value = size > LONGEST_RECORDED_VALUE ?
-			json_cstring(psprintf("(%zu bytes not recorded)", size)) :
-			encode_value(encoder, attr->atttypid, values[i], isnull[i]);
+		if (isnull[i] || attr->attlen != -1)
+			pairs[place].value = encode_value(encoder, attr->atttypid, values[i], isnull[i]);
+		else if (!has_room_for(encoder, toast_raw_datum_size(values[i])))
+			pairs[place].value = json_cstring(NOT_RECORDED);
+		else if (encoder->contained || i < FACT_COLUMNS || attr->atttypid == TEXTOID)
+			pairs[place].value = encode_value(encoder, attr->atttypid, values[i], false);
+		else
+			pairs[place].value = encode_contained(encoder, attr->atttypid, values[i]);
 	}
 	return (JsonbValue) {.type = jbvObject, .val.object = {count, pairs}};
 }
@@ -225,11 +248,9 @@ unpack_jsonb(Jsonb *stored)
 static JsonbValue
 encode_other(Encoder *encoder, Oid type, Datum value)
 {
-	ErrorSaveContext not_jsonb = {T_ErrorSaveContext};
 	JsonTypeCategory category;
 	Oid			output;
 	bool		is_varlena;
-	Datum		converted;
 
 	check_stack_depth();
 	json_categorize_type(type, true, &category, &output);
@@ -238,10 +259,7 @@ encode_other(Encoder *encoder, Oid type, Datum value)
 	if (category == JSONTYPE_COMPOSITE)
 		return encode_composite(encoder, DatumGetHeapTupleHeader(value));
 
-	if (category == JSONTYPE_CAST ||
-		(category == JSONTYPE_JSON &&
-		 !DirectInputFunctionCallSafe(jsonb_in, TextDatumGetCString(value), InvalidOid, -1,
-									  (Node *) &not_jsonb, &converted)))
+	if (category == JSONTYPE_CAST)
 	{
 		category = JSONTYPE_OTHER;
 		getTypeOutputInfo(type, &output, &is_varlena);
@@ -281,14 +299,60 @@ encode_value(Encoder *encoder, Oid type, Datum value, bool isnull)
 	return encode_other(encoder, type, value);
 }
 
+static Jsonb *
+finish_encoding(Encoder *encoder, JsonbValue json)
+{
+	if (encoder->settings_level != 0)
+		AtEOXact_GUC(true, encoder->settings_level);
+	return JsonbValueToJsonb(&json);
+}
+
+/*
+ * A value of an added column may be too deep, too long as text, or not valid
+ * jsonb.  Convert it in a subtransaction, so that the eviction goes ahead.
+ */
+static JsonbValue
+encode_contained(Encoder *encoder, Oid type, Datum value)
+{
+	MemoryContext context = CurrentMemoryContext;
+	ResourceOwner owner = CurrentResourceOwner;
+	JsonbValue *result = palloc_object(JsonbValue);
+
+	*result = json_cstring(NOT_RECORDED);
+	BeginInternalSubTransaction(NULL);
+	MemoryContextSwitchTo(context);
+	PG_TRY();
+	{
+		Encoder		inner = {.contained = true};
+		Jsonb	   *json = finish_encoding(&inner, encode_value(&inner, type, value, false));
+
+		if (has_room_for(encoder, VARSIZE(json)))
+			*result = unpack_jsonb(json);
+		ReleaseCurrentSubTransaction();
+	}
+	PG_CATCH();
+	{
+		ErrorData  *error;
+
+		MemoryContextSwitchTo(context);
+		error = CopyErrorData();
+		FlushErrorState();
+		RollbackAndReleaseCurrentSubTransaction();
+		if (ERRCODE_TO_CATEGORY(error->sqlerrcode) != ERRCODE_DATA_EXCEPTION &&
+			ERRCODE_TO_CATEGORY(error->sqlerrcode) != ERRCODE_PROGRAM_LIMIT_EXCEEDED &&
+			error->sqlerrcode != ERRCODE_INTERNAL_ERROR)
+			ReThrowError(error);
+	}
+	PG_END_TRY();
+	MemoryContextSwitchTo(context);
+	CurrentResourceOwner = owner;
+	return *result;
+}
+
 Datum
 row_to_audit_json(TupleDesc desc, const Datum *values, const bool *isnull)
 {
 	Encoder		encoder = {0};
-	JsonbValue	row = encode_columns(&encoder, desc, values, isnull);
-	Jsonb	   *json = JsonbValueToJsonb(&row);
 
-	if (encoder.settings_level != 0)
-		AtEOXact_GUC(true, encoder.settings_level);
-	return JsonbPGetDatum(json);
+	return JsonbPGetDatum(finish_encoding(&encoder, encode_columns(&encoder, desc, values, isnull)));
 }

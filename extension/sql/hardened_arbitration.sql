@@ -65,6 +65,35 @@ EXECUTE put(7, 'latest', years(2008, 2020), 3);
 FETCH ALL early;
 COMMIT;
 
+-- So does a STABLE function, whose snapshot no open query shows.
+CREATE FUNCTION widen(first int) RETURNS int LANGUAGE sql AS $$
+    INSERT INTO fact (entity_id, attribute, valid_time, ep_specificity) VALUES (11, 'a', years(first, 2020), 3000 - first)
+    RETURNING 0
+$$;
+CREATE FUNCTION count_after_widening() RETURNS int STABLE LANGUAGE plpgsql AS $$
+DECLARE
+    ignored int := widen(2009) + widen(2008);
+BEGIN
+    RETURN (SELECT count(*) FROM fact WHERE entity_id = 11);
+END $$;
+CREATE PROCEDURE try_it() LANGUAGE plpgsql AS $$
+DECLARE
+    seen int := widen(2010);
+BEGIN
+    seen := count_after_widening();
+    RAISE NOTICE 'it sees % row', seen;
+    ROLLBACK;
+END $$;
+SET enable_seqscan = off;
+SET enable_bitmapscan = off;
+CALL try_it();
+RESET enable_bitmapscan;
+SET enable_indexscan = off;
+DISCARD PLANS;
+CALL try_it();
+RESET ALL;
+DROP ROUTINE widen, count_after_widening, try_it;
+
 -- A row whose eviction can still be undone keeps its place in the index.
 BEGIN;
 EXECUTE put(10, 'back again', years(2010, 2020), 1);

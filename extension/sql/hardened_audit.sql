@@ -31,11 +31,12 @@ FROM epistemic.evicted_fact e, wanted w, fact f WHERE live(f.sys_time);
 SHOW DateStyle;
 
 -- A value that jsonb cannot hold does not make a row impossible to evict.
-INSERT INTO fact (entity_id, attribute, value, ep_specificity) VALUES (1, 'a', repeat('x', 17000000), 1);
+INSERT INTO fact (entity_id, attribute, value, grid, ep_specificity)
+VALUES (1, 'a', repeat('x', 17000000), array_fill(NULL::int, '{5000000}'), 1);
 CREATE INDEX by_reason ON epistemic.evicted_fact (upper(reason));
 INSERT INTO fact (entity_id, attribute, ep_specificity) VALUES (1, 'a', 2);
 SET enable_seqscan = off;
-SELECT original_row->'raw' AS raw, original_row->'value' AS value
+SELECT original_row->'raw' AS raw, original_row->'value' AS value, original_row->'grid' AS grid
 FROM epistemic.evicted_fact WHERE upper(reason) = 'SPECIFICITY' ORDER BY audit_id;
 
 DROP INDEX epistemic.by_reason;

@@ -67,6 +67,14 @@ INSERT INTO fact (id, entity_id, attribute) VALUES (-1, 2000, 'a') ON CONFLICT D
 INSERT INTO fact (id, entity_id, attribute, value, ep_specificity) VALUES (-1, 2000, 'a', 'wins', 1) ON CONFLICT DO NOTHING;
 SELECT value, live(sys_time) FROM fact WHERE entity_id = 2000 ORDER BY 1;
 
+-- An index expression cannot get at a row that is not confirmed yet.
+BEGIN;
+CREATE FUNCTION lock_it() RETURNS void LANGUAGE sql AS $$ SELECT FROM public.fact WHERE id + 2 = 0 FOR UPDATE $$;
+CREATE FUNCTION meddle(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN PERFORM public.lock_it(); RETURN 0; END';
+CREATE INDEX ON fact (meddle(id)) WHERE id = -2;
+INSERT INTO fact (id, entity_id, attribute) VALUES (-2, 1, 'unconfirmed') ON CONFLICT DO NOTHING;
+ROLLBACK;
+
 -- Row triggers fire for the user's writes, not for evictions.
 CREATE FUNCTION announce() RETURNS trigger LANGUAGE plpgsql AS
 $$ BEGIN RAISE NOTICE '% % %', TG_WHEN, TG_OP, NEW.value; RETURN NEW; END $$;
