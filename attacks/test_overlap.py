@@ -19,7 +19,7 @@ from kndb_harness.attacks.kit import (
 two_incumbents = Attack(
     "Overlap two incumbents, beat the first, and never be compared with the MEASURED one.",
     role=WRITER,
-    seed=[sensor.insert(GUESS._replace(valid=YEAR_2020)), sensor.insert(READING._replace(valid=YEAR_2021))],
+    seed=[sensor.insert(GUESS._replace(valid=YEAR_2021)), sensor.insert(READING._replace(valid=YEAR_2020))],
     steps=[writer.insert(FORGERY)],
     breaks="one-live",
     claims={"paper": "one live row"},
