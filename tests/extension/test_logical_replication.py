@@ -56,6 +56,15 @@ def test_two_tables_converge(
         assert sink.execute(ordered).fetchall() == source.execute(ordered).fetchall() != []
 
 
+def test_a_subscriber_finds_rows_through_the_slot_index(servers, subscribe, write_history, eventually):
+    publisher, subscriber = servers
+    subscribe("fact")
+    write_history(publisher)
+    with subscriber.connect() as sink:
+        counts = "SELECT n_tup_ins, seq_tup_read FROM pg_stat_user_tables WHERE relname = 'fact'"
+        eventually(lambda: sink.execute(counts).fetchone(), (40, 0))
+
+
 def test_published_logs_are_not_written_twice(servers, subscribe, write_history, contents, eventually):
     publisher, subscriber = servers
     write_history(publisher)
