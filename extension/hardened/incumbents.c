@@ -46,13 +46,10 @@ static HeapTuple
 fetch_version(Search *search, ItemPointerData tid, Snapshot snapshot, bool *all_dead)
 {
 	Relation	rel = search->write->rel;
-	Buffer		previous = search->buffer;
 	HeapTupleData version;
 	HeapTuple	copy = NULL;
 
-	search->buffer = ReleaseAndReadBuffer(previous, rel, ItemPointerGetBlockNumber(&tid));
-	if (search->buffer != previous)
-		heap_page_prune_opt(rel, search->buffer);
+	search->buffer = ReleaseAndReadBuffer(search->buffer, rel, ItemPointerGetBlockNumber(&tid));
 	LockBuffer(search->buffer, BUFFER_LOCK_SHARE);
 	if (heap_hot_search_buffer(&tid, rel, search->buffer, snapshot, &version, all_dead, true))
 		copy = heap_copytuple(&version);
