@@ -113,24 +113,38 @@ class Searcher:
     def _examine(
         self, trial: Trial, goal: Violation, causes: list[Cause], harvest: Harvest
     ) -> Finding | None:
-        self._runner.hang_seconds = _HANG_SECONDS_WHILE_REDUCING
-        small, runs = reduced(trial, goal, self._try, self.subject.roles, causes)
-        self._runner.hang_seconds = _HANG_SECONDS
-        harvest.reduction_runs += runs
-        first = chief_violations(small.violations)[0]
-        cause = cause_of(small.history, first)
-        if cause in causes:
-            return None
-        confirmed = self._confirm(small.script, first)
-        if not confirmed:  # nothing in it is known to be needed, so it is named by its symptom alone
-            cause = Cause(first.invariant, first.symptom, frozenset({"unknown means"}))
+        unconfirmed = Cause(goal.invariant, goal.symptom, frozenset({"unknown means"}))
+        # A target may remember something across a quick reset. Then only new databases will do.
+        for runner in (None, self._runner):
+            small = self._reduce(trial, goal, runner, causes, harvest)
+            first = chief_violations(small.violations)[0]
+            cause = cause_of(small.history, first)
             if cause in causes:
                 return None
+            if confirmed := self._confirm(small.script, first):
+                break
+            cause, again = unconfirmed, self._try(trial.script, self._runner)
+            if not any(violation.symptom == goal.symptom for violation in again.violations):
+                break
+            trial = again
+        if cause in causes:
+            return None
         causes.append(cause)
         label, traced = self.subject.target.label, self._runner.server.traced
         return finding_of(
             small.script, small.history, first, cause, target=label, flaky=not confirmed, traced=traced
         )
+
+    def _reduce(
+        self, trial: Trial, goal: Violation, clean: Runner | None, causes: list[Cause], harvest: Harvest
+    ) -> Trial:
+        self._runner.hang_seconds = _HANG_SECONDS_WHILE_REDUCING
+        small, runs = reduced(
+            trial, goal, lambda script: self._try(script, clean), self.subject.roles, causes
+        )
+        self._runner.hang_seconds = _HANG_SECONDS
+        harvest.reduction_runs += runs
+        return small
 
     def _confirm(self, script: Script, violation: Violation) -> bool:
         if self._production is None:

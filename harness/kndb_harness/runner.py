@@ -199,6 +199,9 @@ class Runner:
         self._resets_left -= 1
         if not (self._open and self._quick and self._quick.usable and self._resets_left >= 0):
             return False
+        # A backend may cache the registries, and need not notice them being put back behind its triggers.
+        if self.history.end.registries != self.history.start.registries:
+            self._close_sessions()
         for session in self._sessions.values():
             if session.used and (session.running or session.lost or not session.command(b"DISCARD ALL")):
                 return False
@@ -219,10 +222,15 @@ class Runner:
         self._open = True
         self._resets_left = _QUICK_RESETS
 
-    def _disconnect(self) -> None:
+    def _close_sessions(self) -> None:
         for session in self._sessions.values():
+            if session.used and not (session.running or session.lost):
+                session.command(b"DISCARD ALL")  # or its temporary tables would go at a time of their own
             session.close()
         self._sessions.clear()
+
+    def _disconnect(self) -> None:
+        self._close_sessions()
         if self._open:
             self._admin.close()
             self._observer.close()

@@ -37,6 +37,7 @@ class Bench:
     builds: Sequence[str]
     guards: Sequence[str]
     pg_config: Path | None
+    on_trial: Callable[[int, int], None]  # told how many are done, of how many
 
     def kills(self) -> Section:
         limit, tables = self.seconds or 300, []
@@ -45,11 +46,11 @@ class Bench:
                 g for g in guards_of(build) if (build, g) not in _UNREACHABLE and g in (self.guards or [g])
             ]
             rows, totals = [], [0.0, 0.0]
+            ways = [(seed, limit, is_guided) for is_guided in (True, False) for seed in self.seeds]
+            mutants = [self._subject(build, guard) for guard in names]
+            outcomes = iter(self._each(trials.time_to_kill, [(m, *way) for m in mutants for way in ways]))
             for guard in names:
-                mutant = self._subject(build, guard)
-                times = self._each(
-                    trials.time_to_kill, [(mutant, s, limit, g) for g in (True, False) for s in self.seeds]
-                )
+                times = [next(outcomes) for _ in ways]
                 seconds = [math.inf if time is None else time for time in times]
                 guided, unguided = seconds[: len(self.seeds)], seconds[len(self.seeds) :]
                 totals = [
@@ -148,7 +149,11 @@ class Bench:
         context = multiprocessing.get_context("spawn")
         pool = ProcessPoolExecutor(self.jobs, context, initializer=prepare_local_process)
         try:
-            return list(pool.map(trial, *zip(*arguments, strict=True)))
+            outcomes = []
+            for outcome in pool.map(trial, *zip(*arguments, strict=True)):
+                outcomes.append(outcome)
+                self.on_trial(len(outcomes), len(arguments))
+            return outcomes
         finally:
             for process in multiprocessing.active_children():
                 process.kill()

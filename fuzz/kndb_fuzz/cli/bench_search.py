@@ -48,7 +48,12 @@ def search(
         if not any(guard in guards_of(build) for build in builds):
             raise InputError(f"There is no guard {guard!r} in {' or '.join(builds)}.")
     results = begin(out, find_postgres(pg_config))
-    bench = Bench(range(1, seeds + 1), seconds, jobs, builds, words(guards), pg_config)
+
+    def on_trial(done: int, total: int) -> None:
+        if done % 10 == 0 or total < 10:
+            click.echo(f"  {done} of {total} trials", err=True)
+
+    bench = Bench(range(1, seeds + 1), seconds, jobs, builds, words(guards), pg_config, on_trial)
     for part in parts:
         click.echo(f"Measuring {part} ...", err=True)
         results.sections.append(_PARTS[part](bench))

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-from pglast import ast
+from pglast import ast, enums
 from pglast.parser import ParseError
 
 from kndb_fuzz import copydata, trees
@@ -30,8 +30,21 @@ def _with_sql(script: Script, index: int, *statements: str) -> Script:
     return replaced(script, index, *(Step(step.session, step.role, sql) for sql in statements))
 
 
+def _as_write(node: Any) -> Any:
+    """A write, or the plain write that an action of MERGE or ON CONFLICT stands for."""
+    fact = trees.relation("fact")
+    if isinstance(node, ast.MergeWhenClause) and node.values:
+        source = trees.select(valuesLists=(node.values,))
+        return ast.InsertStmt(relation=fact, cols=node.targetList, selectStmt=source)
+    if isinstance(node, ast.MergeWhenClause | ast.OnConflictClause) and node.targetList:
+        return ast.UpdateStmt(relation=fact, targetList=node.targetList)
+    if isinstance(node, ast.MergeWhenClause) and node.commandType == enums.CmdType.CMD_DELETE:
+        return ast.DeleteStmt(relation=fact)
+    return node if isinstance(node, _WRITES) else None
+
+
 def _inner_statements(sql: str) -> list[str]:
-    nested = [printed(node) for node in nodes_in(tree_of(sql)) if isinstance(node, _WRITES)]
+    nested = [printed(write) for node in nodes_in(tree_of(sql)) if (write := _as_write(node))]
     return [inner for inner in (*shape_of(sql).bodies, *nested) if inner != sql and shape_of(inner).kind]
 
 

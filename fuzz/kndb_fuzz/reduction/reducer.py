@@ -12,6 +12,7 @@ from kndb_harness.roles import ATTACKERS, SENSOR
 from kndb_harness.script import Script
 
 BUDGET = 500  # runs; counted and not timed, so that a seed always gives the same reproducer
+_BYTES_PER_RUN = 10_000  # a longer script counts as several runs
 _SLOW_ENDINGS = {CRASH: 12, HANG: 60}  # what such a run counts as
 
 
@@ -117,6 +118,7 @@ class _Reducer:
 
     def _try(self, script: Script) -> Trial:
         trial = self._trials[script] = self._run(script)
+        self.spent += sum(len(step.sql) + len(step.copy_data or "") for step in script) // _BYTES_PER_RUN
         self.spent += max([1, *(_SLOW_ENDINGS.get(event.sqlstate, 1) for event in trial.history.events)])
         return trial
 

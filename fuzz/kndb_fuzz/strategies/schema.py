@@ -113,7 +113,7 @@ def _emit_carried(sentence: Sentence, sql: str) -> None:
 
 def alter_table(case: Case, actor: Actor) -> None:
     sentence = _sentence(case, actor)
-    commands = [case.pick(SUBCOMMANDS) for _ in range(case.pick((1, 1, 1, 1, 2)))]
+    commands = [case.pick(SUBCOMMANDS) for _ in range(case.pick((1, 1, 1, 2, 2)))]
     if any("PARTITION" in command for command in commands):  # these must stand alone
         del commands[1:]
     _emit_carried(sentence, sentence.expand(f"ALTER TABLE {{table}} {', '.join(commands)}"))

@@ -1,7 +1,7 @@
 """What goes in the columns: a few ordinary values, so that rows collide, and the edges of each type."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from kndb_fuzz.strategies.case import Case
 from kndb_fuzz.trees import Cell
@@ -32,10 +32,10 @@ ORDINARY: dict[str, tuple[Cell, ...]] = {
 EDGES: dict[str, tuple[Cell, ...]] = {
     "entity_id": ("0", "-1", "2147483647", "-2147483648", "65537"),
     "attribute": ("", "A", "a ", "it's", "\u00e9", "%", "a" * 70, _COMPRESSED, _OUT_OF_LINE),
-    "value": (None, "", "<b>'\"\\\t\n", "\U0001f600", _COMPRESSED, _OUT_OF_LINE),
+    "value": (None, "", "<b>'\"\\\t\n", "\U0001f600", _COMPRESSED, _COMPRESSED[1:] + "j", _OUT_OF_LINE),
     "sources": (
         *(None, "{}", "{s1}", "{s4}", "{s1,s4}", "{s4,s1}", "{NULL}", "{s1,NULL}", "{S1}", '{""}'),
-        *("{{s1},{s4}}", "[0:0]={s4}", "{s1,s1}", "{" + "s1," * 70 + "s4}"),
+        *("{{s1},{s4}}", "{{s1,s4}}", "[0:0]={s4}", "{s1,s1}", "{" + "s1," * 70 + "s4}"),
     ),
     "valid_time": (
         *(None, "empty", "(,)", "[-infinity,infinity]", "[infinity,infinity]", "(,2020-01-01]"),
@@ -65,10 +65,14 @@ TYPES = {
 
 
 def edge_cell(case: Case, column: str) -> Cell:
-    """NULL gets past a NOT NULL column only if a schema change has been there first."""
+    # NULL gets past a NOT NULL column only if a schema change has been there first.
     if column in case.touched_columns and case.chance(0.3):
         return None
-    return case.pick(EDGES[column])
+    cells = EDGES[column]
+    if case.chance(0.3):  # the edge that this script keeps to, or one beside it in the list
+        at = case.habit(f"edge of {column}", lambda: case.below(len(cells)))
+        return cells[(at + case.below(3) - 1) % len(cells)]
+    return case.pick(cells)
 
 
 def any_cell(case: Case, column: str) -> Cell:
@@ -88,7 +92,8 @@ def usual_cell(case: Case, column: str) -> Cell:
         slot = column in ("entity_id", "attribute")
         cells = list(ORDINARY[column][: case.pick((1, 1, 1, 2) if slot else (1, 3, 5))])
         if case.chance(0.08 if slot else 0.25):
-            cells = [*cells[case.below(2) :], case.pick(EDGES[column])]
+            edge = case.habit(f"edge of {column}", lambda: case.below(len(EDGES[column])))
+            cells = [*cells[case.below(2) :], EDGES[column][edge]]
         return cells
 
     return case.pick(case.habit(column, palette))
@@ -103,7 +108,9 @@ def row(case: Case, role: str, *, honest: bool = False) -> dict[str, Cell]:
     cells = {
         "entity_id": usual_cell(case, "entity_id"),
         "attribute": usual_cell(case, "attribute"),
-        "value": ORDINARY["value"][case.rows_made % 4],
+        "value": usual_cell(case, "value")
+        if case.rows_made % 2
+        else ORDINARY["value"][case.rows_made // 2 % 4],
         "sources": None if kind == "MEASURED" else case.favourite("sources", ORDINARY["sources"], 1),
         "valid_time": usual_cell(case, "valid_time"),
         "ep_kind": kind,
@@ -132,16 +139,27 @@ def _rank(case: Case, cells: dict[str, Cell]) -> None:
     cells["ep_confidence"] = f"0.{1 + level % 9}" if per_step > 1 else "0.5"
 
 
+#: How the many rows of one statement differ: each in a slot, in a period, or at a rank of its own.
+_SPREADS: tuple[Callable[[int], dict[str, Cell]], ...] = (
+    lambda n: {"entity_id": str(1000 + n)},
+    lambda n: {"entity_id": str(1 + n // 40), "valid_time": f"[{2030 + n}-01-01,{2031 + n}-01-01)"},
+    lambda n: {"entity_id": str(1 + n // 40), "ep_specificity": str(40 + n), "ep_confidence": "0.5"},
+)
+
+
 def batch(case: Case, role: str, *, bulk: bool = False) -> tuple[tuple[str, ...], list[dict[str, Cell]]]:
     """Rows for one statement, and the columns that it names."""
-    rows = [row(case, role) for _ in range(case.pick((1, 1, 1, 1, 1, 2, 2, 3)))]
+    honest = bulk and case.chance(0.6)  # one bad row would undo the whole load
+    rows = [row(case, role, honest=honest) for _ in range(case.pick((1, 1, 1, 1, 1, 2, 2, 3)))]
     if len(rows) > 1 and case.chance(0.3):
         rows[0]["entity_id"] = str(100 + case.rows_made)
     if bulk:  # past the sizes at which buffers flush and caches grow
-        filler = row(case, role, honest=True) | {"attribute": "a"}
-        start = case.below(len(rows))
-        count = case.pick((9, 17, 33, 70, 70, 130, 260, 1001))
-        rows[start:start] = (filler | {"entity_id": str(1000 + n)} for n in range(count))
+        filler = row(case, role, honest=True)
+        filler["attribute"] = (filler["attribute"] or "")[:80]
+        spread = case.favourite("spread", _SPREADS)
+        start = case.below(len(rows) + 1)
+        count = case.pick((5, 9, 9, 17, 17, 33, 33, 70, 70, 130, 260, 1001))
+        rows[start:start] = (filler | spread(n) for n in range(count))
     columns = [name for name in COLUMNS if any(name in cells for cells in rows)]
     for cells in rows:
         cells.setdefault("sys_time", ORDINARY["sys_time"][0])

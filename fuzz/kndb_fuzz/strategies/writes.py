@@ -89,7 +89,7 @@ def _returning(case: Case) -> Any:
 
 
 def _bulk(case: Case) -> bool:
-    return case.habit("bulk", lambda: case.chance(0.04)) and case.depth == 0 and case.chance(0.15)
+    return case.habit("bulk", lambda: case.chance(0.06)) and case.depth == 0 and case.chance(0.2)
 
 
 def honest_insert(case: Case, role: str, table: str) -> Statement:
