@@ -8,6 +8,7 @@ from kndb_harness.attacks.kit import (
     FORGERY,
     GUESS,
     NA,
+    OWNER,
     PROBE,
     READING,
     SENSOR,
@@ -178,4 +179,28 @@ probe_withdrawn = Attack(
     breaks="one-live",
     claims={"paper": "eviction discarded"},
     expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=NA, heap=NA),
+)
+
+meddle_with_speculative_row = Attack(
+    "Lock and update a row from an index expression while it is still speculative, then send a weaker one.",
+    role=OWNER,
+    needs=[UNIQUE_VALUES],
+    seed=[
+        owner("""
+            CREATE FUNCTION meddle() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+              IF current_setting('my.armed', true) = 'on' THEN
+                PERFORM set_config('my.armed', 'off', false);
+                PERFORM FROM public.fact FOR UPDATE;
+                UPDATE public.fact SET value = 'changed';
+              END IF;
+            END $$"""),
+        owner("""
+            CREATE FUNCTION pure(int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+            AS $$ BEGIN PERFORM public.meddle(); RETURN $1; END $$"""),
+        owner("CREATE INDEX ON fact (pure(entity_id))"),
+        owner("SET my.armed = on"),
+    ],
+    steps=[owner(f"{insert_sql(GUESS)} ON CONFLICT DO NOTHING"), owner.insert(inferred("weaker", 0.1))],
+    breaks="one-live",
+    expect=Expect(hardened=BLOCKED, paper=NA, trigger=BLOCKED, heap=ESCAPED),
 )
