@@ -121,7 +121,7 @@ class Campaign:
         for script, features in harvest.novel:
             if not features <= self._features and len(self._features) < _MAX_FEATURES:
                 self._features |= features
-                if self.guided and len(text := format_script(script)) <= _MAX_KEPT_BYTES:
+                if self.guided and script and len(text := format_script(script)) <= _MAX_KEPT_BYTES:
                     state.kept.append(text)
         del state.kept[:-_MAX_KEPT]
         state.stats.features = len(self._features)

@@ -1,10 +1,11 @@
 """What a history contributes to the statistics, and which behaviours it showed."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from kndb_harness.history import Event, History
 from kndb_harness.results import Stats
+from kndb_harness.script import Script
 from kndb_harness.shape import WRITES, shape_of
 
 
@@ -49,6 +50,35 @@ def _reached(history: History) -> int:
             reached += max(committed, 1) * (event.after.rows != rows)
             committed, rows = 0, event.after.rows
     return reached
+
+
+def excerpt(script: Script, history: History, novel: Collection[int]) -> Script:
+    """The part of a script worth keeping for the new behaviour at the steps `novel`.
+
+    That is the last such step that is more than a plain write, its surroundings, and the definitions and
+    settings before it. Plain writes come cheaply from the strategies, and replaying them finds nothing.
+    """
+    events = {event.index: event for event in history.events}
+
+    def is_plain(event: Event) -> bool:
+        return shape_of(event.step.sql).kind in WRITES and not (event.in_transaction or event.others_active)
+
+    def is_quiet(index: int) -> bool:
+        return index not in events or not (events[index].in_transaction or events[index].others_active)
+
+    if (first := max((index for index in novel if not is_plain(events[index])), default=None)) is None:
+        return ()
+    last = first
+    while not is_quiet(last):
+        last += 1
+    while not is_quiet(first - 1):
+        first -= 1
+    earlier = [events[index] for index in range(first) if index in events and events[index].ok]
+    seeds = [event for event in earlier if is_plain(event)][-1:]
+    context = [
+        e for e in earlier if shape_of(e.step.sql).kind not in (*WRITES, "TransactionStmt", "SelectStmt")
+    ]
+    return (*(event.step for event in (*context[-6:], *seeds)), *script[first : last + 1])
 
 
 def behaviours(history: History) -> Iterator[tuple[Event, int]]:

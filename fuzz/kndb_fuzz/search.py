@@ -22,7 +22,7 @@ from kndb_harness.script import Script
 from kndb_harness.server import Server
 from kndb_harness.shape import shape_of
 
-_MUTATION_RATE = 0.3
+_MUTATION_RATE = 0.5
 _HANG_SECONDS = 10
 _HANG_SECONDS_WHILE_REDUCING = 3
 _CONFIRMATIONS = 3
@@ -66,7 +66,8 @@ class Searcher:
                 f: event.index for event, f in feedback.behaviours(trial.history) if f not in features
             }:
                 features.update(novel)
-                harvest.novel.append((trial.script[: max(novel.values()) + 1], frozenset(novel)))
+                kept = feedback.excerpt(trial.script, trial.history, novel.values())
+                harvest.novel.append((kept, frozenset(novel)))
             for violation in chief_violations(trial.violations):
                 in_time = time.time() <= batch.deadline or not causes
                 wanted = in_time and self._is_worth_reducing(trial, violation, causes, batch, harvest)

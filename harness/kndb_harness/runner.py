@@ -200,7 +200,8 @@ class Runner:
         if not (self._open and self._quick and self._quick.usable and self._resets_left >= 0):
             return False
         # A backend may cache the registries, and need not notice them being put back behind its triggers.
-        if self.history.end.registries != self.history.start.registries:
+        start = self.history.start.registries
+        if any(event.after and event.after.registries != start for event in self.history.events):
             self._close_sessions()
         for session in self._sessions.values():
             if session.used and (session.running or session.lost or not session.command(b"DISCARD ALL")):

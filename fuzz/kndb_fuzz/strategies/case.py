@@ -43,6 +43,8 @@ class Case:
         self.rows_made = 0
         #: While set, rows are mostly ones that should be accepted, since a refusal ends a transaction.
         self.careful = False
+        #: While set, every row is for this entity.
+        self.entity: str | None = None
         self.depth = 0
 
     def below(self, count: int) -> int:

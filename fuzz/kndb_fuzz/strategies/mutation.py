@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from hypothesis import strategies as st
 from pglast import ast
 
-from kndb_fuzz.strategies import carriers, values, writes
+from kndb_fuzz.strategies import carriers, context, schema, values, writes
 from kndb_fuzz.strategies.case import Actor, Case
 from kndb_fuzz.strategies.scripts import THEMES, attacker, episode
 from kndb_fuzz.trees import constant, nodes_in, printed, tree_of
@@ -16,6 +16,13 @@ from kndb_harness.shape import shape_of
 
 _ROW_WRITES = ("InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt")
 _MAX_STEPS = 60
+_KIN = {
+    "AlterTableStmt": schema.alter_table,
+    "IndexStmt": schema.add_key,
+    "CreateStmt": schema.define,
+    "DropStmt": schema.define,
+    "VariableSetStmt": context.configure,
+}
 
 
 @st.composite
@@ -24,15 +31,17 @@ def mutations(
 ) -> Script:
     """`parent` with a few changes, some taken from `donor`, and fresh steps to make up the length."""
     case = Case(draw, roles, first_name=100 * (1 + draw(st.integers(0, 99))))
-    script = list(_in_scope(parent, roles))
-    case.rows_made = len(script)
-    # Half the changes go near the end, where the parent did whatever it was kept for.
-    for _ in range(1 + case.below(4) if script else 0):
-        at = len(script) - 1 - case.below(min(4, len(script)) if case.chance(0.5) else len(script))
+    script, donor = list(_in_scope(parent, roles)), _in_scope(donor, roles)
+    for _ in range(1 + case.below(3) if script else 0):
+        at = len(script) - 1 - case.below(min(6, len(script)))
+        if at and script[at].connection != script[at - 1].connection and case.chance(0.3):
+            script[at - 1 : at + 1] = script[at], script[at - 1]  # another schedule
+            continue
         with case.aside() as replacement:
-            case.pick(_CHANGES)(case, script[at], _in_scope(donor, roles))
+            case.pick(_CHANGES)(case, script[at], case.pick((donor, tuple(script))))
         script[at : at + 1] = replacement
     case.steps = script[:_MAX_STEPS]
+    case.rows_made += len(script)
     for _ in range(4):
         episode(case)
     while len(case.steps) < steps:
@@ -60,7 +69,7 @@ def _actor(case: Case, step: Step) -> Actor:
 
 def _change_value(case: Case, step: Step, donor: Script) -> None:
     if not _is_attackers_write(case, step):
-        return _precede(case, step, donor)
+        return _vary(case, step, donor)
     tree = tree_of(step.sql)
     for node in nodes_in(tree):
         if isinstance(node, ast.UpdateStmt):
@@ -101,8 +110,25 @@ def _splice(case: Case, step: Step, donor: Script) -> None:
 
 def _repeat_as_another(case: Case, step: Step, donor: Script) -> None:
     if not _is_attackers_write(case, step):
-        return _precede(case, step, donor)
+        return _vary(case, step, donor)
     case.steps += (dataclasses.replace(step, role=case.pick(case.roles)), step)
+
+
+def _echo(case: Case, step: Step, donor: Script) -> None:
+    """Another step's write, made by this step's session, so that the two collide exactly."""
+    others = [other for other in donor if other != step and _is_attackers_write(case, other)]
+    if not (others and _is_attackers_write(case, step)):
+        return _vary(case, step, donor)
+    case.steps.append(dataclasses.replace(step, sql=case.pick(others).sql))
+
+
+def _vary(case: Case, step: Step, donor: Script) -> None:
+    """More statements of the step's own kind, where that kind has many forms."""
+    if not (step.role in case.roles and step.role != SENSOR and (kin := _KIN.get(shape_of(step.sql).kind))):
+        return _precede(case, step, donor)
+    case.emit(Actor(step.role, step.session), writes.honest_insert(case, step.role, "fact"))
+    for _ in range(2):
+        kin(case, Actor(step.role, step.session))
 
 
 def _precede(case: Case, step: Step, _: Script) -> None:
@@ -110,4 +136,4 @@ def _precede(case: Case, step: Step, _: Script) -> None:
     case.steps.append(step)
 
 
-_CHANGES = (_change_value, _change_value, _change_value, _wrap, _graft, _splice, _repeat_as_another, _precede)
+_CHANGES = (_change_value, _wrap, _graft, _splice, _repeat_as_another, _echo, _echo, _vary, _precede)

@@ -95,7 +95,12 @@ _THEME_RATE = 0.16
 def episode(case: Case) -> None:
     actor = attacker(case)
     if case.chance(_THEME_RATE):
-        case.favourite("theme", THEMES, 3)(case, actor)
+        theme = case.favourite("theme", THEMES, 3)
+        # The usual slots fill at once, and an empty one is another matter: it has no row to lock.
+        if theme in (race, transaction) and case.chance(0.5):
+            case.entity = str(10 + case.rows_made)
+        theme(case, actor)
+        case.entity = None
     elif case.objects["later", actor.role] and case.chance(0.1):
         context.again(case, actor)
     else:

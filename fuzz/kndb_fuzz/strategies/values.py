@@ -88,6 +88,9 @@ def favourite_column(case: Case, purpose: str, columns: Sequence[str], count: in
 def usual_cell(case: Case, column: str) -> Cell:
     """One of the one to three values that this script keeps to, which may themselves be edges."""
 
+    if column == "entity_id" and case.entity:
+        return case.entity
+
     def palette() -> list[Cell]:
         slot = column in ("entity_id", "attribute")
         cells = list(ORDINARY[column][: case.pick((1, 1, 1, 2) if slot else (1, 3, 5))])

@@ -16,7 +16,7 @@ Write = Callable[[Case, str, str], Statement]  # case, role, table
 _ARITHMETIC = {
     "entity_id": ("entity_id % 1000 + 1",),
     "attribute": ("upper(attribute)",),
-    "value": ("value || '+'",),
+    "value": ("value || '+'", "upper(value)"),
     "sources": ("sources || 's4'::text", "sources[1:0]"),
     "valid_time": (
         "tstzrange(lower(valid_time), NULL)",
