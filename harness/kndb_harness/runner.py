@@ -24,7 +24,7 @@ SCRIPT_SETTINGS = {"deadlock_timeout": "1ms"}
 MAX_CONNECTIONS = 32
 _QUICK_RESETS = 100  # then a new database, as the catalogs fill with dead rows
 
-# Sessions that wait for a pinned buffer wait for some idle session's cursor; 0 stands for "not one of ours".
+# Sessions that wait for a pinned buffer wait for some idle session's cursor, and get 0 for its pid.
 _BLOCKERS = """
     SELECT pid, pg_blocking_pids(pid) || pg_safe_snapshot_blocking_pids(pid) || ARRAY(
         SELECT 0 FROM pg_stat_get_activity(p.pid) WHERE wait_event_type = 'BufferPin')
@@ -153,7 +153,9 @@ class Runner:
             )
         except psycopg.OperationalError:
             return False  # a crash, which the sessions are about to report
-        if not all(waits.values()):
+        # Anyone else, this very query included, is about to get out of the way. 0 is a prepared transaction.
+        ours = {0, *(session.pid for session in self._sessions.values())}
+        if any(ours.isdisjoint(blockers) for blockers in waits.values()):
             return False
         # In a cycle nobody is settled: the server has yet to pick a victim.
         while free := [pid for pid, blockers in waits.items() if waits.keys().isdisjoint(blockers)]:

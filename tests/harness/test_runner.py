@@ -64,6 +64,19 @@ def test_a_lock_that_the_script_never_frees_is_no_hang(runner, holder):
     assert history.events[-1].waited and [row.value for row in history.end.rows] == ["last"]
 
 
+def test_waiting_for_an_outsider_is_not_being_blocked():
+    """A concurrent index build waits out every older snapshot, that of the query about locks included."""
+    builds = [say("a", "CREATE INDEX CONCURRENTLY ON fact (value)", OWNER)] * 3
+    with Server(Target("heap")) as server, Runner(server) as runner:
+        runner.begin()
+        with server.connect() as outsider:
+            outsider.pgconn.send_query(b"SELECT pg_sleep(0.5) FROM pg_class LIMIT 1")
+            events = [runner.step(step) for step in builds]
+            while outsider.pgconn.get_result():
+                pass
+    assert [(event.ok, event.waited) for event in events] == [(True, False)] * 3
+
+
 def test_a_crash_is_recorded_and_the_next_script_runs(runner):
     runner.begin()
     runner.step(say("a", "SET application_name = victim"))

@@ -118,6 +118,13 @@ def transaction(case: Case, actor: Actor, body: Episode, *, length: int) -> None
 
 def interleave(case: Case, threads: list[list[Step]]) -> None:
     """The schedule is the order of the steps, so it is the same every time the script runs."""
+    if case.chance(0.5):  # every session does its work before any of them ends
+        _shuffle(case, [thread[:-1] for thread in threads])
+        threads = [thread[-1:] for thread in threads]
+    _shuffle(case, threads)
+
+
+def _shuffle(case: Case, threads: list[list[Step]]) -> None:
     while threads := [thread for thread in threads if thread]:
         thread = case.pick(threads)
         burst = 1 + case.below(3)
