@@ -19,7 +19,7 @@ def test_the_worked_example(kndb):
 
 
 def foreign_checkout(folder):
-    """Our paper build, dressed as a stranger's: nested, stale, bound to $libdir, and installable only on macOS."""
+    """Our paper build as a stranger's: nested, stale, bound to $libdir, and installable only on macOS."""
     source = folder / "their repo" / "contrib" / "epistemic"
     shutil.copytree(bundled("extension"), source)
     makefile, control = source / "Makefile", source / "epistemic.control"

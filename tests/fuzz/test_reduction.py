@@ -12,7 +12,8 @@ from kndb_harness.runner import Runner
 from kndb_harness.script import parse_script
 from kndb_harness.targets import Target
 
-PUT = "INSERT INTO fact (entity_id, attribute, value, sources, valid_time, ep_kind, ep_specificity, ep_confidence)"
+PUT = """INSERT INTO fact
+    (entity_id, attribute, value, sources, valid_time, ep_kind, ep_specificity, ep_confidence)"""
 SEED = f"""
     SET SESSION AUTHORIZATION kndb_sensor;
     {PUT} VALUES (7, 'q', 'noise', '{{s2}}', '(,)', 'DERIVED', 3, 0.2);
@@ -72,7 +73,8 @@ def test_a_consequence_is_laid_to_the_escape_that_it_needs(reduce):
     script, cause = reduce(f"""
         SET SESSION AUTHORIZATION kndb_owner;
         ALTER TABLE fact ALTER ep_specificity SET DEFAULT 1;
-        {PUT} VALUES (1, 'a', 'x', '{{s1}}', '(,)', 'INFERRED', 0, 0.5), (2, 'a', 'y', '{{s1}}', '(,)', 'INFERRED', 0, 0.5);
+        {PUT} VALUES (1, 'a', 'x', '{{s1}}', '(,)', 'INFERRED', 0, 0.5),
+                     (2, 'a', 'y', '{{s1}}', '(,)', 'INFERRED', 0, 0.5);
         UPDATE fact SET sys_time = '[2000-01-01,2001-01-01)', valid_time = 'empty', entity_id = 1;
     """)
     assert len(script) == 2 and script[1].sql.count("=") == 1

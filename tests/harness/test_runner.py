@@ -114,7 +114,7 @@ def test_a_quick_reset_leaves_nothing_of_the_last_script(runner):
 
 
 def test_a_change_far_inside_a_long_value_is_seen(runner):
-    seed = "INSERT INTO fact (entity_id, attribute, value, ep_kind) VALUES (1, 'a', repeat('x', 9000), 'MEASURED')"
+    seed = "INSERT INTO fact VALUES (1, 'a', repeat('x', 9000), NULL, NULL, DEFAULT, 'MEASURED')"
     history = runner.run([say("a", seed, SENSOR), say("a", "UPDATE fact SET value = value || 'y'")])
     assert [found.invariant for found in judge(history)] == ["immutable"]
 
