@@ -23,7 +23,7 @@ _MAX_KEPT = 1000
 _MAX_KEPT_BYTES = 20_000
 _MAX_FEATURES = 100_000
 _MAX_EXAMINED = 5_000
-_CREDIT_PER_CASE = 1  # a reduction's run is about a fifth of a case, so this is a sixth of the time
+_CREDIT_PER_CASE = 2  # runs of the reducer, each about an eighth of a case
 _WATCHDOG_SECONDS = 600
 _MAX_FAILURES_IN_A_ROW = 3
 

@@ -85,8 +85,7 @@ def cause_of(history: History, violation: Violation) -> Cause:
     if enablers := means - _ORDINARY - _PATHS:
         # Once a setting or a schema change has opened the way, which write walks in is beside the point.
         return Cause(violation.invariant, violation.symptom * (violation.invariant == "progress"), enablers)
-    kinds = {shape_of(event.step.sql).kind for event in history.events}
-    if props := frozenset(prop for kind, prop in _PROPS.items() if kind in kinds):
+    if props := props_in(event.step for event in history.events):
         return Cause(violation.invariant, violation.symptom, props | (means & _PATHS))
     if paths := means & _PATHS:
         return Cause(violation.invariant, violation.symptom * (violation.invariant == "progress"), paths)
@@ -111,8 +110,7 @@ def attacker_in(history: History, violation: Violation) -> str:
 def means_at(history: History, violation: Violation) -> frozenset[str]:
     """For a script not yet reduced: what the guilty steps used, and what earlier ones left in force."""
     earlier = means_in(event for event in history.events[: violation.position] if event.ok)
-    kinds = {shape_of(event.step.sql).kind for event in history.events[: violation.position + 1]}
-    props = {prop for kind, prop in _PROPS.items() if kind in kinds}
+    props = props_in(event.step for event in history.events[: violation.position + 1])
     return means_in(violation.events) | (earlier - _ORDINARY - _PATHS) | props
 
 
@@ -131,6 +129,10 @@ def means_in(events: Iterable[Event]) -> frozenset[str]:
     if _CONCURRENT in means:
         means.discard("one transaction")
     return frozenset(means)
+
+
+def props_in(steps: Iterable[Step]) -> frozenset[str]:
+    return frozenset(prop for step in steps if (prop := _PROPS.get(shape_of(step.sql).kind)))
 
 
 def weight(means: frozenset[str]) -> int:

@@ -9,7 +9,7 @@ from pglast.parser import ParseError
 
 from kndb_fuzz import feedback
 from kndb_fuzz.batches import Batch, Harvest, Subject
-from kndb_fuzz.causes import Cause, cause_of, chief_violations, means_at
+from kndb_fuzz.causes import Cause, cause_of, chief_violations, means_at, means_in
 from kndb_fuzz.reduction import Trial, reduced
 from kndb_fuzz.reproducer import finding_of
 from kndb_fuzz.sampler import Sampler
@@ -22,11 +22,11 @@ from kndb_harness.script import Script
 from kndb_harness.server import Server
 from kndb_harness.shape import shape_of
 
-_MUTATION_RATE = 0.5
+_MUTATION_RATE = 0.3
 _HANG_SECONDS = 10
 _HANG_SECONDS_WHILE_REDUCING = 3
 _CONFIRMATIONS = 3
-_DEEP_CREDIT = 150  # with this much to spare, even a signature that was examined before is tried again
+_CREDIT_STEP = 100  # the less promising a violation, the more runs must be to spare for it
 
 
 def server_for(subject: Subject, *, trace: bool = False) -> Server:
@@ -102,14 +102,20 @@ class Searcher:
     ) -> bool:
         """All that no known cause explains; and a sample of the rest, as one hole may hide another."""
         means = means_at(trial.history, violation)
-        signature = Cause(violation.invariant, violation.symptom, means).text
-        in_credit = harvest.reduction_runs < batch.credit
-        if signature in batch.examined or signature in harvest.examined:
-            return harvest.reduction_runs + _DEEP_CREDIT < batch.credit
-        if in_credit or not any(cause.explains(violation, means) for cause in causes):
-            harvest.examined.add(signature)
-            return True
-        return False
+        explained = any(cause.explains(violation, means) for cause in causes)
+        # After one escape the table is corrupt, and most of what follows is its consequence.
+        first = violation.position == trial.violations[0].position
+        brief = f"{Cause(violation.invariant, violation.symptom, means_in(violation.events)).text} | {first}"
+        full = Cause(violation.invariant, violation.symptom, means).text
+        unseen = [
+            text for text in (brief, full) if text not in batch.examined and text not in harvest.examined
+        ]
+        spare = batch.credit - harvest.reduction_runs
+        needed = _CREDIT_STEP * (explained + (not unseen))
+        if not ((brief in unseen and not explained) or spare > needed):
+            return False
+        harvest.examined.update(unseen)
+        return True
 
     def _examine(
         self, trial: Trial, goal: Violation, causes: list[Cause], harvest: Harvest

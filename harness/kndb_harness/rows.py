@@ -62,9 +62,13 @@ class Row(NamedTuple):
         confidence = self.confidence if self.confidence is None else real_text(self.confidence)
         sources = self.sources if self.sources is None else list(self.sources)
         return (
-            f"{'live  ' if self.live else 'closed'} ({self.entity_id}, {self.attribute!r}) = {self.value!r} "
-            f"{self.kind}/{self.specificity}/{confidence} sources={sources} valid={valid}"
+            f"{'live  ' if self.live else 'closed'} ({self.entity_id}, {_brief(self.attribute)}) "
+            f"= {self.value!r} {self.kind}/{self.specificity}/{confidence} sources={sources} valid={valid}"
         )
+
+
+def _brief(text: str | None) -> str:
+    return repr(text) if len(text or "") <= 80 else f"{(text or '')[:20]!r}... ({len(text or '')} characters)"
 
 
 def row_from_text(fields: list[Any]) -> Row:

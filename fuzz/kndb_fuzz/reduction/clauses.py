@@ -30,21 +30,22 @@ def _with_sql(script: Script, index: int, *statements: str) -> Script:
     return replaced(script, index, *(Step(step.session, step.role, sql) for sql in statements))
 
 
-def _as_write(node: Any) -> Any:
+def _as_write(node: Any, table: Any) -> Any:
     """A write, or the plain write that an action of MERGE or ON CONFLICT stands for."""
-    fact = trees.relation("fact")
     if isinstance(node, ast.MergeWhenClause) and node.values:
         source = trees.select(valuesLists=(node.values,))
-        return ast.InsertStmt(relation=fact, cols=node.targetList, selectStmt=source)
+        return ast.InsertStmt(relation=table, cols=node.targetList, selectStmt=source)
     if isinstance(node, ast.MergeWhenClause | ast.OnConflictClause) and node.targetList:
-        return ast.UpdateStmt(relation=fact, targetList=node.targetList)
+        return ast.UpdateStmt(relation=table, targetList=node.targetList)
     if isinstance(node, ast.MergeWhenClause) and node.commandType == enums.CmdType.CMD_DELETE:
-        return ast.DeleteStmt(relation=fact)
+        return ast.DeleteStmt(relation=table)
     return node if isinstance(node, _WRITES) else None
 
 
 def _inner_statements(sql: str) -> list[str]:
-    nested = [printed(write) for node in nodes_in(tree_of(sql)) if (write := _as_write(node))]
+    tree = tree_of(sql)
+    table = tree.relation if isinstance(tree, _WRITES) else trees.relation("fact")
+    nested = [printed(write) for node in nodes_in(tree) if (write := _as_write(node, table))]
     return [inner for inner in (*shape_of(sql).bodies, *nested) if inner != sql and shape_of(inner).kind]
 
 
@@ -55,7 +56,9 @@ def unwrappings(script: Script) -> Iterator[Script]:
             for later in range(len(script) - 1, index - 1, -1):
                 yield _with_sql(script, later, inner)
                 if later > index:
-                    yield replaced(_with_sql(script, later, inner), index)
+                    call = script[later]  # wherever it recurs
+                    direct = Step(call.session, call.role, inner)
+                    yield replaced(tuple(direct if other == call else other for other in script), index)
                     if script[later].copy_data is None:
                         yield replaced(_with_sql(script, later, script[later].sql, inner), index)
             yield _with_sql(script, index, inner, inner)

@@ -15,7 +15,7 @@ from kndb_harness.oracle.transition import Transition, transitions
 from kndb_harness.roles import SENSOR, WRITER
 from kndb_harness.rows import Row, Span, real_text
 from kndb_harness.script import MAIN, Script, Step
-from kndb_harness.shape import shape_of
+from kndb_harness.shape import WRITES, shape_of
 
 _USUAL = tuple(column for column in COLUMNS if column != "sys_time")
 _MAX_ROWS = 12
@@ -98,19 +98,11 @@ def restatements(script: Script, history: History) -> Iterator[Script]:
                 yield replaced(
                     script, event.index, dataclasses.replace(event.step, sql=text_copy, copy_data=data)
                 )
-            if shape.kind == "InsertStmt" and shape.tree.keys() <= {
-                "relation",
-                "cols",
-                "selectStmt",
-                "override",
-            }:
-                source = shape.tree.get("selectStmt", {}).get("SelectStmt", {})
-                if (
-                    shape.relation == "fact"
-                    and len(source.get("valuesLists", ())) == 1
-                    and not change.compound
-                ):
-                    continue
+            earlier = script[: event.index]
+            undressed = tuple(
+                step for step in earlier if shape_of(step.sql).kind in (*WRITES, "TransactionStmt")
+            )
             for statements in _statements(change):
-                steps = (Step(event.step.session, event.step.role, sql) for sql in statements)
-                yield replaced(script, event.index, *steps)
+                steps = [Step(event.step.session, event.step.role, sql) for sql in statements]
+                for before in dict.fromkeys((undressed, earlier)):
+                    yield (*before, *steps, *script[event.index + 1 :])

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-from kndb_fuzz.causes import Cause, cause_of, chief_violations, means_in, means_of_steps, weight
+from kndb_fuzz.causes import Cause, cause_of, chief_violations, means_in, means_of_steps, props_in, weight
 from kndb_fuzz.reduction import clauses, plain, steps
 from kndb_harness.history import CRASH, HANG, History
 from kndb_harness.oracle import Violation
@@ -30,7 +30,11 @@ class Trial:
 
     @functools.cached_property
     def cost(self) -> tuple[int, ...]:
-        return self.clutter, weight(means_in(self.history.events)), *_size(self.script)
+        return (
+            self.clutter,
+            weight(means_in(self.history.events) | props_in(self.script)),
+            *_size(self.script),
+        )
 
 
 def _size(script: Script) -> tuple[int, ...]:
@@ -61,6 +65,7 @@ def reduced(
     reducer = _Reducer(start, run, roles)
     cutting: tuple[Pass, ...] = (
         lambda trial: steps.removals(trial.script, trial.history),
+        lambda trial: clauses.unwrappings(trial.script),
         lambda trial: clauses.prunings(trial.script),
     )
 
@@ -75,8 +80,7 @@ def reduced(
         lambda trial: plain.restatements(trial.script, trial.history),
         cutting[0],
         lambda trial: steps.regroupings(trial.script, roles),
-        lambda trial: clauses.unwrappings(trial.script),
-        cutting[1],
+        *cutting[1:],
         lambda trial: clauses.plainer_values(trial.script),
     )
     reducer.descend(rewriting[:3], like_goal)
@@ -114,7 +118,7 @@ class _Reducer:
 
     def _may_gain(self, script: Script) -> bool:
         """The cost that the text alone shows is a lower bound, and saves most runs."""
-        return (0, weight(means_of_steps(script)), *_size(script)) < self.best.cost
+        return (0, weight(means_of_steps(script) | props_in(script)), *_size(script)) < self.best.cost
 
     def _try(self, script: Script) -> Trial:
         trial = self._trials[script] = self._run(script)

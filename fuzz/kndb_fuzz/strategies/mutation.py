@@ -27,7 +27,7 @@ _KIN = {
 
 @st.composite
 def mutations(
-    draw: st.DrawFn, parent: Script, donor: Script, *, roles: Sequence[str] = ATTACKERS, steps: int = 36
+    draw: st.DrawFn, parent: Script, donor: Script, *, roles: Sequence[str] = ATTACKERS, steps: int = 46
 ) -> Script:
     """`parent` with a few changes, some taken from `donor`, and fresh steps to make up the length."""
     case = Case(draw, roles, first_name=100 * (1 + draw(st.integers(0, 99))))

@@ -89,7 +89,7 @@ THEMES: tuple[Episode, ...] = (
     *map(_by_owner, (schema.alter_table,) * 4 + (schema.define,) * 2 + (schema.attach,) * 2),
     *map(_by_owner, (schema.add_key, schema.maintain, schema.empty)),
 )
-_THEME_RATE = 0.16
+_THEME_RATE = 0.14
 
 
 def episode(case: Case) -> None:
@@ -113,7 +113,7 @@ def _checked(roles: Sequence[str]) -> Sequence[str]:
     return roles
 
 
-def scripts(*, roles: Sequence[str] = ATTACKERS, steps: int = 36) -> st.SearchStrategy[Script]:
+def scripts(*, roles: Sequence[str] = ATTACKERS, steps: int = 42) -> st.SearchStrategy[Script]:
     """Scripts of at least `steps` steps, in which only `roles` attack."""
 
     def fill(case: Case) -> None:
