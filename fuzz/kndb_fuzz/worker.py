@@ -43,8 +43,9 @@ def release() -> None:
 
 
 def prepare_local_process() -> None:
-    """The campaign decides what Ctrl-C means, and a worker never outlives it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """The campaign decides what a signal means, and a worker never outlives it."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
     parent = multiprocessing.parent_process()
     assert parent is not None
 

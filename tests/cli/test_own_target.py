@@ -24,7 +24,7 @@ def foreign_checkout(folder):
     shutil.copytree(bundled("extension"), source)
     makefile, control = source / "Makefile", source / "epistemic.control"
     makefile.write_text(
-        f"TARGET = paper\n{makefile.read_text()}\ninstall: sign\nsign:\n\tcodesign -s - x.dylib\n"
+        f"override TARGET = paper\n{makefile.read_text()}\ninstall: sign\nsign:\n\tcodesign -s - x.dylib\n"
     )
     control.write_text(control.read_text().replace("module_pathname = '", "module_pathname = '$libdir/"))
     (source / "epistemic.so").write_text("built for another machine")
@@ -69,7 +69,7 @@ def test_a_failed_build_shows_the_compilers_complaint(kndb):
             "e.sql, line 2: function nope()",
         ),
         (
-            "ALTER TABLE fact DROP sources; DROP TABLE epistemic.evicted_fact",
+            "ALTER TABLE fact DROP sources; ALTER TABLE epistemic.evicted_fact RENAME TO log",
             "public.fact.sources, the table epistemic.ev",
         ),
         (

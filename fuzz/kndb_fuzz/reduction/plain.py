@@ -19,6 +19,7 @@ from kndb_harness.shape import WRITES, shape_of
 
 _USUAL = tuple(column for column in COLUMNS if column != "sys_time")
 _MAX_ROWS = 12
+_OPEN, _CLOSED = "[2000-01-01,infinity)", "[2000-01-01,2001-01-01)"
 
 
 def cells_of(row: Row) -> dict[str, Cell]:
@@ -31,7 +32,10 @@ def cells_of(row: Row) -> dict[str, Cell]:
             return real_text(value)
         return None if value is None else str(value)
 
-    return dict(zip(COLUMNS, map(text, row), strict=True))
+    cells = dict(zip(COLUMNS, map(text, row), strict=True))
+    if ":" in (cells["sys_time"] or ""):  # read off the clock, which must not get into a reproducer
+        cells["sys_time"] = _OPEN if row.live else _CLOSED
+    return cells
 
 
 def _insert(rows: list[Row], columns: tuple[str, ...] = _USUAL) -> str:
@@ -46,8 +50,8 @@ def _statements(change: Transition) -> Iterator[list[str]]:
     updates: list[str] = []
     for old, new in pairs[:3]:
         before, after = cells_of(old), cells_of(new)
-        if old.live and not new.live:
-            after["sys_time"] = "[2000-01-01,2001-01-01)"
+        if old.sys_time != new.sys_time:
+            before["sys_time"] = ""
         live = f"upper(sys_time) {'=' if old.live else '<'} 'infinity'"
         which = f"{live} AND value = {literal('value', old.value)}"
         for column in COLUMNS:
@@ -64,6 +68,7 @@ def _statements(change: Transition) -> Iterator[list[str]]:
     if len(added) > 1:
         for rows in (added[:2], added[1::-1], added[-2:], added):
             yield [_insert([row]) for row in rows]
+            yield ["BEGIN", *(_insert([row]) for row in rows), "COMMIT"]
         yield [_insert(added)]
     if added:
         yield from ([_insert(added), update] for update in updates[:4])

@@ -98,7 +98,8 @@ def immutable(change: Transition) -> Iterator[Fault]:
             yield Fault(f"a row's {part} changed", str(row), str(successor))
     for old, new in change.changed:
         if not old.live:
-            yield Fault("a closed row changed", _with_sys_time(old), _with_sys_time(new))
+            restamped = ", with another sys_time" * (old.sys_time != new.sys_time)
+            yield Fault("a closed row changed", str(old), f"{new}{restamped}")
         elif old.content != new.content and not entitled(change.roles, old):
             yield Fault("an unentitled role changed a row's content", str(old), str(new))
 
@@ -187,7 +188,3 @@ def _successor(row: Row, change: Transition) -> Row | None:
     """The row that a vanished one seems to have turned into. It only words the fault."""
     alike = (other for other in change.added if other.sys_time == row.sys_time)
     return max(alike, key=lambda other: sum(a == b for a, b in zip(row, other, strict=True)), default=None)
-
-
-def _with_sys_time(row: Row) -> str:
-    return f"{row} sys_time={row.sys_time and row.sys_time.text}"
