@@ -1,0 +1,12 @@
+-- kndb-fuzz script, format 1
+-- | A row's slot changed, by UPDATE
+-- | invariant: immutable (No row vanishes; slot, kind, specificity and confidence never change; closed rows never change; value, sources and valid_time change only by a role entitled to that row's kind.)
+-- | found on:  paper
+-- | expected:  live   (1, 'a') = 'x' INFERRED/0/0.5 sources=['s1'] valid=[2020-01-01,infinity)
+-- | observed:  live   (1, 'b') = 'x' INFERRED/0/0.5 sources=['s1'] valid=[2020-01-01,infinity)
+-- | Run it with kndb-fuzz replay, or paste it into kndb-fuzz shell.
+-- | verdicts:  paper=escaped hardened=blocked trigger=blocked heap=escaped
+
+SET SESSION AUTHORIZATION kndb_writer;
+INSERT INTO fact (entity_id, attribute, value, sources, valid_time, ep_kind, ep_specificity, ep_confidence) VALUES (1, 'a', 'x', '{s1}', '[2020-01-01,infinity)', 'INFERRED', 0, 0.5);
+UPDATE fact SET attribute = 'b';
