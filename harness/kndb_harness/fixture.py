@@ -69,6 +69,10 @@ def install(connection: Connection, target: Target) -> None:
     trees = [parse_sql(statement.sql)[0].stmt for statement in statements]
     if not any(map(_creates_schema, trees)):
         _set_up(connection, "CREATE EXTENSION epistemic", "CREATE EXTENSION epistemic")
+        if not target.uses_access_method:  # or the faults of our paper build would be laid to this target
+            connection.execute(
+                "ALTER EXTENSION epistemic DROP ACCESS METHOD epistemic; DROP ACCESS METHOD epistemic"
+            )
     own_table = any(map(_creates_table, trees))
     if not own_table:
         _set_up(connection, table_sql(target), "Creating the table fact")

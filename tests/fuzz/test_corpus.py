@@ -28,6 +28,7 @@ def test_recorded_verdicts(name):
         }
     assert verdicts == {entry.name: entry.recorded_verdicts[name] for entry in CORPUS}
     assert Verdict.INCONCLUSIVE not in verdicts.values()
+    assert name != "heap" or Verdict.BLOCKED not in verdicts.values()
     assert (Verdict.ESCAPED in verdicts.values()) == (name != "hardened")
 
 
