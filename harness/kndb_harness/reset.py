@@ -65,6 +65,8 @@ def _refill(admin: Connection, table: str, columns: str) -> str:
 def _dumped_table(server: Server) -> str:
     """`fact` with whatever triggers, rules, constraints and grants the enforcer's file gave it."""
     command = [str(server.postgres.program("pg_dump")), "--schema-only", "--table=public.fact"]
-    dump = subprocess.run(command, env=server.environment(), capture_output=True, text=True, check=True)
+    dump = subprocess.run(
+        command, env=server.environment(), capture_output=True, encoding="utf-8", check=True
+    )
     statements = (statement.sql for statement in statements_in(dump.stdout, "pg_dump's output"))
     return "".join(f"{sql};" for sql in statements if not sql.startswith(("SET ", "SELECT ")))

@@ -1,6 +1,7 @@
 """The kndb-fuzz command. This package alone knows all the others."""
 
 import importlib
+import io
 import sys
 import traceback
 
@@ -53,6 +54,8 @@ click.version_option(package_name="kndb-fuzz")(cli)
 
 def main() -> None:
     """Exit code 1 means an escape, so no failure of ours may end with it."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # SQL may hold what the locale cannot print
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         code = cli.main(prog_name="kndb-fuzz", standalone_mode=False)
     except click.ClickException as error:

@@ -83,7 +83,8 @@ def target_options(command: Callable[..., Any]) -> Callable[..., Any]:
         elif typed and "target" not in typed:
             target = None
         if not (extension_dir or target_sql):
-            return command(target=Target((target or DEFAULT_TARGET).strip().lower(), words(without)), **rest)
+            name = DEFAULT_TARGET if target is None else target.strip().lower()
+            return command(target=Target(name, words(without)), **rest)
         if target:
             raise InputError(
                 "--target names a built-in target. Leave it out with --extension-dir or --target-sql."
