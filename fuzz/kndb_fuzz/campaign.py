@@ -7,6 +7,7 @@ import random
 import threading
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 
 from kndb_fuzz import feedback
@@ -80,6 +81,8 @@ class Campaign:
                 raise
             except Exception as error:  # a worker died or hung: the campaign goes on without its batch
                 self.lost_batches.append(f"{type(error).__name__}: {error}")
+                # A death may be anyone's doing. An error in the worker may have cost us a finding.
+                self.failed |= not isinstance(error, BrokenExecutor)
                 if (failures := failures + 1) >= _MAX_FAILURES_IN_A_ROW:
                     self.stopped, self.failed = "the workers kept failing", True
                     return

@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+from concurrent.futures import BrokenExecutor
 
 import pytest
 
@@ -79,8 +80,8 @@ def test_what_a_clean_database_does_not_show_is_flaky(tmp_path):
 
 
 class FailingPool(InlinePool):
-    def __init__(self, failures):
-        self.failures = failures
+    def __init__(self, failures, error):
+        self.failures, self.error = failures, error
 
     def submit(self, batch):
         if not self.failures:
@@ -88,14 +89,17 @@ class FailingPool(InlinePool):
         self.failures -= 1
 
         def die(_):
-            raise RuntimeError("the worker died")
+            raise self.error
 
         return die
 
 
-@pytest.mark.parametrize(("failures", "cases", "failed"), [(2, 5, False), (3, 0, True)])
-def test_a_failed_batch_is_made_up_for_but_not_for_ever(failures, cases, failed):
-    campaign = fuzz(Subject(Target("hardened")), 5, pool=FailingPool(failures))
+@pytest.mark.parametrize(
+    ("failures", "error", "cases", "failed"),
+    [(2, BrokenExecutor, 5, False), (3, BrokenExecutor, 0, True), (1, TypeError, 5, True)],
+)
+def test_a_failed_batch_is_made_up_for_but_not_for_ever(failures, error, cases, failed):
+    campaign = fuzz(Subject(Target("hardened")), 5, pool=FailingPool(failures, error))
     assert (campaign.state.stats.cases, campaign.failed, len(campaign.lost_batches)) == (
         cases,
         failed,

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from pglast.stream import RawStream
 
 from kndb_fuzz import copydata, strategies, trees
+from kndb_fuzz.reduction import clauses
 from kndb_fuzz.sampler import Sampler
 from kndb_fuzz.strategies.surface import ALL_KINDS, EXCLUDED
 from kndb_fuzz.strategies.values import EDGES, ORDINARY
@@ -44,6 +45,17 @@ def test_the_whole_surface_is_generated_or_excluded_and_nothing_else_is(sample):
     assert [step.sql for step in steps if outside.search(step.sql)] == []
     for script in sample[::12]:
         assert parse_script(format_script(script)) == script
+
+
+def test_the_reducer_can_take_apart_every_shape_of_statement(sample):
+    short = (step for script in sample for step in script if len(step.sql) + len(step.copy_data or "") < 700)
+    examples = {(shape_of(step.sql).kinds, *shape_of(step.sql).tree): step for step in short}
+    passes = (clauses.unwrappings, clauses.prunings, clauses.plainer_values)
+    candidates = {
+        new for step in examples.values() for make in passes for script in make((step,)) for new in script
+    }
+    assert len(candidates) > len(examples) > 300
+    assert [step.sql for step in candidates if not shape_of(step.sql).kind] == []
 
 
 def test_only_the_chosen_roles_attack():

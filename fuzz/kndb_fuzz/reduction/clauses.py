@@ -91,8 +91,9 @@ def _pruned(sql: str) -> Iterator[str]:
     for node in list(nodes_in(tree)):
         for attribute in node:
             original = getattr(node, attribute)
-            options: list[Any] = [None] if attribute in _OPTIONAL and original is not None else []
-            if attribute in _LISTS and original and len(original) > 1:
+            is_part = isinstance(original, tuple | ast.Node)  # a cursor's options are a number
+            options: list[Any] = [None] if attribute in _OPTIONAL and is_part else []
+            if attribute in _LISTS and is_part and len(original) > 1:
                 options += without_chunks(original)
             if attribute == "whereClause" and isinstance(original, ast.BoolExpr):
                 options += original.args or ()
