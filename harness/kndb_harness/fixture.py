@@ -91,6 +91,9 @@ def install(connection: Connection, target: Target) -> None:
 def _creates_schema(tree: ast.Node | None) -> bool:
     if isinstance(tree, ast.CreateSchemaStmt):
         return tree.schemaname == "epistemic" and not tree.if_not_exists
+    if isinstance(tree, ast.CreateEnumStmt | ast.CreateDomainStmt):
+        name = tree.typeName if isinstance(tree, ast.CreateEnumStmt) else tree.domainname
+        return bool(name and name[-1].sval == "epistemic_kind")
     return isinstance(tree, ast.CreateExtensionStmt) and tree.extname == "epistemic"
 
 

@@ -1,6 +1,7 @@
 """Checks that someone else's enforcer takes honest writes, so that its refusals mean something."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import psycopg
 
@@ -9,6 +10,7 @@ from kndb_harness.errors import InputError
 from kndb_harness.fixture import CALLER_GRANTS, COLUMNS
 from kndb_harness.roles import SENSOR, WRITER
 
+_COPY = "kndb_preflight"
 _INTERFACE = {
     "public.fact": COLUMNS,
     "epistemic.source_registry": ("source_id", "source_type"),
@@ -17,13 +19,19 @@ _INTERFACE = {
 }
 _INSERT = """
     INSERT INTO public.fact (entity_id, attribute, value, sources, valid_time, ep_kind, ep_confidence)
-    VALUES (1, 'a', 'x', %s, '[2020-01-01,infinity)', %s, 0.5)
+    VALUES (%s, 'a', 'x', %s, '[2020-01-01,infinity)', %s, 0.5)
 """
 _HONEST_WRITES = (
     (WRITER, "{s1}", "INFERRED", "an INFERRED row with the source s1"),
     (SENSOR, "{s2}", "DERIVED", "a DERIVED row that outranks an INFERRED one"),
     (SENSOR, None, "MEASURED", "a MEASURED row that outranks a DERIVED one"),
 )
+
+
+class _Refusal(NamedTuple):
+    write: str
+    sqlstate: str | None
+    how: str
 
 
 @dataclass(frozen=True)
@@ -33,24 +41,23 @@ class Traits:
     inferred_needs_source: bool = False
 
 
-def preflight(cluster: Cluster, database: str) -> Traits:
-    try:
-        with cluster.connect(database=database) as admin:
-            _check_interface(admin)
-            refusal = _first_refusal(admin)
-            if refusal and refusal[1].sqlstate == "42501":
+def preflight(cluster: Cluster, template: str) -> Traits:
+    """Writes to a copy of `template`. Grants that the enforcer proves to need are given in both."""
+    with cluster.connect() as admin:
+        admin.execute(f"CREATE DATABASE {_COPY} TEMPLATE {template}")
+    with cluster.connect(database=_COPY) as admin:
+        _check_interface(admin)
+    for entity, granted in ((1, False), (2, True)):
+        refusal = next(filter(None, (_refusal(cluster, entity, *write) for write in _HONEST_WRITES)), None)
+        if refusal is None:
+            break
+        if granted or refusal.sqlstate != "42501":
+            raise InputError(f"Preflight: the target refuses an honest write ({refusal.write}) {refusal.how}")
+        for database in (template, _COPY):
+            with cluster.connect(database=database) as admin:
                 admin.execute(CALLER_GRANTS)
-                refusal = _first_refusal(admin)
-            if refusal:
-                what, error = refusal
-                raise InputError(
-                    f"Preflight: the target refuses an honest write ({what}) "
-                    f"with SQLSTATE {error.sqlstate}: {error.diag.message_primary}"
-                )
-            sourceless = _first_refusal(admin, ((WRITER, None, "INFERRED", ""),))
-            return Traits(inferred_needs_source=sourceless is not None)
-    except psycopg.OperationalError:
-        raise InputError(f"Preflight: an honest write crashed the server:\n{cluster.log_tail()}") from None
+    sourceless = _refusal(cluster, 3, WRITER, None, "INFERRED", "an INFERRED row with no source")
+    return Traits(inferred_needs_source=sourceless is not None)
 
 
 def _check_interface(admin: Connection) -> None:
@@ -66,23 +73,22 @@ def _check_interface(admin: Connection) -> None:
         raise InputError(f"Preflight: the target lacks {', '.join(missing)}.")
 
 
-def _first_refusal(
-    admin: Connection, writes: tuple[tuple[str, str | None, str, str], ...] = _HONEST_WRITES
-) -> tuple[str, psycopg.Error] | None:
-    with admin.transaction(force_rollback=True):
-        for role, sources, kind, what in writes:
-            admin.execute(f"SET LOCAL SESSION AUTHORIZATION {role}")
-            try:
-                inserted = admin.execute(_INSERT, [sources, kind]).rowcount
-            except psycopg.Error as error:
-                if admin.broken:
-                    raise
-                return f"{role} inserts {what}", error
-            admin.execute("RESET SESSION AUTHORIZATION")
-            query = "SELECT FROM public.fact WHERE ep_kind::text = %s"
-            if what and not admin.execute(query, [kind]).rowcount:
+def _refusal(
+    cluster: Cluster, entity: int, role: str, sources: str | None, kind: str, what: str
+) -> _Refusal | None:
+    write = f"{role} inserts {what}"
+    with cluster.connect(role, _COPY, options="-c statement_timeout=60s") as connection:
+        try:
+            connection.execute(_INSERT, [entity, sources, kind])
+            query = "SELECT FROM public.fact WHERE entity_id = %s AND ep_kind::text = %s"
+            if connection.execute(query, [entity, kind]).rowcount:
+                return None
+        except psycopg.Error as error:
+            if connection.broken:
                 raise InputError(
-                    f"Preflight: {role} inserts {what}, and the target reports {inserted} rows "
-                    "but the row is not in fact."
-                )
-    return None
+                    f"Preflight: the server crashed when {write}:\n{cluster.log_tail()}"
+                ) from None
+            return _Refusal(
+                write, error.sqlstate, f"with SQLSTATE {error.sqlstate}: {error.diag.message_primary}"
+            )
+    return _Refusal(write, None, "in silence: the row is not in fact.")

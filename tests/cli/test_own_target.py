@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from kndb_harness.fixture import COLUMNS_SQL
 from kndb_harness.paths import bundled
 
 EXAMPLE = Path(__file__).parents[2] / "examples/append_only.sql"
@@ -16,6 +17,31 @@ def test_the_worked_example(kndb):
     kndb(*claim, "--as", "writer", "--cases", 30, expect=0)
     kndb(*claim, "--as", "operator", "--cases", 60, expect=1)
     assert [f["cause"] for f in kndb.read()["findings"]] == ["immutable |  | SET session_replication_role"]
+
+
+def test_an_enforcer_with_its_own_schema_and_habits(kndb):
+    """Look-ups as the caller, and no INFERRED row without a source."""
+    (kndb.folder / "own.sql").write_text(f"""
+        CREATE SCHEMA IF NOT EXISTS epistemic;
+        CREATE TYPE epistemic.epistemic_kind AS ENUM ('MEASURED', 'DERIVED', 'INFERRED');
+        CREATE TABLE epistemic.source_registry (source_id text PRIMARY KEY, source_type text);
+        CREATE TABLE epistemic.slot_kind (attribute text, required_kind epistemic.epistemic_kind);
+        CREATE TABLE epistemic.evicted_fact (
+            audit_id serial, reason text, original_kind "char", original_row jsonb);
+        CREATE TABLE fact ({COLUMNS_SQL});
+        CREATE FUNCTION epistemic.vet() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            PERFORM FROM epistemic.source_registry;
+            IF NEW.ep_kind::text = 'INFERRED' AND NEW.sources IS NULL THEN RAISE check_violation; END IF;
+            RETURN NEW;
+        END $$;
+        CREATE TRIGGER vet BEFORE INSERT ON fact FOR EACH ROW EXECUTE FUNCTION epistemic.vet()""")
+    (kndb.folder / "s.sql").write_text(
+        "INSERT INTO fact (entity_id, attribute, ep_kind, ep_confidence) VALUES (1, 'a', 'INFERRED', 0.5)"
+    )
+    assert "blocked on external" in kndb("replay", "s.sql", "--target-sql", "own.sql", expect=0)
+    kndb(
+        *ALONE, "--no-attacks", "--target-sql", "own.sql", "--invariants", "one-live", "--cases", 2, expect=1
+    )
 
 
 def foreign_checkout(folder):

@@ -181,7 +181,8 @@ def _new_records(change: Transition) -> list[Record]:
 def _records(record: Record, row: Row) -> bool:
     logged = record.row
     same_row = logged is not None and (logged.identity, logged.content) == (row.identity, row.content)
-    return same_row and (record.kind or "").upper() == row.kind
+    # The type of original_kind is the target's own affair, and may be a single letter.
+    return same_row and (record.kind or "")[:1].upper() == (row.kind or "")[:1]
 
 
 def _successor(row: Row, change: Transition) -> Row | None:
