@@ -4,24 +4,21 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 ARGS ?=
 
-.PHONY: run test lint guards clean
+.PHONY: run test lint clean
 
 # Exit code 1 from kndb-fuzz means that the subject has an escape, and fails this target too.
 run: $(VENV)/installed
 	$(BIN)/kndb-fuzz run --jobs 2 $(ARGS)
 
 test: lint
+	$(BIN)/kndb-fuzz guards
 	$(BIN)/pytest -n auto --dist worksteal -q
-	$(MAKE) guards
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-
-guards: $(VENV)/installed
-	$(BIN)/kndb-fuzz guards
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
