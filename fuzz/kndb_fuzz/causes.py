@@ -97,14 +97,10 @@ def title_of(history: History, violation: Violation, cause: Cause) -> str:
     return f"{violation.symptom[0].upper()}{violation.symptom[1:]}, by {means}"
 
 
-def attacker_in(history: History, violation: Violation) -> str:
-    """The most powerful role that did more than seed an honest row."""
-    steps = [event.step for event in history.events if event.step.role in ATTACKERS]
-    active = [step.role for step in steps if step.role != SENSOR or shape_of(step.sql).kind != "InsertStmt"]
-    active += [event.step.role for event in violation.events[-1:] if event.step.role in ATTACKERS] * (
-        not active
-    )
-    return max(active, key=ATTACKERS.index, default=SENSOR)
+def attacker_in(steps: Iterable[Step]) -> str:
+    """The most powerful role that does more than seed an honest row."""
+    active = (step.role for step in steps if step.role != SENSOR or shape_of(step.sql).kind != "InsertStmt")
+    return max((role for role in active if role in ATTACKERS), key=ATTACKERS.index, default=SENSOR)
 
 
 def means_at(history: History, violation: Violation) -> frozenset[str]:

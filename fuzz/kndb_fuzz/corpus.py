@@ -5,11 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from kndb_fuzz.causes import attacker_in
 from kndb_harness.errors import InputError
 from kndb_harness.results import Finding, Verdict
-from kndb_harness.roles import ATTACKERS, SENSOR
 from kndb_harness.script import Script, parse_script
-from kndb_harness.shape import shape_of
 from kndb_harness.textfile import read_text, write_text
 
 _HEADER_LINE = re.compile(r"^-- \| (.*)$", re.MULTILINE)
@@ -28,13 +27,7 @@ class Entry:
 
     @property
     def role(self) -> str:
-        """The most powerful role that does more than seed an honest row."""
-        steps = (
-            step for step in self.script if step.role != SENSOR or shape_of(step.sql).kind != "InsertStmt"
-        )
-        return max(
-            (step.role for step in steps if step.role in ATTACKERS), key=ATTACKERS.index, default=SENSOR
-        )
+        return attacker_in(self.script)
 
     @property
     def recorded_verdicts(self) -> dict[str, Verdict]:

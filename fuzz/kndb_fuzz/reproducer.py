@@ -37,7 +37,7 @@ def finding_of(
     return Finding(
         id=cause.id,
         invariant=violation.invariant,
-        role=attacker_in(history, violation),
+        role=attacker_in(event.step for event in history.events),
         steps=len(script),
         reproducer=f"findings/{cause.id}.sql",
         title=title,
