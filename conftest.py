@@ -8,19 +8,19 @@ from typing import Any
 
 import pytest
 
-from kndb_harness.attacks import ATTACK_SETTINGS, Attack, run_attack
-from kndb_harness.attacks.expectation import surprise, transcript
-from kndb_harness.attacks.experiments import Lab, run_experiment
-from kndb_harness.attacks.loading import named
-from kndb_harness.attacks.running import cell_of
-from kndb_harness.attacks.shown import Shown
 from kndb_harness.errors import HarnessError
-from kndb_harness.postgres import Postgres, find_postgres
 from kndb_harness.results import Verdict
-from kndb_harness.runner import Runner
-from kndb_harness.server import Server
-from kndb_harness.targets import BUILT_IN, DEFAULT_TARGET, Target
+from kndb_harness.running.runner import Runner
+from kndb_harness.servers.postgres import Postgres, find_postgres
 from kndb_reports.files import write_reports
+from kndb_subjects.kndb.attacks import ATTACK_SETTINGS, Attack, run_attack
+from kndb_subjects.kndb.attacks.expectation import surprise, transcript
+from kndb_subjects.kndb.attacks.experiments import Lab, run_experiment
+from kndb_subjects.kndb.attacks.loading import named
+from kndb_subjects.kndb.attacks.running import cell_of
+from kndb_subjects.kndb.attacks.shown import Shown
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import BUILT_IN, DEFAULT_TARGET, Target
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -47,14 +47,14 @@ class Suite:
         first, *others = dict.fromkeys(config.option.target or [DEFAULT_TARGET, *BUILT_IN])
         self.targets = [Target(first, tuple(config.option.without or ())), *map(Target, others)]
         self.shown = Shown()
-        self._runners: dict[Target, Runner | HarnessError] = {}
+        self._runners: dict[Target, Runner[Server] | HarnessError] = {}
         self._stack = contextlib.ExitStack()
 
     @property
     def postgres(self) -> Postgres:
         return find_postgres(self.config.option.pg_config)
 
-    def runner(self, target: Target) -> Runner:
+    def runner(self, target: Target) -> Runner[Server]:
         if target not in self._runners:
             try:
                 server = self._stack.enter_context(

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, Self
 
 from kndb_bench.systems import System
-from kndb_harness.cluster import Connection
-from kndb_harness.postgres import Postgres
 from kndb_harness.results import TargetInfo
-from kndb_harness.roles import SUPERUSER
-from kndb_harness.server import TEMPLATE, Server
-from kndb_harness.targets import Target
+from kndb_harness.servers.cluster import SUPERUSER, Connection
+from kndb_harness.servers.postgres import Postgres
+from kndb_harness.servers.server import TEMPLATE
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import Target
 
 LIVE = "coalesce(upper(sys_time), 'infinity') = 'infinity'"
 

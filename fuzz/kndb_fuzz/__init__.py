@@ -1,1 +1,5 @@
-"""The SQL fuzzer: strategies, campaigns, reduction and the kndb-fuzz command."""
+"""The half of the engine that searches: the generator, reduction, campaigns, and the kndb-fuzz command."""
+
+import kndb_released
+
+kndb_released.install()

@@ -1,1 +1,5 @@
-"""Clusters, builds, targets, scripts and their runner, the oracle and the result types."""
+"""The half of the engine that runs scripts: servers, the runner, the catalog and the result types."""
+
+import kndb_released
+
+kndb_released.install()

@@ -91,6 +91,7 @@ class Finding:
     found_after: float = 0.0  # seconds of fuzzing
     verdicts: dict[str, Verdict] = field(default_factory=dict)  # by target
     evidence: Evidence = field(default_factory=Evidence)
+    remedy: str = ""  # what usually closes its route
 
 
 @dataclass
@@ -105,6 +106,10 @@ class Stats:
     succeeded_kinds: dict[str, int] = field(default_factory=dict)
     never_reached: list[str] = field(default_factory=list)  # kinds that can be generated and never ran
     excluded_kinds: dict[str, str] = field(default_factory=dict)  # kind -> why it is not generated
+    #: For a subject with many tables, counts of:
+    arrivals: dict[str, int] = field(default_factory=dict)  # writes that reached the tables of each invariant
+    exercised: dict[str, int] = field(default_factory=dict)  # uses of each thing that a role can reach
+    unjudged: dict[str, int] = field(default_factory=dict)  # states that could not be judged, by reason
 
 
 @dataclass
@@ -169,3 +174,5 @@ class Results:
     targets: list[TargetInfo] = field(default_factory=list)  # the subject first
     versions: dict[str, str] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
+    promises: dict[str, Outcome] = field(default_factory=dict)  # for a contract: how each one fared
+    envelope: list[str] = field(default_factory=list)  # what no verdict here promises anything against

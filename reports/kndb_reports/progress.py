@@ -58,6 +58,10 @@ class Progress:
         if not self._live:
             self._print(plain(f"{name} ..."))
 
+    def expect(self, total: int) -> None:
+        """Say how many items the current phase has, once that is known."""
+        self._total = total or None
+
     def advance(self, n: int = 1) -> None:
         self._done += n
         if self._total:

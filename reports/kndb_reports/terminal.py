@@ -1,5 +1,7 @@
 """Prints results with rich. Every string goes through `plain`, so none is read as markup or an escape."""
 
+import itertools
+
 from rich import box
 from rich.console import Console
 from rich.table import Table as Grid
@@ -34,6 +36,13 @@ def print_summary(results: Results, console: Console) -> None:
         console.print(_tallies(summary))
     for standing in ("new", "inconclusive", "flaky", "fixed"):
         _print_standing(summary, standing, console)
+    if results.promises:
+        console.print()
+    for name, outcome in results.promises.items():
+        if outcome != Outcome.HELD or len(results.promises) <= MOST_LISTED:
+            console.print(
+                Text.assemble(plain(f"{outcome:<13}", STYLES[outcome]), plain(name)), soft_wrap=True
+            )
     console.print()
     if results.stats.statements:
         console.print(plain(f"Fuzzed {effort(results.stats)}; seed {results.seed}."), soft_wrap=True)
@@ -90,6 +99,7 @@ def _print_standing(summary: Digest, standing: str, console: Console) -> None:
         f"{finding.invariant} as {finding.role}: {finding.title or finding.id} ({finding.reproducer})"
         for finding in summary.findings.get(standing, ())
     ]
+    remedies = [finding.remedy * (standing == "new") for finding in summary.findings.get(standing, ())]
     lines += [
         f"{cell.attack}: {cell.reason or cell.description or cell.verdict}"
         for cell in summary.cells.get(standing, ())
@@ -98,8 +108,10 @@ def _print_standing(summary: Digest, standing: str, console: Console) -> None:
         return
     console.print()
     console.print(plain(f"{standing.capitalize()} ({len(lines):,})", STYLES[standing]))
-    for line in lines[:MOST_LISTED]:
+    for line, remedy in itertools.zip_longest(lines[:MOST_LISTED], remedies[:MOST_LISTED]):
         console.print(plain(f"  {line}"), soft_wrap=True)
+        if remedy:
+            console.print(plain(f"    {remedy}", "dim"), soft_wrap=True)
     if len(lines) > MOST_LISTED:
         console.print(plain(f"  and {len(lines) - MOST_LISTED:,} more in the report", "dim"))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from kndb_bench.claims.dataset import TIER_A, TIER_B, TIER_C, Claim, Dataset, Kind
 from kndb_bench.claims.spreadsheet import MAX_BYTES
 from kndb_harness.errors import InputError
-from kndb_harness.textfile import read_text
+from kndb_harness.files.textfile import read_text
 
 KEY = "bookauthor"
 FILES = ("book.txt", "book_golden.txt")

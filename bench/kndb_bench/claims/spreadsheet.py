@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from kndb_harness.errors import InputError
-from kndb_harness.textfile import read_text
+from kndb_harness.files.textfile import read_text
 
 MAX_BYTES = 64 * 2**20
 HEADER_SEARCH_LINES = 30

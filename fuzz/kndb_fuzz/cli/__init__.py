@@ -34,12 +34,22 @@ class LazyGroup(click.Group):
 
 cli = LazyGroup(
     "kndb-fuzz",
-    """Prove or disprove that a table's write rules cannot be bypassed, on a throw-away PostgreSQL 18.
+    """Prove or disprove that a database's write rules cannot be bypassed, on a throw-away PostgreSQL.
 
     Exit codes: 0 the subject held, 1 it has a new escape, 2 bad usage or input, 3 inconclusive.""",
     {
         name: name
-        for name in ("run", "replay", "report", "promote", "shell", "guards", "callbacks", "experiments")
+        for name in (
+            "init",
+            "run",
+            "replay",
+            "report",
+            "promote",
+            "shell",
+            "guards",
+            "callbacks",
+            "experiments",
+        )
     },
 )
 cli.add_command(

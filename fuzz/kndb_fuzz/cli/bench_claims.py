@@ -14,7 +14,7 @@ from kndb_bench.claims.synthetic import synthetic_crowd
 from kndb_bench.lab import Lab
 from kndb_bench.systems import choose
 from kndb_fuzz.cli.bench_common import begin, bench_options, publish
-from kndb_harness.postgres import find_postgres
+from kndb_harness.servers.postgres import find_postgres
 from kndb_reports.progress import Progress
 
 

@@ -11,9 +11,9 @@ from kndb_bench.markdown import to_markdown
 from kndb_bench.systems import System, option_name
 from kndb_fuzz.cli.one_section import begin as begin
 from kndb_fuzz.cli.options import FOLDER, pg_config_option
+from kndb_harness.files.store import save_results
+from kndb_harness.files.textfile import write_text
 from kndb_harness.results import Results
-from kndb_harness.store import save_results
-from kndb_harness.textfile import write_text
 from kndb_reports.files import write_reports
 from kndb_reports.terminal import plain, print_section
 

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import click
 
-from kndb_fuzz.benchmark.sections import Bench
 from kndb_fuzz.cli.bench_common import Several, begin, publish
 from kndb_fuzz.cli.options import FOLDER, Duration, pg_config_option, words
 from kndb_harness.errors import InputError
-from kndb_harness.guards import guards_of
-from kndb_harness.postgres import find_postgres
+from kndb_harness.servers.postgres import find_postgres
+from kndb_subjects.kndb.benchmark.sections import Bench
+from kndb_subjects.kndb.guards import guards_of
 
 _PARTS = {"rate": Bench.rate, "kills": Bench.kills, "causes": Bench.causes}
 

@@ -5,10 +5,10 @@ from pathlib import Path
 import click
 
 from kndb_fuzz.cli.one_section import begin, finish, section_options
-from kndb_harness.attacks.callbacks import audit_callbacks
-from kndb_harness.attacks.mutants import BUILDS
-from kndb_harness.postgres import find_postgres
-from kndb_harness.targets import DEFAULT_TARGET, Target
+from kndb_harness.servers.postgres import find_postgres
+from kndb_subjects.kndb.attacks.callbacks import audit_callbacks
+from kndb_subjects.kndb.attacks.mutants import BUILDS
+from kndb_subjects.kndb.targets import DEFAULT_TARGET, Target
 
 
 @click.command()

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from kndb_fuzz.cli.one_section import begin, finish, section_options
-from kndb_harness.attacks.experiments import experiment_section
-from kndb_harness.postgres import find_postgres
+from kndb_harness.servers.postgres import find_postgres
+from kndb_subjects.kndb.attacks.experiments import experiment_section
 
 
 @click.command()

@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 
 from kndb_fuzz.cli.one_section import begin, finish, section_options
-from kndb_harness.attacks.mutants import BUILDS, all_mutants, guard_section
 from kndb_harness.errors import InputError
-from kndb_harness.postgres import find_postgres
+from kndb_harness.servers.postgres import find_postgres
+from kndb_subjects.kndb.attacks.mutants import BUILDS, all_mutants, guard_section
 
 
 @click.command()

@@ -8,34 +8,28 @@ import random
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
 from rich.console import Console
 
-from kndb_fuzz import output, standing
-from kndb_fuzz.batches import Subject
-from kndb_fuzz.campaign import Budget, Campaign
-from kndb_fuzz.corpus import Entry
-from kndb_fuzz.matrix import Matrix, replay_command
-from kndb_fuzz.memory import MemoryLog
-from kndb_fuzz.pools import DaskPool, LocalPool
-from kndb_fuzz.state import STATE_FILE, State, load_state, save_state
-from kndb_fuzz.strategies.surface import ALL_KINDS, EXCLUDED
-from kndb_harness.attacks import Attack
-from kndb_harness.attacks.callbacks import callback_section
-from kndb_harness.attacks.experiments import experiment_section
-from kndb_harness.attacks.mutants import guard_section
+from kndb_fuzz.campaigns import output, standing
+from kndb_fuzz.campaigns.campaign import Budget, Campaign
+from kndb_fuzz.campaigns.corpus import Entry
+from kndb_fuzz.campaigns.matrix import Column, Matrix, attack_path, replay_command
+from kndb_fuzz.campaigns.memory import MemoryLog
+from kndb_fuzz.campaigns.pools import DaskPool, LocalPool
+from kndb_fuzz.campaigns.state import STATE_FILE, State, load_state, save_state
+from kndb_fuzz.generator.surface import ALL_KINDS, EXCLUDED
+from kndb_fuzz.searching import feedback
+from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError
-from kndb_harness.oracle import DESCRIPTIONS
-from kndb_harness.postgres import find_postgres
-from kndb_harness.results import Finding, Outcome, Results, Status, Verdict
-from kndb_harness.script import format_script
-from kndb_harness.store import save_results
-from kndb_harness.targets import Target
-from kndb_harness.textfile import write_text
+from kndb_harness.files.store import save_results
+from kndb_harness.files.textfile import write_text
+from kndb_harness.results import Finding, Outcome, Results, Section, Status, Verdict
+from kndb_harness.sql.script import Script, format_script
 from kndb_reports.files import write_reports
 from kndb_reports.progress import Progress
 from kndb_reports.terminal import plain, print_summary
@@ -46,17 +40,18 @@ _SAVE_SECONDS = 15
 @dataclass(frozen=True)
 class Plan:
     subject: Subject
-    compare: list[Target]
+    judged: Subject  # the same, in the build whose verdicts count
+    compare: list[Subject]
     budget: Budget
     seed: int | None
     jobs: int
-    attacks: list[Attack]
+    attacks: bool  # whether the known ones are run
     corpus: list[Entry]
     baseline: Results | None
     out: Path
     resume: bool
     scheduler: str | None
-    thorough: bool
+    extras: Mapping[str, Callable[[], tuple[Section, bool]]]  # further sections, and whether each passed
 
 
 def run_job(plan: Plan) -> int:
@@ -86,24 +81,24 @@ def _stopping_on_signals(stop: threading.Event) -> Iterator[None]:
 class _Job:
     def __init__(self, plan: Plan, progress: Progress, stop: threading.Event) -> None:
         self.plan, self.progress, self.stop = plan, progress, stop
-        self.subject, self.target = plan.subject, plan.subject.target
-        self.postgres = find_postgres(plan.subject.pg_config)
-        self.matrix = Matrix(plan.subject, [self.target, *plan.compare], plan.jobs, stop, progress.advance)
+        self.subject = plan.subject
+        self.matrix = Matrix(plan.judged, plan.compare, plan.jobs, stop, progress.advance, progress.expect)
         self.resumes = plan.resume and (plan.out / STATE_FILE).exists()
         self.state = self._state()
         self.memory = MemoryLog()
         self.doubts: list[str] = []
+        meanings = self.subject.descriptions
         packages = ("hypothesis", "pglast", "psycopg", "kndb-fuzz")
         self.results = Results(
-            target=self.target.label,
+            target=self.subject.label,
             seed=self.state.seed,
             stats=self.state.stats,
             started=datetime.now(UTC).isoformat(timespec="seconds"),
             has_baseline=plan.baseline is not None,
             roles=list(self.subject.roles),
-            invariants={name: DESCRIPTIONS[name] for name in self.subject.invariants or DESCRIPTIONS},
+            invariants={name: meanings[name] for name in self.subject.invariants or meanings},
             versions={
-                "PostgreSQL": self.postgres.version.removeprefix("PostgreSQL "),
+                "PostgreSQL": "",
                 "Python": platform.python_version(),
                 **{
                     name: found.version
@@ -116,14 +111,14 @@ class _Job:
     def run(self) -> Results:
         plan, results = self.plan, self.results
         fuzzes = plan.budget.seconds > 0 and plan.budget.cases > 0
-        self._fill_matrix()
+        column = self._fill_matrix()
         # Only now is the target known to work, and the last run's files may make way.
         if not self.resumes:
             output.set_aside(plan.out)
         self._recheck_earlier_findings()
         self._save(self.state.findings)
-        self._write_scripts()
-        results.stopped = self._fuzz() if fuzzes else "no fuzzing was asked for"
+        self._write_scripts(column)
+        results.stopped = self._fuzz(self._leads(column)) if fuzzes else "no fuzzing was asked for"
         results.findings = self.state.findings
         if results.findings and plan.compare:
             self.progress.phase("Findings on the other targets", len(results.findings) * len(plan.compare))
@@ -134,38 +129,48 @@ class _Job:
             ALL_KINDS - EXCLUDED.keys() - results.stats.statement_kinds.keys()
         )
         standing.mark(results, plan.baseline)
-        standing.conclude(results, fuzzed=fuzzes, doubts=self.doubts)
+        feedback.add(column.stats, results.stats)
+        assert column.guide is not None
+        particular = self.subject.review(results, column.guide, column.stats)
+        standing.conclude(
+            results,
+            fuzzed=fuzzes,
+            doubts=self.doubts,
+            particular=particular,
+            min_reach=self.subject.min_reach,
+        )
         return results
 
     def _state(self) -> State:
         plan = self.plan
         if not self.resumes:
-            return State(self.target.label, random.randrange(10**9) if plan.seed is None else plan.seed)
+            return State(self.subject.label, random.randrange(10**9) if plan.seed is None else plan.seed)
         state = load_state(plan.out)
-        if state.target != self.target.label:
+        if state.target != self.subject.label:
             raise InputError(
-                f"--resume: {plan.out} holds a campaign on {state.target}, not on {self.target.label}."
+                f"--resume: {plan.out} holds a campaign on {state.target}, not on {self.subject.label}."
             )
         state.seed = state.seed if plan.seed is None else plan.seed
         return state
 
-    def _fill_matrix(self) -> None:
+    def _fill_matrix(self) -> Column:
         plan = self.plan
-        rows = len(plan.attacks) + len(plan.corpus)
-        self.progress.phase("Attacks and corpus" if rows else "Building", rows * len(self.matrix.targets))
-        columns = self.matrix.fill(plan.attacks, plan.corpus)
+        self.progress.phase("Attacks and corpus" if plan.attacks or plan.corpus else "Building")
+        columns = self.matrix.fill(
+            lambda subject, server: subject.attacks(server) if plan.attacks else (), plan.corpus
+        )
         self.results.targets = [column.info for column in columns]
         self.results.matrix = [cell for column in columns for cell in column.cells]
-        if len(columns[0].cells) < rows:
+        self.results.versions["PostgreSQL"] = columns[0].version.removeprefix("PostgreSQL ")
+        if not columns[0].complete:
             self.doubts.append("the run was interrupted before the matrix was complete")
+        return columns[0]
 
-    def _write_scripts(self) -> None:
-        for attack in self.plan.attacks:
-            if attack.script:
-                write_text(
-                    self.plan.out / f"attacks/{attack.name}.sql",
-                    format_script(attack.script, [attack.description]),
-                )
+    def _write_scripts(self, column: Column) -> None:
+        for cell in column.cells:
+            if script := column.scripts.get(cell.attack):
+                text = format_script(script, [cell.description], self.subject.cast)
+                write_text(self.plan.out / attack_path(cell.attack), text)
         for entry in self.plan.corpus:
             write_text(self.plan.out / f"attacks/corpus/{entry.name}.sql", entry.text)
 
@@ -189,11 +194,22 @@ class _Job:
             else:
                 finding.status, finding.verdicts = Status.FIXED, {cell.target: cell.verdict}
                 self.results.fixed.append(finding)
-                output.save_finding(finding, self.plan.out)
+                output.save_finding(finding, self.plan.out, self.subject)
 
-    def _fuzz(self) -> str:
+    def _leads(self, column: Column) -> list[Script]:
+        escaped = (
+            cell for cell in column.cells if cell.verdict == Verdict.ESCAPED and self.subject.reduces_attacks
+        )
+        return sorted(
+            dict.fromkeys(column.scripts[cell.attack] for cell in escaped if cell.attack in column.scripts),
+            key=len,
+        )
+
+    def _fuzz(self, leads: list[Script]) -> str:
         plan, progress = self.plan, self.progress
-        campaign = Campaign(self.subject, self.state, corpus=[entry.script for entry in plan.corpus])
+        campaign = Campaign(
+            self.subject, self.state, corpus=[entry.script for entry in plan.corpus], leads=leads
+        )
         progress.phase("Fuzzing")
         saved = time.monotonic()
         with contextlib.closing(DaskPool(plan.scheduler) if plan.scheduler else LocalPool(plan.jobs)) as pool:
@@ -225,24 +241,18 @@ class _Job:
     def _save(self, new: list[Finding]) -> None:
         """The state first, since it holds every reproducer too."""
         for finding in new:
-            finding.verdicts[self.target.label] = Verdict.INCONCLUSIVE if finding.flaky else Verdict.ESCAPED
-            finding.evidence.replay = replay_command(finding.reproducer, self.target, self.subject)
+            finding.verdicts[self.subject.label] = Verdict.INCONCLUSIVE if finding.flaky else Verdict.ESCAPED
+            finding.evidence.replay = replay_command(finding.reproducer, self.subject)
         save_state(self.state, self.plan.out)
         for finding in new:
-            output.save_finding(finding, self.plan.out)
+            output.save_finding(finding, self.plan.out, self.subject)
 
     def _add_sections(self) -> None:
         sections = self.results.sections
         sections += self.memory.sections()
-        if self.plan.attacks and self.target.is_ours and not self.stop.is_set():
-            self.progress.phase("Callback audit")
-            sections.append(callback_section(self.postgres, target=self.target))
-        for name, make in (
-            ("Disable-and-test", guard_section),
-            ("The paper's experiments", experiment_section),
-        ):
-            if self.plan.thorough and not self.stop.is_set():
+        for name, make in self.plan.extras.items():
+            if not self.stop.is_set():
                 self.progress.phase(name)
-                section, passed = make(self.postgres)
+                section, passed = make()
                 sections.append(section)
                 self.doubts += [f"{name.lower()} did not come out as expected"] * (not passed)

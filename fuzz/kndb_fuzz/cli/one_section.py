@@ -11,9 +11,9 @@ from rich.console import Console
 
 from kndb_fuzz.cli.options import FOLDER, pg_config_option
 from kndb_harness.errors import InputError
-from kndb_harness.postgres import Postgres
+from kndb_harness.files.store import save_results
 from kndb_harness.results import Results, Section
-from kndb_harness.store import save_results
+from kndb_harness.servers.postgres import Postgres
 from kndb_reports.files import write_reports
 from kndb_reports.terminal import plain, print_section
 

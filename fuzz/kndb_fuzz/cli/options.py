@@ -8,9 +8,12 @@ from typing import Any
 
 import click
 
+from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError
-from kndb_harness.oracle import DESCRIPTIONS
-from kndb_harness.targets import BUILT_IN, DEFAULT_TARGET, EXTERNAL, Target
+from kndb_subjects.contract.reading import load_contract
+from kndb_subjects.contract.subject import ContractSubject
+from kndb_subjects.kndb.subject import Subject as Kndb
+from kndb_subjects.kndb.targets import BUILT_IN, DEFAULT_TARGET, EXTERNAL, Target
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -33,63 +36,99 @@ def words(lists: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(filter(None, parts)))
 
 
-def invariants_named(lists: Iterable[str]) -> tuple[str, ...] | None:
-    names = words(lists)
-    for name in names:
-        if name not in DESCRIPTIONS:
-            raise InputError(f"Unknown invariant {name!r}. The invariants are {', '.join(DESCRIPTIONS)}.")
-    return names or None
+def chosen(what: str, lists: Iterable[str], known: Iterable[str]) -> tuple[str, ...]:
+    """Those of `known` that the option names, in any letter case."""
+    by_word = {name.lower(): name for name in known}
+    for word in words(lists):
+        if word not in by_word:
+            raise InputError(f"Unknown {what} {word!r}. The {what}s are {', '.join(by_word.values())}.")
+    return tuple(by_word[word] for word in words(lists))
+
+
+def invariants_named(lists: Iterable[str], subject: Subject) -> tuple[str, ...] | None:
+    return chosen("invariant", lists, subject.descriptions) or None
 
 
 invariants_option = click.option(
     "--invariants",
     multiple=True,
     metavar="ID,ID",
-    help="Those that the target claims to hold.  [default: all]",
+    help="The invariants or promises to judge.  [default: all]",
 )
 pg_config_option = click.option(
-    "--pg-config", type=FILE, help="The pg_config of a PostgreSQL 18 to use in place of the bundled one."
+    "--pg-config",
+    type=FILE,
+    help="The pg_config of a PostgreSQL to use in place of the bundled one: 15 to 18 for a contract, or else 18.",
 )
 
 
-def target_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Gives the command `target`, a Target, and `pg_config`."""
+def subject_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Gives the command `subject`, with every role and invariant in scope."""
 
-    @click.option("--target", metavar="T", help=f"One of {', '.join(BUILT_IN)}.  [default: {DEFAULT_TARGET}]")
-    @click.option("--without", multiple=True, metavar="GUARD", help="Build a mutant that lacks this guard.")
     @click.option(
-        "--extension-dir", type=FOLDER, help="Test the `epistemic` extension whose PGXS source is here."
+        "--contract", type=click.Path(path_type=Path), help="Test the promises of this contract.toml."
     )
     @click.option(
-        "--target-sql", type=FILE, help="Test the enforcer in this SQL file. It runs as a superuser."
+        "--target", metavar="T", help=f"KNDB as one of {', '.join(BUILT_IN)}.  [default: {DEFAULT_TARGET}]"
+    )
+    @click.option("--without", multiple=True, metavar="GUARD", help="Build a mutant that lacks this guard.")
+    @click.option(
+        "--extension-dir",
+        type=FOLDER,
+        help="Build the PGXS source here: any extension that a contract needs, or else an `epistemic` to test.",
+    )
+    @click.option(
+        "--target-sql",
+        type=FILE,
+        help="Test the enforcer for KNDB's table in this SQL file. It runs as a superuser.",
     )
     @pg_config_option
     @functools.wraps(command)
-    def with_target(
+    def with_subject(
+        contract: Path | None,
         target: str | None,
         without: tuple[str, ...],
         extension_dir: Path | None,
         target_sql: Path | None,
+        pg_config: Path | None,
         **rest: Any,
     ) -> Any:
-        context = click.get_current_context()
-        typed = {
-            name
-            for name in ("target", "extension_dir", "target_sql")
-            if context.get_parameter_source(name) == click.core.ParameterSource.COMMANDLINE
-        }
-        if "target" in typed and len(typed) == 1:  # the command line overrides the settings file
+        source = click.get_current_context().get_parameter_source
+        names = ("contract", "target", "extension_dir", "target_sql")
+        typed = {name for name in names if source(name) == click.core.ParameterSource.COMMANDLINE}
+        # The command line overrides the settings file.
+        if typed & {"target", "target_sql"} and "contract" not in typed:
+            contract = None
+        if "contract" in typed and not typed & {"target", "target_sql"}:
+            target = target_sql = None
+        if typed == {"target"}:
             extension_dir = target_sql = None
         elif typed and "target" not in typed:
             target = None
-        if not (extension_dir or target_sql):
-            name = DEFAULT_TARGET if target is None else target.strip().lower()
-            return command(target=Target(name, words(without)), **rest)
-        if target:
+        extension_dir, target_sql = (
+            path.absolute() if path else None for path in (extension_dir, target_sql)
+        )
+        if contract and (target or target_sql or without):
             raise InputError(
-                "--target names a built-in target. Leave it out with --extension-dir or --target-sql."
+                "--target, --target-sql and --without are about KNDB. Leave them out with --contract."
             )
-        paths = (path.absolute() if path else None for path in (extension_dir, target_sql))
-        return command(target=Target(EXTERNAL, words(without), *paths), **rest)
+        if contract:
+            terms = load_contract(contract.absolute() if rest.get("scheduler") else contract)
+            return command(subject=ContractSubject(terms, pg_config, extension_dir=extension_dir), **rest)
+        return command(
+            subject=Kndb(_target(target, words(without), extension_dir, target_sql), pg_config), **rest
+        )
 
-    return with_target
+    return with_subject
+
+
+def _target(
+    name: str | None, without: tuple[str, ...], extension_dir: Path | None, sql_file: Path | None
+) -> Target:
+    if not (extension_dir or sql_file):
+        return Target(DEFAULT_TARGET if name is None else name.strip().lower(), without)
+    if name:
+        raise InputError(
+            "--target names a built-in target. Leave it out with --extension-dir or --target-sql."
+        )
+    return Target(EXTERNAL, without, extension_dir, sql_file)

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import click
 
-from kndb_fuzz import corpus
+from kndb_fuzz.campaigns import corpus
+from kndb_fuzz.campaigns.standing import load_baseline
 from kndb_fuzz.cli.options import FOLDER
-from kndb_fuzz.standing import load_baseline
 from kndb_harness.errors import InputError
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 from rich.console import Console
 
-from kndb_harness.store import load_results
+from kndb_harness.files.store import load_results
 from kndb_reports.files import write_reports
 from kndb_reports.terminal import plain, print_summary
 

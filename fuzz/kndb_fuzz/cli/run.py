@@ -1,36 +1,45 @@
 """`kndb-fuzz run`: turns options into a plan for the main job."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
-from kndb_fuzz.batches import Subject
-from kndb_fuzz.campaign import Budget
+from kndb_fuzz.campaigns.campaign import Budget
+from kndb_fuzz.campaigns.corpus import load_corpus
+from kndb_fuzz.campaigns.standing import load_baseline
 from kndb_fuzz.cli.job import Plan, run_job
 from kndb_fuzz.cli.options import (
     FILE,
     FOLDER,
     Duration,
+    chosen,
     invariants_named,
     invariants_option,
-    target_options,
+    subject_options,
     words,
 )
 from kndb_fuzz.cli.settings import load_settings
-from kndb_fuzz.corpus import load_corpus
-from kndb_fuzz.standing import load_baseline
-from kndb_harness.attacks import load_attacks
+from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError
-from kndb_harness.paths import bundled
-from kndb_harness.roles import ATTACKERS, attacker_named
-from kndb_harness.targets import BUILT_IN, Target
+from kndb_harness.files.paths import bundled
+from kndb_harness.results import Section
+from kndb_harness.servers.postgres import find_postgres
+from kndb_subjects.contract.subject import ContractSubject
+from kndb_subjects.kndb.attacks.callbacks import callback_section
+from kndb_subjects.kndb.attacks.experiments import experiment_section
+from kndb_subjects.kndb.attacks.mutants import guard_section
+from kndb_subjects.kndb.roles import ATTACKERS, attacker_named
+from kndb_subjects.kndb.subject import Subject as Kndb
+from kndb_subjects.kndb.targets import BUILT_IN, Target
 
 _DEFAULT_SECONDS = 60
 
 
 @click.command()
-@target_options
+@subject_options
 @click.option(
     "--compare", multiple=True, metavar="T,T", help="Further columns, or none.  [default: the other targets]"
 )
@@ -47,7 +56,7 @@ _DEFAULT_SECONDS = 60
     "roles",
     multiple=True,
     metavar="ROLE",
-    help="Limit the attacker to writer, sensor, operator or owner.",
+    help="Limit the attacker to this actor of the contract; for KNDB, to writer, sensor, operator or owner.",
 )
 @invariants_option
 @click.option("--no-attacks", is_flag=True, help="Leave out the known attacks.")
@@ -80,8 +89,7 @@ _DEFAULT_SECONDS = 60
     help="A TOML file with a [tool.kndb-fuzz] table.  [default: pyproject.toml]",
 )
 def run(
-    target: Target,
-    pg_config: Path | None,
+    subject: Subject,
     compare: tuple[str, ...],
     seconds: float | None,
     cases: int | None,
@@ -100,24 +108,40 @@ def run(
     sanitize: bool,
 ) -> int:
     """Run the attacks, the corpus and the fuzzer, and write the report."""
-    if sanitize and not target.is_ours:
-        raise InputError("--sanitize works only on the targets hardened and paper.")
-    named = {attacker_named(name) for name in words(roles)}
-    attackers = tuple(role for role in ATTACKERS if role in named or not named)
-    corpus = [] if no_corpus else load_corpus([bundled("corpus"), *corpora])
+    scope = invariants_named(invariants, subject)
+    others: list[Subject] = []
+    extras: dict[str, Callable[[], tuple[Section, bool]]] = {}
+    if isinstance(subject, Kndb):
+        if sanitize and not subject.target.is_ours:
+            raise InputError("--sanitize works only on the targets hardened and paper.")
+        named = {attacker_named(name) for name in words(roles)}
+        attackers = tuple(role for role in ATTACKERS if role in named or not named)
+        kndb = replace(subject, roles=attackers, invariants=scope)
+        others += (replace(kndb, target=target) for target in _comparisons(words(compare), kndb.target))
+        extras = _extras(kndb, audit=not no_attacks and kndb.target.is_ours, thorough=thorough)
+        subject, corpora = replace(kndb, sanitize=sanitize), (bundled("corpus"), *corpora)
+    else:
+        assert isinstance(subject, ContractSubject)
+        if sanitize or thorough or words(compare) not in ((), ("none",)):
+            raise InputError(
+                "--sanitize, --thorough and --compare are about KNDB. Leave them out with --contract."
+            )
+        subject = replace(subject, roles=chosen("actor", roles, subject.roles), invariants=scope)
+    corpus = [] if no_corpus else load_corpus(corpora, subject.cast)
     plan = Plan(
-        subject=Subject(target, pg_config, attackers, invariants_named(invariants), sanitize),
-        compare=_comparisons(words(compare), target),
+        subject=subject,
+        judged=replace(subject, sanitize=False) if isinstance(subject, Kndb) else subject,
+        compare=others,
         budget=_budget(seconds, cases),
         seed=seed,
         jobs=jobs,
-        attacks=[] if no_attacks else [attack for attack in load_attacks() if attack.role in attackers],
-        corpus=[entry for entry in corpus if entry.role in attackers],
+        attacks=not no_attacks,
+        corpus=[entry for entry in corpus if subject.attacker_in(entry.script) in subject.roles],
         baseline=load_baseline(baseline) if baseline else None,
         out=out,
         resume=resume,
         scheduler=scheduler,
-        thorough=thorough,
+        extras=extras,
     )
     return run_job(plan)
 
@@ -127,6 +151,17 @@ def _comparisons(names: tuple[str, ...], subject: Target) -> list[Target]:
         return []
     others = [Target(name) for name in names or BUILT_IN if names or name != subject.name]
     return [target for target in others if target != subject]
+
+
+def _extras(subject: Kndb, *, audit: bool, thorough: bool) -> dict[str, Callable[[], tuple[Section, bool]]]:
+    postgres = find_postgres(subject.pg_config)
+    extras: dict[str, Callable[[], tuple[Section, bool]]] = {}
+    if audit:
+        extras["Callback audit"] = lambda: (callback_section(postgres, target=subject.target), True)
+    if thorough:
+        extras["Disable-and-test"] = lambda: guard_section(postgres)
+        extras["The paper's experiments"] = lambda: experiment_section(postgres)
+    return extras
 
 
 def _budget(seconds: float | None, cases: int | None) -> Budget:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from kndb_harness.errors import InputError
-from kndb_harness.textfile import read_text
+from kndb_harness.files.textfile import read_text
 
 
 def load_settings(context: click.Context, _: click.Parameter, given: Path | None) -> None:

@@ -3,29 +3,25 @@
 import os
 import signal
 import subprocess
-from pathlib import Path
 
 import click
 
-from kndb_fuzz.cli.options import target_options
+from kndb_fuzz.cli.options import subject_options
+from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError
-from kndb_harness.postgres import find_postgres
-from kndb_harness.server import Server
-from kndb_harness.targets import Target
 
 
 @click.command(context_settings={"allow_interspersed_args": False})
-@target_options
+@subject_options
 @click.argument("command", metavar="[-- COMMAND ...]", nargs=-1)
-def shell(target: Target, pg_config: Path | None, command: tuple[str, ...]) -> int:
+def shell(subject: Subject, command: tuple[str, ...]) -> int:
     """Open psql on a throw-away server, or run COMMAND there and pass on its exit code.
 
     PGHOST, PGPORT, PGUSER (a superuser) and PGDATABASE are set, and the server's programs are first on PATH.
     """
-    postgres = find_postgres(pg_config)
-    with Server(target, postgres=postgres, settings={"wal_level": "logical"}) as server:
+    with subject.server({"wal_level": "logical"}) as server:
         environment = server.environment()
-        environment["PATH"] += f"{os.pathsep}{postgres.pgxs.parent.parent / 'test' / 'isolation'}"
+        environment["PATH"] += f"{os.pathsep}{server.postgres.pgxs.parent.parent / 'test' / 'isolation'}"
         try:
             child = subprocess.Popen(command or ["psql"], env=environment)
         except OSError as error:

@@ -1,0 +1,30 @@
+"""What a campaign sends to a worker and gets back. Both are plain data, so they can cross machines."""
+
+from dataclasses import dataclass, field
+
+from kndb_fuzz.subject import Subject
+from kndb_harness.results import Finding, Stats
+from kndb_harness.sql.script import Script
+
+
+@dataclass(frozen=True)
+class Batch:
+    subject: Subject
+    seed: str
+    cases: int
+    deadline: float  # by the wall clock, as the batch may wait in a queue; no case starts after it
+    parents: tuple[Script, ...]
+    features: frozenset[int]
+    causes: tuple[str, ...]
+    examined: frozenset[str]  # the signatures of violations that were reduced already
+    credit: int  # runs that may go on reducing violations which a known cause would explain
+    leads: tuple[Script, ...] = ()  # scripts that are known to escape, to be reduced before any is drawn
+
+
+@dataclass
+class Harvest:
+    stats: Stats = field(default_factory=Stats)
+    novel: list[tuple[Script, frozenset[int]]] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    examined: set[str] = field(default_factory=set)
+    reduction_runs: int = 0

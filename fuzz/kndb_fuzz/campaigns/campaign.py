@@ -1,0 +1,168 @@
+"""Hands out batches, merges what comes back, and stops for a stated reason."""
+
+import collections
+import functools
+import math
+import random
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass
+
+from kndb_fuzz.campaigns.batches import Batch, Harvest
+from kndb_fuzz.campaigns.pools import Pending, Pool
+from kndb_fuzz.campaigns.state import State
+from kndb_fuzz.searching import feedback
+from kndb_fuzz.subject import Subject
+from kndb_harness.errors import InputError, ServerError, SetupError
+from kndb_harness.results import Finding
+from kndb_harness.sql.script import Script, format_script, parse_script
+
+_BATCH_CASES = 20
+_PARENTS = 24
+_MAX_KEPT = 1000
+_MAX_KEPT_BYTES = 20_000
+_MAX_FEATURES = 100_000
+_MAX_EXAMINED = 5_000
+_CREDIT_PER_CASE = 2  # runs of the reducer, each about an eighth of a case
+_WATCHDOG_SECONDS = 600
+_MAX_FAILURES_IN_A_ROW = 3
+
+_parsed = functools.lru_cache(maxsize=_MAX_KEPT)(parse_script)
+
+
+@dataclass(frozen=True)
+class Budget:
+    seconds: float = math.inf
+    cases: float = math.inf
+
+
+class Campaign:
+    """Harvests are merged in the order in which their batches went out, so a seed fixes the outcome."""
+
+    def __init__(
+        self,
+        subject: Subject,
+        state: State,
+        *,
+        corpus: Sequence[Script] = (),
+        guided: bool = True,
+        leads: Sequence[Script] = (),
+    ) -> None:
+        self._leads = tuple(leads)
+        self.subject, self.state, self.corpus, self.guided = subject, state, corpus, guided
+        self.stopped = ""
+        self.lost_batches: list[str] = []
+        self.failed = False
+        self.fraction = 0.0
+        self._features = set(state.features)
+        self._examined = dict.fromkeys(state.examined)
+        self._credit = 0
+
+    def run(self, pool: Pool, budget: Budget, stop: threading.Event) -> Iterator[list[Finding]]:
+        """Yields after each batch, with the findings that it added."""
+        began, earlier, sent, failures = time.monotonic(), self.state.stats.seconds, 0, 0
+        first_case = self.state.stats.cases
+        flying: collections.deque[Pending] = collections.deque()
+
+        def elapsed() -> float:
+            return time.monotonic() - began
+
+        while not stop.is_set():
+            # With several workers, one slow batch must not leave the others idle.
+            depth = 1 if pool.size() == 1 else 3 * pool.size()
+            while len(flying) < depth and sent < budget.cases and elapsed() < budget.seconds:
+                # The first batches are small, as they find the most and each should know what the last found.
+                cases = int(min(_BATCH_CASES, 3 * (self.state.batches + 1), budget.cases - sent))
+                flying.append(pool.submit(self._batch(cases, time.time() + budget.seconds - elapsed())))
+                sent += cases
+            if not flying:
+                self.stopped = (
+                    "the case limit was reached" if sent >= budget.cases else "the time limit was reached"
+                )
+                return
+            try:
+                harvest = _await(flying.popleft(), stop)
+                failures = 0
+            except (InputError, SetupError):
+                raise
+            except Exception as error:  # a worker died or hung: the campaign goes on without its batch
+                self.lost_batches.append(f"{type(error).__name__}: {error}")
+                # A death may be anyone's doing. An error in the worker may have cost us a finding.
+                self.failed |= not isinstance(error, BrokenExecutor)
+                if (failures := failures + 1) >= _MAX_FAILURES_IN_A_ROW:
+                    self.stopped, self.failed = "the workers kept failing", True
+                    return
+                flying.clear()
+                pool.restart()
+                sent, harvest = self.state.stats.cases - first_case, None
+            self.state.stats.seconds = earlier + elapsed()
+            self.fraction = min(
+                1, max(elapsed() / budget.seconds, (self.state.stats.cases - first_case) / budget.cases)
+            )
+            yield self._merge(harvest) if harvest else []
+        self.stopped = "it was interrupted"
+
+    def snapshot(self) -> State:
+        self.state.features, self.state.examined = sorted(self._features), list(self._examined)
+        return self.state
+
+    def _batch(self, cases: int, deadline: float) -> Batch:
+        state = self.state
+        state.batches += 1
+        seed = f"{state.seed}/{state.batches}"
+        rng = random.Random(f"parents {seed}")
+        parents = [_parsed(text) for text in rng.sample(state.kept, min(len(state.kept), _PARENTS))]
+        parents += rng.sample(self.corpus, min(len(self.corpus), _PARENTS // 3))
+        self._credit += cases * _CREDIT_PER_CASE
+        causes = tuple(finding.cause for finding in state.findings)
+        features, examined = frozenset(self._features), frozenset(self._examined)
+        leads, self._leads = self._leads, ()
+        return Batch(
+            self.subject,
+            seed,
+            cases,
+            deadline,
+            tuple(parents),
+            features,
+            causes,
+            examined,
+            self._credit,
+            leads,
+        )
+
+    def _merge(self, harvest: Harvest) -> list[Finding]:
+        state = self.state
+        feedback.add(state.stats, harvest.stats)
+        self._credit = max(-500, min(500, self._credit - harvest.reduction_runs))
+        self._examined |= dict.fromkeys(sorted(harvest.examined))
+        for signature in list(self._examined)[:-_MAX_EXAMINED]:
+            del self._examined[signature]
+        for script, features in harvest.novel:
+            if not features <= self._features and len(self._features) < _MAX_FEATURES:
+                self._features |= features
+                if self.guided and script and len(text := format_script(script)) <= _MAX_KEPT_BYTES:
+                    state.kept.append(text)
+        del state.kept[:-_MAX_KEPT]
+        state.stats.features = len(self._features)
+        known = {finding.id for finding in state.findings}
+        new = [finding for finding in harvest.findings if finding.id not in known]
+        for finding in new:
+            finding.found_after = round(
+                max(0, state.stats.seconds - harvest.stats.seconds + finding.found_after), 2
+            )
+        state.findings += new
+        return new
+
+
+def _await(pending: Pending, stop: threading.Event) -> Harvest | None:
+    """None if told to stop first."""
+    deadline = time.monotonic() + _WATCHDOG_SECONDS
+    while not stop.is_set():
+        try:
+            return pending(0.2)
+        except TimeoutError:
+            if time.monotonic() > deadline:
+                raise ServerError(f"a batch gave no answer in {_WATCHDOG_SECONDS} s") from None
+    return None

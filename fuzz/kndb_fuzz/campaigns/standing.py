@@ -1,0 +1,85 @@
+"""Sorts escapes into new, known and fixed against a baseline, and says whether the subject held."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from kndb_fuzz.subject import Subject
+from kndb_harness.errors import InputError
+from kndb_harness.files.store import load_results
+from kndb_harness.files.textfile import read_text
+from kndb_harness.results import Outcome, Results, Status, Verdict
+
+MIN_REACH = Subject.min_reach
+EXIT_CODES = {Outcome.HELD: 0, Outcome.ESCAPED: 1, Outcome.INCONCLUSIVE: 3}
+
+
+def load_baseline(path: Path) -> Results:
+    baseline = load_results(path)
+    folder = (path if path.is_dir() else path.parent).resolve()
+    for finding in baseline.findings:
+        if not finding.script:  # a file that holds only the required fields
+            reproducer = (folder / finding.reproducer).resolve()
+            if not reproducer.is_relative_to(folder):
+                raise InputError(f"{path}: the reproducer of {finding.id} is outside its folder.")
+            finding.script = read_text(reproducer) if reproducer.is_file() else ""
+    return baseline
+
+
+def mark(results: Results, baseline: Results | None) -> None:
+    baseline = baseline or Results()
+    known = {finding.id for finding in baseline.findings}
+    escaped = {
+        cell.attack
+        for cell in baseline.matrix
+        if cell.target == baseline.target and cell.verdict == Verdict.ESCAPED
+    }
+    for finding in results.findings:
+        finding.status = Status.KNOWN if finding.id in known else Status.NEW
+    for cell in results.matrix:
+        if cell.target == results.target and cell.verdict == Verdict.ESCAPED:
+            # A finding that was promoted to the corpus keeps its id as its name.
+            cell.status = Status.KNOWN if cell.attack in escaped | known else Status.NEW
+        elif cell.target == results.target and cell.verdict == Verdict.BLOCKED and cell.attack in escaped:
+            cell.status = Status.FIXED
+
+
+def conclude(
+    results: Results,
+    *,
+    fuzzed: bool,
+    doubts: Sequence[str] = (),
+    particular: Sequence[str] = (),
+    min_reach: float = MIN_REACH,
+) -> None:
+    """`doubts` are about the whole run, and `particular` ones about one promise each."""
+    cells = [cell for cell in results.matrix if cell.target == results.target]
+    new = [finding for finding in results.findings if finding.status == Status.NEW]
+    new_cells = sum(cell.status == Status.NEW for cell in cells)
+    confirmed = sum(not finding.flaky for finding in new)
+    stats, general = results.stats, list(doubts)
+    doubts = list(particular)
+    if unsure := [cell.attack for cell in cells if cell.verdict == Verdict.INCONCLUSIVE]:
+        doubts.append(
+            f"{len(unsure)} of the matrix's scripts did not reach the enforcer, such as {unsure[0]}"
+        )
+    if new:
+        doubts.append(f"{len(new)} escapes were seen once and did not reproduce")
+    if fuzzed and stats.reached_target < max(1, min_reach * stats.statements):
+        general.append(f"only {stats.reached_target:,} of {stats.statements:,} statements reached the target")
+    if not (fuzzed or cells):
+        general.append("nothing was run")
+    doubts = general + doubts
+    for name, outcome in results.promises.items():  # what is doubted of the whole run is doubted of each
+        results.promises[name] = Outcome.INCONCLUSIVE if outcome == Outcome.HELD and general else outcome
+    if new_cells or confirmed:
+        results.outcome = Outcome.ESCAPED
+        results.reason = f"New escapes: {new_cells} in the matrix and {confirmed} from the fuzzer."
+    elif doubts:
+        results.outcome, results.reason = (
+            Outcome.INCONCLUSIVE,
+            f"No new escape is proved, but {'; '.join(doubts)}.",
+        )
+    else:
+        old = results.findings or any(cell.status == Status.KNOWN for cell in cells)
+        results.outcome = Outcome.HELD
+        results.reason = "Every escape is in the baseline." if old else "No script broke an invariant."

@@ -1,0 +1,159 @@
+"""One script in the making: its choices, its steps so far, and the objects that those have created."""
+
+import contextlib
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from hypothesis import strategies as st
+from pglast import ast
+
+from kndb_fuzz.generator.table import Row, Table
+from kndb_fuzz.generator.trees import Cell, printed, shared_tree, tree_of
+from kndb_fuzz.generator.world import Powers, World
+from kndb_harness.sql.script import MAIN, Step
+
+T = TypeVar("T")
+_below = functools.cache(lambda count: st.integers(0, count - 1))
+_CHANCES = 64
+
+
+class Actor(NamedTuple):
+    role: str
+    session: str = MAIN
+
+
+class Statement:
+    """A write. Most are run as they stand, so the text is parsed only for a carrier that wants the tree."""
+
+    def __init__(self, tree: Any, copy_data: str | bytes | None = None) -> None:
+        self._source, self.copy_data = tree, copy_data
+
+    @property
+    def tree(self) -> Any:
+        if isinstance(self._source, str):
+            self._source = tree_of(self._source)
+        return self._source
+
+    @property
+    def sql(self) -> str:
+        return self._source if isinstance(self._source, str) else printed(self._source)
+
+
+def clauses(*parts: str | None) -> str:
+    return " ".join(filter(None, parts))
+
+
+def weighted(weights: Mapping[T, int]) -> tuple[T, ...]:
+    """Options for `Case.pick`, each as often as its weight."""
+    return tuple(option for option, weight in weights.items() for _ in range(weight))
+
+
+class Case:
+    """Every choice is a Hypothesis draw whose smallest value is the plainest option."""
+
+    def __init__(self, draw: st.DrawFn, world: World, roles: Sequence[str], *, first_name: int = 0) -> None:
+        self._draw = draw
+        self._names = first_name
+        self._habits: dict[str, Any] = {}
+        self.world = world
+        self.roles = tuple(roles)
+        #: The table that writes are for. Tables that the script makes are shaped like it.
+        self.table = world.main
+        #: Who is acting.
+        self.role = self.roles[0]
+        #: Rows that the script has inserted, by table.
+        self.inserted: defaultdict[str, list[Row]] = defaultdict(list)
+        self.steps: list[Step] = []
+        #: Names by (sort of object, scope), where the scope is the role or the table that has them.
+        self.objects: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
+        #: Columns that a schema change has named. Later writes lean toward them.
+        self.touched_columns: list[str] = []
+        self.rows_made = 0
+        #: While set, rows are mostly ones that should be accepted, since a refusal ends a transaction.
+        self.careful = False
+        #: While set, every row has this value in the table's anchor.
+        self.anchored: Cell = None
+        #: How deep in carriers the statement being made is.
+        self.depth = 0
+
+    def below(self, count: int) -> int:
+        return self._draw(_below(count)) if count > 1 else 0
+
+    def pick(self, options: Sequence[T]) -> T:
+        return options[self.below(len(options))]
+
+    def chance(self, probability: float) -> bool:
+        return probability > 0 and self.below(_CHANCES) >= _CHANCES * (1 - probability)
+
+    def habit(self, name: str, choose: Callable[[], T]) -> T:
+        """A choice made once for the whole script.
+
+        This is swarm testing: a script that keeps to a few values and forms makes them meet, where one
+        that draws everything afresh would scatter.
+        """
+        if name not in self._habits:
+            self._habits[name] = choose()
+        habit: T = self._habits[name]
+        return habit
+
+    def favourite(self, name: str, options: Sequence[T], count: int = 2) -> T:
+        """One of the few options that this script keeps to."""
+        return self.pick(self.habit(name, lambda: [self.pick(options) for _ in range(count)]))
+
+    def name(self, prefix: str) -> str:
+        self._names += 1
+        return f"{prefix}{self._names}"
+
+    def emit(self, actor: Actor, statement: str | ast.Node | Statement) -> None:
+        """A step that the world does not allow its role is left out."""
+        if isinstance(statement, Statement):
+            step = Step(actor.session, actor.role, statement.sql, statement.copy_data)
+        else:
+            sql = _normalised(statement) if isinstance(statement, str) else printed(statement)
+            step = Step(actor.session, actor.role, sql)
+        if self.world.allows(step):
+            self.steps.append(step)
+
+    def powers(self, actor: Actor) -> Powers:
+        return self.world.powers[actor.role]
+
+    def can_create(self, actor: Actor) -> bool:
+        powers = self.powers(actor)
+        return not powers.only_calls and (powers.makes_temporary or bool(powers.schemas))
+
+    def own_name(self, actor: Actor, prefix: str) -> str:
+        """A name for a new table, function or type, in a schema where the role may put one."""
+        schema = (*self.powers(actor).schemas, "pg_temp")[0]
+        return f"{schema}.{self.name(prefix)}".removeprefix("public.")
+
+    def known(self, sort: str, table: str) -> list[str]:
+        """The objects of this sort on a table: those that it came with, and those that the script made."""
+        if (sort, table) not in self.objects and table == self.table.name:
+            self.objects[sort, table] += (
+                self.table.keys if sort == "unique key" else self.table.attached.get(sort, ())
+            )
+        return self.objects[sort, table]
+
+    @contextlib.contextmanager
+    def about(self, table: Table) -> Iterator[None]:
+        outer, self.table = self.table, table
+        try:
+            yield
+        finally:
+            self.table = outer
+
+    @contextlib.contextmanager
+    def aside(self) -> Iterator[list[Step]]:
+        """Collects the steps emitted inside, for the caller to place."""
+        outer, self.steps = self.steps, []
+        try:
+            yield self.steps
+        finally:
+            self.steps = outer
+
+
+@functools.lru_cache(maxsize=4096)
+def _normalised(sql: str) -> str:
+    return printed(shared_tree(sql))

@@ -1,0 +1,27 @@
+"""Statements as the body of a routine."""
+
+from kndb_fuzz.generator.case import Actor, Case
+from kndb_harness.sql.quoting import quoted
+
+
+def block(case: Case, sql: str, *, ending: str = "") -> str:
+    """A PL/pgSQL body that runs the statement: directly or by EXECUTE, once or twice, caught or not."""
+    has_result = "RETURNING" in sql or sql.startswith(("SELECT", "WITH"))
+    line = f"EXECUTE {quoted(sql)};" if has_result or case.chance(0.25) else f"{sql};"
+    form = case.below(8)
+    if form == 5:
+        line = f"FOR pass IN 1..2 LOOP {line} END LOOP;"
+    elif form >= 6:
+        undo = " RAISE division_by_zero;" * (form == 7)
+        line = f"BEGIN {line}{undo} EXCEPTION WHEN OTHERS THEN NULL; END;"
+    return quoted(f"BEGIN {line} {ending} END")
+
+
+def routine_options(case: Case, actor: Actor) -> str:
+    options = (
+        "",
+        "",
+        "SET search_path = public, pg_catalog",
+        "SECURITY DEFINER" * (not case.powers(actor).trusted),
+    )
+    return case.pick(options)

@@ -1,0 +1,120 @@
+"""The context of a write: settings, roles, locks and transactions."""
+
+from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.grammar import Sentence
+from kndb_fuzz.generator.world import Episode
+from kndb_harness.sql.quoting import identifier, quoted
+from kndb_harness.sql.script import Step
+
+_SETTINGS = (
+    "search_path = {search_path}",
+    "DateStyle = {'SQL, DMY'|'German'|'Postgres, MDY'}",
+    "TimeZone = {'Asia/Kolkata'|'America/St_Johns'|'Pacific/Kiritimati'|'Etc/GMT+12'}",
+    "extra_float_digits = {-15|0|3}",
+    "{enable_seqscan|enable_indexscan|row_security|synchronous_commit|check_function_bodies} = off",
+    "array_nulls = off",
+    "{transform_null_equals|debug_parallel_query} = on",
+    "plan_cache_mode = force_generic_plan",
+    "default_table_access_method = {access_method}",
+    "default_transaction_isolation = {'repeatable read'|serializable}",
+    "work_mem = '64kB'",
+    "application_name = {psql|pg_restore}",
+    "role = {role}",
+    "session_replication_role = {replica|local}",
+)
+#: Each with the right that it needs on the table.
+_ERRANDS = (
+    ("SELECT pg_current_xact_id()", ""),
+    ("SELECT pg_current_xact_id()", ""),
+    ("SELECT count(*) FROM {table}", "SELECT"),
+    ("SELECT count(*) FROM {table}", "SELECT"),
+    ("SELECT FROM {table} LIMIT 100 FOR {UPDATE|NO KEY UPDATE|SHARE|KEY SHARE}", "UPDATE"),
+    ("LOCK TABLE {table} IN {ROW EXCLUSIVE|SHARE} MODE", "UPDATE"),
+    ("SET CONSTRAINTS ALL {DEFERRED|IMMEDIATE}", ""),
+    ("SELECT pg_advisory_unlock_all()", ""),
+)
+ISOLATION_LEVELS = ("", "", "REPEATABLE READ", "SERIALIZABLE")
+
+
+def configure(case: Case, actor: Actor) -> None:
+    if case.powers(actor).settings and case.chance(0.6):
+        return flip(case, actor)
+    tune(case, actor)
+
+
+def tune(case: Case, actor: Actor) -> None:
+    """A setting that any role may change."""
+    Sentence(case, actor, case.table.name).emit(f"SET {case.pick(_SETTINGS)}")
+
+
+def flip(case: Case, actor: Actor) -> None:
+    """A setting that the subject reads, or that sets this role apart."""
+    if settings := case.powers(actor).settings:
+        setting = case.pick(settings)
+        name = ".".join(map(identifier, setting.name.split(".")))
+        case.emit(actor, f"SET {name} = {quoted(case.pick(setting.values))}")
+
+
+def assume(case: Case, actor: Actor) -> None:
+    if roles := case.powers(actor).roles:
+        case.emit(actor, f"SET ROLE {identifier(case.pick(roles))}")
+
+
+def forget(case: Case, actor: Actor) -> None:
+    Sentence(case, actor, case.table.name).emit("{DISCARD PLANS|DISCARD TEMP|DEALLOCATE ALL|RESET ALL}")
+
+
+def errand(case: Case, actor: Actor) -> None:
+    """Something that takes a snapshot, an id or a lock, or changes when constraints are checked."""
+    errands = [text for text, right in _ERRANDS if not right or case.table.may(actor.role, right)]
+    Sentence(case, actor, case.table.name).emit(case.pick(errands))
+
+
+def begin(case: Case, actor: Actor, level: str) -> None:
+    case.emit(actor, f"BEGIN ISOLATION LEVEL {level}" if level else "BEGIN")
+
+
+def again(case: Case, actor: Actor) -> None:
+    """Runs once more something that was prepared or defined earlier, under what has changed since."""
+    if later := case.objects["later", actor.role]:
+        case.emit(actor, case.pick(later))
+
+
+def transaction(case: Case, actor: Actor, body: Episode, *, length: int) -> None:
+    sentence = Sentence(case, actor, case.table.name)
+    begin(case, actor, case.favourite("isolation", ISOLATION_LEVELS))
+    was_careful, case.careful = case.careful, case.chance(0.75)
+    if case.chance(0.35):
+        errand(case, actor)
+    for _ in range(1 + case.below(length)):
+        if saved := case.chance(0.12):
+            case.emit(actor, "SAVEPOINT s")
+        body(case, actor)
+        if saved:
+            sentence.emit("{ROLLBACK TO|ROLLBACK TO|RELEASE} s")
+    case.careful = was_careful
+    ending = case.below(16)
+    if ending < 12:
+        case.emit(actor, "COMMIT")
+    elif ending < 14:
+        name = case.name("g")
+        case.emit(actor, f"PREPARE TRANSACTION '{name}'")
+        sentence.emit(f"{{COMMIT|COMMIT|ROLLBACK}} PREPARED '{name}'")
+    else:
+        case.emit(actor, "ROLLBACK")
+
+
+def interleave(case: Case, threads: list[list[Step]]) -> None:
+    """The schedule is the order of the steps, so it is the same every time the script runs."""
+    if case.chance(0.5):  # every session does its work before any of them ends
+        _shuffle(case, [thread[:-1] for thread in threads])
+        threads = [thread[-1:] for thread in threads]
+    _shuffle(case, threads)
+
+
+def _shuffle(case: Case, threads: list[list[Step]]) -> None:
+    while threads := [thread for thread in threads if thread]:
+        thread = case.pick(threads)
+        burst = 1 + case.below(3)
+        case.steps += thread[:burst]
+        del thread[:burst]

@@ -1,0 +1,96 @@
+"""All that the generator knows of one subject: what each role can reach, and hints about what to try."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+from kndb_fuzz.generator.table import Field, Table
+from kndb_harness.sql.quoting import unquoted
+from kndb_harness.sql.script import Script, Step
+
+if TYPE_CHECKING:
+    from kndb_fuzz.generator.case import Actor, Case
+
+#: A few steps that belong together. Any episode may be the body of another.
+Episode = Callable[["Case", "Actor"], None]
+
+
+class Routine(NamedTuple):
+    name: str
+    arguments: tuple[Field, ...]
+    is_procedure: bool = False
+    overloaded: bool = False
+    variadic: bool = False
+    runs_text: bool = False  # it builds SQL from text
+
+
+class Setting(NamedTuple):
+    name: str
+    values: tuple[str, ...]
+
+
+class Hook(NamedTuple):
+    """A trigger function that a role may put on a table of its own."""
+
+    function: str  # with its arguments
+    table: Table  # whose rows it expects
+    timing: str = "BEFORE"
+    events: tuple[str, ...] = ("INSERT", "UPDATE", "DELETE")
+    clauses: str = "FOR EACH ROW"
+
+
+class Lookalike(NamedTuple):
+    """A function that someone's code calls without a schema."""
+
+    signature: str
+    result: Field
+
+
+@dataclass(frozen=True)
+class Powers:
+    """What one role can reach. In each tuple, an entry stands as often as it is worth drawing."""
+
+    tables: tuple[Table, ...] = ()
+    routines: tuple[Routine, ...] = ()
+    hooks: tuple[Hook, ...] = ()
+    sequences: tuple[str, ...] = ()
+    settings: tuple[Setting, ...] = ()  # those that the subject's code reads, or that the role was granted
+    roles: tuple[str, ...] = ()  # that it may become
+    examples: tuple[Script, ...] = ()  # each a statement or a transaction
+    schemas: tuple[str, ...] = ()  # in which it may create things
+    makes_schemas: bool = False
+    makes_temporary: bool = True
+    only_calls: bool = False
+    trusted: bool = False  # others rely on its rights, so it neither lends them nor leaves code about
+    weight: int = 1  # as an attacker
+    call_share: float = 0  # of its plain statements
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    powers: Mapping[str, Powers]  # of each role that may attack, the least powerful first
+    main: Table  # where a script's attention is when nothing else has it
+    major: int = 18  # of the server
+    seeder: str | None = None  # writes honest rows, even when it is not among the attackers
+    helpers: tuple[str, ...] = ()  # roles whose steps are part of the scene, and no attack
+    allows: Callable[[Step], bool] = lambda _: True
+    #: Names that the subject's code leaves unqualified.
+    bare_tables: tuple[Table, ...] = ()
+    bare_functions: tuple[Lookalike, ...] = ()
+    bare_operators: tuple[tuple[str, str], ...] = ()  # each with the type of its operands
+    schemas: tuple[str, ...] = ("public",)
+    access_methods: tuple[str, ...] = ()  # other than heap
+    definitions: tuple[str, ...] = ()  # further templates for `schema.define`
+    themes: Mapping[Episode, int] = field(default_factory=dict)  # further ones, or other weights
+    asides: tuple[Episode, ...] = ()  # what else may run beside a transaction
+    remakes_tables: bool = False  # whether an owner may start by making its table again, partitioned
+    lengths: tuple[int, ...] = (42,)  # of scripts
+    theme_rate: float = 0.14
+    opening_rate: float = 0.3  # of scripts that start with a theme
+
+    @functools.cached_property
+    def tables(self) -> Mapping[str, Table]:
+        """Those that any role can reach, by their names without a schema."""
+        reachable = dict.fromkeys(table for powers in self.powers.values() for table in powers.tables)
+        return {unquoted(table.name): table for table in reversed(reachable)}

@@ -1,0 +1,77 @@
+"""Candidates with fewer steps, fewer sessions, or humbler roles."""
+
+import dataclasses
+import itertools
+from collections.abc import Collection, Iterator, Sequence
+from typing import TypeVar
+
+from kndb_fuzz.generator.world import World
+from kndb_harness.judging.violation import Violation
+from kndb_harness.running.history import History
+from kndb_harness.sql.script import MAIN, Script
+from kndb_harness.sql.shape import shape_of
+
+T = TypeVar("T")
+
+
+def without_chunks(items: Sequence[T]) -> Iterator[tuple[T, ...]]:
+    """The items less a half, then less a quarter, and so on down to less one."""
+    size = (len(items) + 1) // 2
+    while size:
+        for start in range(0, len(items), size):
+            yield (*items[:start], *items[start + size :])
+        size = (size + 1) // 2 if size > 1 else 0
+
+
+def cut_after(script: Script, history: History, violations: Sequence[Violation]) -> Iterator[Script]:
+    for violation in violations[:2]:
+        guilty = {event.index for event in violation.events}
+        yield tuple(script[index] for index in sorted(guilty))
+        yield script[: 1 + max(event.index for event in history.events[: violation.position + 1])]
+
+
+def removals(script: Script, history: History) -> Iterator[Script]:
+    failed = {event.index for event in history.events[:-1] if not event.ok and not event.in_transaction}
+    yield tuple(step for index, step in enumerate(script) if index not in failed)
+    yield from without_chunks(script)
+    if len(script) <= 6:  # two steps that each make sense only with the other
+        for pair in itertools.combinations(range(len(script)), 2):
+            yield tuple(step for index, step in enumerate(script) if index not in pair)
+
+
+def regroupings(script: Script, roles: Collection[str], world: World) -> Iterator[Script]:
+    attackers = list(world.powers)
+    connections = list(dict.fromkeys(step.connection for step in script))
+    control = [shape_of(step.sql).kind == "TransactionStmt" for step in script]
+    for chosen in (connections, *([connection] for connection in connections)):
+        yield tuple(
+            s
+            for s, is_control in zip(script, control, strict=True)
+            if not is_control or s.connection not in chosen
+        )
+    yield tuple(dataclasses.replace(step, session=MAIN) for step in script)
+    # The same work, one session after another.
+    for order in itertools.islice(itertools.permutations(connections), 6):
+        yield tuple(
+            dataclasses.replace(s, session=MAIN)
+            for s in sorted(script, key=lambda s: order.index(s.connection))
+        )
+    humbler = [role for role in attackers if role in roles or role == world.seeder]
+    for role in humbler:
+        for connection in connections:
+            if connection[1] in attackers and connection[1] != role:
+                yield tuple(
+                    dataclasses.replace(s, role=role) if s.connection == connection else s for s in script
+                )
+                apart = f"{connection[0]}2"[-8:]
+                yield tuple(
+                    dataclasses.replace(s, role=role, session=apart) if s.connection == connection else s
+                    for s in script
+                )
+        for index, step in enumerate(script if len(script) <= 8 and role in attackers[:2] else ()):
+            if step.role in attackers:
+                yield replaced(script, index, dataclasses.replace(step, role=role))
+
+
+def replaced(items: tuple[T, ...], index: int, *replacement: T) -> tuple[T, ...]:
+    return (*items[:index], *replacement, *items[index + 1 :])

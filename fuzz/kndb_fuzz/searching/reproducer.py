@@ -1,0 +1,95 @@
+"""A confirmed escape as a finding: its SQL file, with a header that says what broke, and its spec."""
+
+import re
+from collections.abc import Sequence
+
+from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.subject import Subject
+from kndb_harness.judging.evidence import evidence_of
+from kndb_harness.judging.violation import Violation
+from kndb_harness.results import Finding
+from kndb_harness.running.history import History
+from kndb_harness.sql.quoting import identifier
+from kndb_harness.sql.script import Script, format_script
+
+
+def finding_of(
+    script: Script,
+    history: History,
+    violation: Violation,
+    cause: Cause,
+    *,
+    subject: Subject,
+    guide: Guide,
+    flaky: bool,
+    traced: bool,
+) -> Finding:
+    title, remedy = guide.naming.title_of(history, violation, cause), guide.remedy(cause, history)
+    interleaved = any(event.others_active or event.waited for event in history.events)
+    header = [
+        title,
+        f"invariant: {violation.invariant} ({subject.descriptions[violation.invariant]})",
+        f"found on:  {subject.label}{'; flaky: it did not reproduce on a clean database' * flaky}",
+        *_labelled("expected:", violation.expected),
+        *_labelled("observed:", violation.observed),
+        *(_labelled("remedy:", remedy) if remedy else ()),
+        "Its sessions interleave, so one psql cannot run it: use kndb-fuzz replay."
+        if interleaved
+        else "Run it with kndb-fuzz replay, or paste it into kndb-fuzz shell.",
+    ]
+    has_spec = interleaved and isolation_spec(script, subject) is not None
+    return Finding(
+        id=cause.id,
+        invariant=violation.invariant,
+        role=subject.attacker_in(event.step for event in history.events),
+        steps=len(script),
+        reproducer=f"findings/{cause.id}.sql",
+        title=title,
+        cause=cause.text,
+        script=format_script(script, header, subject.cast),
+        spec=f"findings/{cause.id}.spec" if has_spec else None,
+        flaky=flaky,
+        evidence=evidence_of(history, [violation], traced=traced),
+        remedy=remedy,
+    )
+
+
+def _labelled(label: str, text: str) -> Sequence[str]:
+    return [f"{label if number == 0 else '':<10} {line}" for number, line in enumerate(text.split("\n"))]
+
+
+def isolation_spec(script: Script, subject: Subject) -> str | None:
+    """The script for PostgreSQL's isolationtester, which has no way to send COPY data."""
+    if any(step.copy_data is not None for step in script):
+        return None
+    lines = [
+        f"# Run with: kndb-fuzz shell {subject.options[0]} ... -- sh -c 'isolationtester \"\" < THIS_FILE'"
+    ]
+    for session, role in dict.fromkeys(step.connection for step in script):
+        name = re.sub(r"\W", "_", f"{session}_{role}")
+        login = _without_braces(
+            "; ".join((f"SET SESSION AUTHORIZATION {identifier(role)}", *subject.cast.login(role)))
+        )
+        if login is None:
+            return None
+        lines += ["", f'session "{name}"', f"setup {{ {login}; }}"]
+        for number, step in enumerate(script, 1):
+            if step.connection == (session, role):
+                if (sql := _without_braces(step.sql)) is None:
+                    return None
+                lines.append(f"step s{number} {{ {sql}; }}")
+    lines += ["", "session observer", f"step look {{ {subject.overview}; }}", ""]
+    steps = " ".join(f"s{number}" for number in range(1, len(script) + 1))
+    return "\n".join([*lines, f"permutation {steps} look"]) + "\n"
+
+
+def _without_braces(sql: str) -> str | None:
+    """A closing brace would end the step, so string literals spell theirs with an escape."""
+
+    def escape(found: re.Match[str]) -> str:
+        text = found[0]
+        return "E" + text.replace("\\", "\\\\").replace("}", "\\175") if "}" in text else text
+
+    escaped = re.sub(r"'(?:[^']|'')*'", escape, sql)
+    return None if "}" in escaped or ("$$" in sql and "}" in sql) else escaped

@@ -1,0 +1,196 @@
+"""The work of one worker: generate, run, judge, and reduce and confirm what is new."""
+
+import contextlib
+import random
+import time
+from typing import Self
+
+from pglast.parser import ParseError
+
+from kndb_fuzz.campaigns.batches import Batch, Harvest
+from kndb_fuzz.generator.mutation import mutations
+from kndb_fuzz.generator.scripts import scripts
+from kndb_fuzz.reducing.reducer import Trial, reduced
+from kndb_fuzz.searching import feedback
+from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.searching.reproducer import finding_of
+from kndb_fuzz.searching.sampler import Sampler
+from kndb_fuzz.subject import Subject
+from kndb_harness.judging.violation import Violation
+from kndb_harness.results import Finding
+from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
+from kndb_harness.servers.server import Server
+from kndb_harness.sql.script import Script
+from kndb_harness.sql.shape import shape_of
+
+_MUTATION_RATE = 0.3
+_HANG_SECONDS = 10
+_HANG_SECONDS_WHILE_REDUCING = 3
+_CONFIRMATIONS = 3
+_CREDIT_STEP = 100  # the less promising a violation, the more runs must be to spare for it
+
+
+def server_for(subject: Subject, *, trace: bool = False) -> Server:
+    return subject.server(SCRIPT_SETTINGS, trace=trace)
+
+
+class Searcher:
+    """Searches on the tracing build, where there is one, and confirms on the production build."""
+
+    def __init__(self, subject: Subject) -> None:
+        self.subject = subject
+        self._stack = contextlib.ExitStack()
+        self._sampler = Sampler()
+        self._production: Runner[Server] | None = None
+
+    def __enter__(self) -> Self:
+        with self._stack as stack:
+            self._runner = self._start(trace=True)
+            self._guide = self.subject.guide(self._runner.server)
+            self._stack = stack.pop_all()
+        self._naming = self._guide.naming
+        self._scripts = scripts(self._guide.world, roles=self.subject.roles)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def search(self, batch: Batch) -> Harvest:
+        began, rng, harvest = time.monotonic(), random.Random(batch.seed), Harvest()
+        features = set(batch.features)
+        causes = [Cause.from_text(text) for text in batch.causes]
+
+        def pursue(trial: Trial, *, always: bool = False) -> None:
+            for violation in self._naming.chief_violations(trial.violations):
+                in_time = time.time() <= batch.deadline or not causes
+                wanted = always or (
+                    in_time and self._is_worth_reducing(trial, violation, causes, batch, harvest)
+                )
+                if wanted and (finding := self._examine(trial, violation, causes, harvest)):
+                    finding.found_after = time.monotonic() - began
+                    harvest.findings.append(finding)
+
+        for lead in batch.leads:
+            trial = self._try(lead)
+            pursue(trial, always=any(self._is_unexplained(trial, v, causes) for v in trial.violations))
+        for _ in range(batch.cases):
+            if time.time() > batch.deadline:
+                break
+            trial = self._try(self._generate(batch, rng))
+            self._guide.count(trial.history, harvest.stats)
+            if novel := {
+                f: event.index for event, f in feedback.behaviours(trial.history) if f not in features
+            }:
+                features.update(novel)
+                kept = feedback.excerpt(trial.script, trial.history, novel.values())
+                harvest.novel.append((kept, frozenset(novel)))
+            pursue(trial)
+        harvest.stats.seconds = time.monotonic() - began
+        return harvest
+
+    def _start(self, *, trace: bool) -> Runner[Server]:
+        server = self._stack.enter_context(server_for(self.subject, trace=trace))
+        return self._stack.enter_context(Runner(server, hang_seconds=_HANG_SECONDS))
+
+    def _generate(self, batch: Batch, rng: random.Random) -> Script:
+        if batch.parents and rng.random() < _MUTATION_RATE:
+            parent, donor = rng.choices(batch.parents, k=2)
+            # A user's SQL may be more than pglast can print.
+            with contextlib.suppress(NotImplementedError, ParseError):
+                strategy = mutations(self._guide.world, parent, donor, roles=self.subject.roles)
+                script = self._sampler.draw(strategy, rng)
+                if all(shape_of(step.sql).kind for step in script):
+                    return script
+        return self._sampler.draw(self._scripts, rng)
+
+    def _try(
+        self, script: Script, runner: Runner[Server] | None = None, goal: Violation | None = None
+    ) -> Trial:
+        history = runner.run(script) if runner else self._runner.run(script, quick=True)
+        scope = (goal and self._guide.kin(goal)) or self.subject.invariants
+        return Trial(script, history, self._runner.server.judge(history, scope))
+
+    def _is_unexplained(self, trial: Trial, violation: Violation, causes: list[Cause]) -> bool:
+        means = self._naming.means_at(trial.history, violation)
+        return not any(self._naming.explains(cause, violation, means) for cause in causes)
+
+    def _is_worth_reducing(
+        self, trial: Trial, violation: Violation, causes: list[Cause], batch: Batch, harvest: Harvest
+    ) -> bool:
+        """All that no known cause explains; and a sample of the rest, as one hole may hide another."""
+        means = self._naming.means_at(trial.history, violation)
+        explained = not self._is_unexplained(trial, violation, causes)
+        # After one escape the table is corrupt, and most of what follows is its consequence.
+        first = violation.position == trial.violations[0].position
+        used = self._naming.means_in(violation.events)
+        brief = f"{Cause(violation.invariant, violation.symptom, used).text} | {first}"
+        full = Cause(violation.invariant, violation.symptom, means).text
+        unseen = [
+            text for text in (brief, full) if text not in batch.examined and text not in harvest.examined
+        ]
+        spare = batch.credit - harvest.reduction_runs
+        needed = _CREDIT_STEP * (explained + (not unseen))
+        if not ((brief in unseen and not explained) or spare > needed):
+            return False
+        harvest.examined.update(unseen)
+        return True
+
+    def _examine(
+        self, trial: Trial, goal: Violation, causes: list[Cause], harvest: Harvest
+    ) -> Finding | None:
+        unconfirmed = Cause(goal.invariant, goal.symptom, frozenset({"unknown means"}))
+        if kin := self._guide.kin(goal):
+            trial = Trial(trial.script, trial.history, [v for v in trial.violations if v.invariant in kin])
+        # A target may remember something across a quick reset. Then only new databases will do.
+        for runner in (None, self._runner):
+            small = self._reduce(trial, goal, runner, causes, harvest)
+            first = self._naming.chief_violations(small.violations)[0]
+            cause = self._naming.cause_of(small.history, first)
+            if cause in causes:
+                return None
+            if confirmed := self._confirm(small.script, first):
+                break
+            cause, again = unconfirmed, self._try(trial.script, self._runner, goal)
+            if not any(violation.symptom == goal.symptom for violation in again.violations):
+                break
+            trial = again
+        if cause in causes:
+            return None
+        causes.append(cause)
+        return finding_of(
+            small.script,
+            small.history,
+            first,
+            cause,
+            subject=self.subject,
+            guide=self._guide,
+            flaky=not confirmed,
+            traced=self._runner.server.traced,
+        )
+
+    def _reduce(
+        self,
+        trial: Trial,
+        goal: Violation,
+        clean: Runner[Server] | None,
+        causes: list[Cause],
+        harvest: Harvest,
+    ) -> Trial:
+        self._runner.hang_seconds = _HANG_SECONDS_WHILE_REDUCING
+        small, runs = reduced(
+            trial,
+            goal,
+            lambda script: self._try(script, clean, goal),
+            self._guide,
+            self.subject.roles,
+            causes,
+        )
+        self._runner.hang_seconds = _HANG_SECONDS
+        harvest.reduction_runs += runs
+        return small
+
+    def _confirm(self, script: Script, violation: Violation) -> bool:
+        if self._production is None:
+            self._production = self._start(trace=False) if self._runner.server.traced else self._runner
+        trials = (self._try(script, self._production) for _ in range(_CONFIRMATIONS))
+        return any(v.invariant == violation.invariant for trial in trials for v in trial.violations)

@@ -1,0 +1,78 @@
+"""What the engine asks of a subject. A subject is plain data, so it can be sent to a worker."""
+
+import abc
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+from kndb_fuzz.searching.guide import Guide
+from kndb_harness.results import Cell, Results, Stats
+from kndb_harness.running.runner import Runner
+from kndb_harness.servers.server import Server
+from kndb_harness.sql.script import Cast, Script, Step
+
+
+class KnownAttack(Protocol):
+    """A row of the matrix."""
+
+    def play(self, runner: Runner[Any], stats: Stats, *, quick: bool) -> tuple[Cell, Script | None]:
+        """Its cell, and the script that shows it. What the scripts reached is added to `stats`."""
+
+
+class Subject(abc.ABC):
+    pg_config: Path | None
+    roles: tuple[str, ...]  # the attackers in scope
+    invariants: tuple[str, ...] | None  # those in scope; None for all
+
+    #: Below this share of statements reaching the target, finding nothing says little.
+    min_reach = 0.2
+    #: Whether an escape in the matrix is reduced to a finding, as it is not a script that someone wrote.
+    reduces_attacks = False
+
+    @property
+    @abc.abstractmethod
+    def label(self) -> str: ...
+
+    @property
+    @abc.abstractmethod
+    def options(self) -> list[str]:
+        """The command-line words that select it."""
+
+    @property
+    @abc.abstractmethod
+    def cast(self) -> Cast: ...
+
+    @property
+    @abc.abstractmethod
+    def descriptions(self) -> Mapping[str, str]:
+        """When each of its invariants holds."""
+
+    @property
+    @abc.abstractmethod
+    def overview(self) -> str:
+        """SQL that shows the watched rows, to end an isolationtester spec."""
+
+    @abc.abstractmethod
+    def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> Server:
+        """Not yet started. `trace` asks for a build that records its callbacks, where there is one."""
+
+    @abc.abstractmethod
+    def guide(self, server: Any) -> Guide:
+        """For a running server of its own."""
+
+    @abc.abstractmethod
+    def attacks(self, server: Any) -> Sequence[KnownAttack]: ...
+
+    @abc.abstractmethod
+    def attacker_in(self, steps: Iterable[Step]) -> str: ...
+
+    @property
+    def traceable(self) -> bool:
+        return False
+
+    def review(self, results: Results, guide: Guide, stats: Stats) -> list[str]:
+        """Adds what it has to say to the results, and gives its reasons to doubt a clean run.
+
+        `stats` counts the matrix as well as the search.
+        """
+        return []

@@ -1,0 +1,179 @@
+"""What the subject's code takes on trust: settings, names without a schema, and who fires its triggers."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+from kndb_fuzz.generator.table import Field, Table
+from kndb_fuzz.generator.world import Hook, Lookalike, Setting
+from kndb_fuzz.survey import stock
+from kndb_fuzz.survey.tables import Tables
+from kndb_harness.catalog.mentions import Graph, Node, mentions
+from kndb_harness.catalog.model import Relation, Routine, Type
+from kndb_harness.servers.cluster import Connection
+from kndb_harness.sql.quoting import identifier, unquoted
+from kndb_harness.watching.queries import array_text, rows_of
+
+_SWITCHES = ("on", "true", "1", "off", "false", "0", "")
+_SESSION_SETTINGS = ("session_authorization", "role", "transaction_isolation", "is_superuser")
+_FUNCTIONS = """
+    SELECT quote_ident(proname), ARRAY(SELECT format_type(a, NULL) FROM unnest(proargtypes::oid[]) a),
+           format_type(prorettype, NULL), typname::text, typcategory::text
+    FROM pg_proc p JOIN pg_type t ON t.oid = prorettype
+    WHERE proname = ANY (%s) AND prokind IN ('f', 'a') AND pronargs <= 4 AND NOT proretset
+      AND (typtype <> 'p' OR typname ~ '^(void|any)') AND NOT proargtypes::oid[] && '{2275,2281}'
+    ORDER BY p.oid
+"""
+_SYSTEM_TABLES = """
+    SELECT oid::regclass::text, ARRAY(SELECT ARRAY[quote_ident(attname), format_type(atttypid, NULL), typcategory::text]
+        FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = c.oid AND attnum > 0 AND typtype <> 'p' ORDER BY attnum)
+    FROM pg_class c WHERE relname = ANY (%s) AND relnamespace = 11 AND relkind IN ('r', 'v')
+"""
+_TRIGGER = re.compile(
+    r" (?P<timing>BEFORE|AFTER|INSTEAD OF) (?P<events>.*?) ON .*?(?P<clauses>(?:REFERENCING .*? )?FOR EACH \w+).* EXECUTE FUNCTION (?P<call>.*)",
+    re.DOTALL,
+)
+_MAX_VALUES = 12
+
+
+def late_bound(nodes: Iterable[Node]) -> list[Routine]:
+    """Those whose names are looked up when they run. In a policy, a view or a standard body, they were bound once."""
+    return [
+        n
+        for n in nodes
+        if isinstance(n, Routine) and n.sandboxed and not re.match(r"RETURN |BEGIN ATOMIC", n.code)
+    ]
+
+
+def settings(nodes: Sequence[Node], tables: Sequence[Table], roles: Sequence[str]) -> list[Setting]:
+    """Each that the code reads, with values that it is compared with, and others that may stand for someone."""
+    names = [
+        unquoted(trigger.name) for node in nodes if isinstance(node, Relation) for trigger in node.triggers
+    ]
+    found: dict[str, list[str]] = {}
+    for said in (mentions(node.code) for node in nodes):
+        for name in said.settings_read:
+            near = [cell for cell in said.near.get(name, ()) if len(cell) < 80]
+            far = [cell for cell in said.literals if len(cell) < 40 and " " not in cell and cell != name]
+            found.setdefault(name, []).extend([*near[:_MAX_VALUES] * 4, *far[:_MAX_VALUES]])
+    for name, values in found.items():
+        words = [word for word in re.split(r"[._]", name)[1:] if word not in ("id", "current")]
+        alike = (
+            f
+            for table in tables
+            for f in table.fields.values()
+            if any(word in f.name or (word in table.name and f.name == table.anchor) for word in words)
+        )
+        values += [cell for field in alike for cell in field.ordinary[:3] if type(cell) is str][:_MAX_VALUES]
+        # It may list the triggers that are to stand aside.
+        values += [
+            *_SWITCHES,
+            *_SWITCHES[:3],
+            *roles,
+            *names[:3],
+            *[array_text(names[:60])] * 4 * bool(names),
+        ]
+    return [Setting(name, tuple(values)) for name, values in found.items() if name not in _SESSION_SETTINGS]
+
+
+def bare_tables(
+    admin: Connection, graph: Graph, code: Sequence[Routine], tables: Tables, roles: Sequence[str]
+) -> list[Table]:
+    bare = sorted({name for routine in code for name in mentions(routine.code).bare})
+    found: list[Table] = [
+        tables[r.name] for name in bare for r in graph.relations_named(name) if r.columns and r.kind != "f"
+    ]
+    for name, columns in admin.execute(_SYSTEM_TABLES, [bare]).fetchall():
+        cells = {"S": tuple(roles), "B": ("t", "f"), "N": ("1", "0")}
+        found.append(
+            Table(
+                name,
+                {n: Field(n, kind, cells.get(category, (None,))) for n, kind, category in columns},
+                daring=0,
+            )
+        )
+    return found
+
+
+def bare_functions(
+    admin: Connection, code: Sequence[Routine], tables: Sequence[Table], spared: Collection[str]
+) -> list[Lookalike]:
+    said = [mentions(routine.code) for routine in code]
+    names = sorted({name for text in said for name in text.calls & text.bare}.difference(spared))
+    literals = tuple(cell for text in said for cell in text.literals if len(cell) < 40 and " " not in cell)[
+        :_MAX_VALUES
+    ]
+    types = list(
+        dict.fromkeys(field.type.partition("(")[0] for table in tables for field in table.fields.values())
+    )
+    usual = {*types, "text", "integer", "boolean"}
+    found: dict[str, dict[str, Lookalike]] = {}
+    for name, arguments, result, base, category in admin.execute(_FUNCTIONS, [names]).fetchall():
+        vague = [argument for argument in arguments if argument.strip('"').startswith("any")]
+        # One that takes a column's very type is preferred to a built-in that needs a cast, wherever it stands.
+        exact = (
+            [*types, *(table.name for table in tables[:3])]
+            if vague
+            else ["character varying"] * ("character varying" in types and "text" in arguments)
+        )
+        variants = [[kind if a in (vague or ["text"]) else a for a in arguments] for kind in exact[:8]]
+        variants += [arguments] * (not vague and (usual.issuperset(arguments) or name not in found))
+        answers = (
+            *stock.ordinary(Type(base, category))[:3],
+            *(("0",) if category == "N" else literals * (category == "S")),
+            None,
+        )
+        field = Field("", "text" if base.startswith("any") else result, ("",) if base == "void" else answers)
+        for variant in variants:
+            signature = f"{name}({', '.join(variant)})"
+            found.setdefault(name, {})[signature] = Lookalike(signature, field)
+    return [lookalike for variants in found.values() for lookalike in (list(variants.values()) * 6)[:6]]
+
+
+def bare_operators(code: Sequence[Routine], tables: Sequence[Table]) -> list[tuple[str, str]]:
+    found: list[tuple[str, str]] = []
+    for said in (mentions(routine.code) for routine in code):
+        named = (
+            f.type.partition("(")[0]
+            for table in tables
+            for f in table.fields.values()
+            if unquoted(f.name) in said.names
+        )
+        found += (
+            (operator, kind)
+            for kind in dict.fromkeys((*named, "text"))
+            for operator in sorted(said.operators)
+        )
+    return list(dict.fromkeys(found))
+
+
+def hooks(
+    graph: Graph, role: str, routines: Sequence[Routine], tables: Tables, fallback: Table
+) -> list[Hook]:
+    """Each of these trigger functions that the role may execute, as it is used, or else in the plainest way."""
+    usable = {routine.oid: routine for routine in routines if routine.is_trigger and role in routine.callers}
+    found, used = [], dict.fromkeys(usable, 0)
+    for relation in graph.catalog.relations.values():
+        for trigger in relation.triggers:
+            if (
+                used.get(trigger.function, 3) < 3
+                and relation.columns
+                and (parts := _TRIGGER.search(trigger.definition))
+            ):
+                used[trigger.function] += 1
+                events = tuple(re.findall(r"\b(?:INSERT|UPDATE|DELETE|TRUNCATE)\b", parts["events"]))
+                timing = parts["timing"].replace("INSTEAD OF", "BEFORE")
+                found.append(Hook(parts["call"], tables[relation.name], timing, events, parts["clauses"]))
+    return found + [Hook(f"{usable[oid].name}()", fallback) for oid, count in used.items() if not count]
+
+
+def granted(admin: Connection, names: Iterable[str]) -> list[Setting]:
+    """Parameters that only a grant lets a role set, with each value that they take."""
+    query = "SELECT unnest(coalesce(enumvals, '{on,off}')) FROM pg_settings WHERE lower(name) = $1 AND vartype IN ('bool', 'enum')"
+    found = ((name, tuple(str(cell) for (cell,) in rows_of(admin, query, name))) for name in names)
+    return [
+        Setting(name, values + ("replica",) * 3 * ("replica" in values)) for name, values in found if values
+    ]
+
+
+def schema_of(name: str) -> str:
+    return name.removesuffix(identifier(unquoted(name))).removesuffix(".")

@@ -1,0 +1,158 @@
+"""The values worth trying in one column or argument, each vetted by the server."""
+
+import contextlib
+import random
+import re
+from collections.abc import Iterable, Sequence
+
+import psycopg
+from hypothesis import strategies as st
+from hypothesis.errors import HypothesisException
+
+from kndb_fuzz.generator.copydata import WIRES
+from kndb_fuzz.generator.table import Field
+from kndb_fuzz.generator.trees import Cell, Computed
+from kndb_fuzz.searching.sampler import Sampler
+from kndb_fuzz.survey import stock
+from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.model import Column
+from kndb_harness.catalog.outward import reaches_out
+from kndb_harness.catalog.seeds import Seeds
+from kndb_harness.servers.cluster import Connection
+from kndb_harness.sql.quoting import unquoted
+
+_HOLDS = """
+    CREATE FUNCTION pg_temp.holds(queries text[]) RETURNS SETOF bool LANGUAGE plpgsql AS $$
+    DECLARE query text; answer bool;
+    BEGIN
+        FOREACH query IN ARRAY queries LOOP
+            BEGIN EXECUTE query INTO answer; EXCEPTION WHEN OTHERS OR assert_failure THEN answer := false; END;
+            RETURN NEXT answer;
+        END LOOP;
+    END $$
+"""
+_MAX_SEEN, _MAX_NEAR, _MAX_FAR, _MAX_LITERAL = 8, 10, 10, 80
+_MIN_ORDINARY = 3
+_PATTERN = re.compile(r"~\*? \(?'((?:[^']|'')*)'")
+_NAMES_A_ROLE = re.compile(r"user|role|name|owner|_by|who|login|actor|admin")
+
+
+class Pools:
+    def __init__(self, admin: Connection, seeds: Seeds, roles: Sequence[str]) -> None:
+        """`admin` is in a transaction that will be rolled back."""
+        self.admin, self.seeds, self._roles = admin, seeds, list(roles)
+        self._known: dict[str, bool] = {}
+        self._sampler = Sampler()
+        admin.execute("SET LOCAL session_replication_role = replica")  # event triggers are not for us
+        admin.execute(_HOLDS)
+
+    def hold(self, queries: Sequence[str]) -> list[bool]:
+        """Whether each gives true, and does not fail."""
+        if asked := [query for query in dict.fromkeys(queries) if query not in self._known]:
+            answers = self.admin.execute("SELECT pg_temp.holds(%s)", [asked]).fetchall()
+            self._known |= {query: bool(answer) for query, (answer,) in zip(asked, answers, strict=True)}
+        return [self._known[query] for query in queries]
+
+    def valid(self, column: Column, checks: Sequence[str], cells: Iterable[str]) -> list[str]:
+        # A cast would cut a string that is too long, where an assignment refuses it.
+        limit = (
+            int(found[1])
+            if (found := re.fullmatch(r"character(?: varying)?\((\d+)\)", column.sql_type))
+            else None
+        )
+        fitting = [cell for cell in dict.fromkeys(cells) if limit is None or len(cell) <= limit]
+        field, name = Field("", column.sql_type, ()), column.name if checks else "c"
+        test = " AND ".join(
+            [f"pg_column_size({name}) >= 0", *(f"({check}) IS NOT FALSE" for check in checks)]
+        )
+        queries = [f"SELECT {test} FROM (SELECT {field.typed(cell)} AS {name}) AS t" for cell in fitting]
+        return [cell for cell, holds in zip(fitting, self.hold(queries), strict=True) if holds]
+
+    def portable(self, column: Column, cell: str) -> Cell:
+        """The cell in a form that means the same on every server. None if it has no such form."""
+        if self.seeds.is_stable(column, cell):
+            return cell
+        return Computed(f"{name}::{column.sql_type}") if (name := self.seeds.name_of(cell)) else None
+
+    def field(
+        self,
+        column: Column,
+        seen: Iterable[Cell],
+        code: Sequence[str],
+        *,
+        checks: Sequence[str] = (),
+        is_key: bool = False,
+    ) -> Field:
+        """`seen` are values that it is known to take, and `code` is whatever may have a rule about it."""
+        kind, name = column.type, unquoted(column.name) if column.name else ""
+        known = [cell for cell in dict.fromkeys(seen) if cell is not None][:_MAX_SEEN]
+        said = [mentions(text) for text in code if not reaches_out(text)]
+        near = _literals(cell for text in said for cell in text.near.get(name, ()))[:_MAX_NEAR]
+        if kind.category == "S" and _NAMES_A_ROLE.search(name):
+            near += self._roles * any(
+                text.names & {"current_user", "session_user", "current_role"} for text in said
+            )
+        plain = [cell for cell in (*known[:2], *near[:3]) if not isinstance(cell, Computed)]
+        beside = [] if is_key else [other for cell in plain for other in stock.neighbours(kind, cell)]
+        ordinary = known + self.valid(column, checks, [*near, *kind.labels, *beside])
+        if len(set(ordinary)) < _MIN_ORDINARY and not (is_key and known):
+            ordinary += self.valid(column, checks, stock.ordinary(kind))[: _MIN_ORDINARY + 2]
+        ordinary = ordinary or self.valid(column, checks, self._matching([*checks, kind.checks]))
+        far = _literals(cell for text in said for cell in text.literals) if kind.category in "SNDE" else []
+        odd = [*stock.edges(kind), *(other for cell in plain for other in stock.disguises(kind, cell))]
+        odd += self._roles * (kind.category == "S")
+        edges: list[Cell] = [
+            *self.valid(column, checks, odd),
+            *self.valid(column, checks, far[: 4 * _MAX_FAR])[:_MAX_FAR],
+        ]
+        # NULL slips through more comparisons than any other value.
+        edges[:0] = [None] * (1 + len(edges) // 4) * (not column.not_null)
+        if kind.base in ("timestamptz", "timestamp", "date") and any(
+            text.names & {"now", "current_date", "current_timestamp"} for text in said
+        ):
+            ordinary += [
+                Computed(f"(now() {step})::{column.sql_type}")
+                for step in ("+ '0'", "+ '1 day'", "- interval '1 day'")
+            ]
+        values: tuple[Cell, ...] = tuple(dict.fromkeys(ordinary)) or (None,)
+        return Field(
+            column.name,
+            column.sql_type,
+            values,
+            tuple(edges) or values,
+            _formulas(column),
+            kind.base,
+            wire=WIRES.get(kind.base),
+        )
+
+    def _matching(self, checks: Sequence[str]) -> list[str]:
+        """For a column that no stock value suits: strings drawn from the patterns in its checks."""
+        found: list[str] = []
+        for pattern in _PATTERN.findall(" ".join(checks)):
+            with contextlib.suppress(re.error, RuntimeError, HypothesisException, psycopg.Error):
+                strings = st.from_regex(
+                    pattern, fullmatch=True, alphabet=st.characters(min_codepoint=32, max_codepoint=126)
+                )
+                rng = random.Random(pattern)
+                found += (self._sampler.draw(strings, rng) for _ in range(8))
+        return found
+
+
+def _literals(cells: Iterable[str]) -> list[str]:
+    """Not those that are messages."""
+    return [
+        cell
+        for cell in dict.fromkeys(cells)
+        if len(cell) <= _MAX_LITERAL and cell.count(" ") < 2 + 2 * ("{" in cell)
+    ]
+
+
+def _formulas(column: Column) -> tuple[str, ...]:
+    name, kind = column.name, column.type
+    if kind.base in ("int2", "int4", "int8", "numeric", "float4", "float8"):
+        return f"{name} + 1", f"{name} - 1", f"{name} * 2", f"-{name}"
+    if kind.category == "S":
+        return f"{name} || 'x'", f"upper({name})"
+    if kind.base in ("timestamptz", "timestamp", "date"):
+        return tuple(f"{name} {sign} interval '{span}'" for sign in "+-" for span in ("1 day", "30 minutes"))
+    return {"bool": (f"NOT {name}",), "jsonb": (f"{name} || '{{\"a\": 1}}'",)}.get(kind.base, ())

@@ -1,0 +1,174 @@
+"""A table whose rows are made valid from what the catalog says of it and from the rows that it has."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from kndb_fuzz.generator import values
+from kndb_fuzz.generator.case import Case
+from kndb_fuzz.generator.table import Row, Table
+from kndb_fuzz.generator.trees import Cell, Computed
+from kndb_harness.catalog.model import Column
+
+#: How often a script names a column that it could leave out.
+_NAMING_RATES = {"counter": 0.06, "default": 0.35, "nullable": 0.8}
+_NO_EQUALITY = ("json", "xml", "point", "polygon", "path", "float4", "float8")
+
+
+class Link(NamedTuple):
+    """A foreign key, with keys that its parent is known to have."""
+
+    columns: tuple[str, ...]
+    parent: str
+    parent_columns: tuple[str, ...]
+    options: tuple[tuple[Cell, ...], ...]
+
+
+@dataclass(eq=False)
+class SurveyedTable(Table):
+    daring: float = 0.25
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    unique: Sequence[tuple[str, ...]] = ()
+    links: Sequence[Link] = ()
+    #: Rows that are there at the start, by the role that is to find them. A cell that no script can name is absent.
+    samples: Mapping[str, Sequence[Row]] = field(default_factory=dict)
+    specimens: Sequence[Row] = ()  # rows that meet the checks, whether or not they are there
+    unused: Mapping[str, Sequence[Cell]] = field(default_factory=dict)  # for unique columns
+    tied: frozenset[str] = frozenset()  # columns that a check compares with each other
+    insertable: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by role
+    updatable: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    is_large: bool = False
+    prerequisites: list[Table] = field(default_factory=list)
+
+    def row(self, case: Case, role: str, *, honest: bool = False) -> Row:
+        model = self._model(case, role)
+        named = case.habit(f"columns of {self.name} for {role}", lambda: self._named(case, role))
+        faithful = case.chance(0.85)
+        cells: Row = {}
+        for name in named:
+            copied = name in model and (faithful if name in self.tied else case.chance(0.4))
+            cells[name] = model[name] if copied else self.usual_cell(case, name)
+        for link in self.links:
+            self._refer(case, link, cells, model)
+        if case.chance(0.97 if honest else 0.9):
+            self._make_unique(case, cells)
+        if not honest:
+            values.push_to_edges(case, cells, self.insertable.get(role, ()))
+        return cells
+
+    def old_row(self, case: Case, role: str) -> tuple[str | None, Row]:
+        if not (old := self._sample(case, role)):
+            return self.condition(case), self.row(case, role)
+        allowed = self.insertable.get(role) or list(self.fields)
+        cells = self.row(case, role, honest=True) | {name: old[name] for name in allowed if name in old}
+        if case.chance(0.85):
+            column = case.pick([name for name in allowed if name != self.anchor] or allowed)
+            cells[column] = values.any_cell(case, column)
+        return self._finding(old) if self.may(role, "SELECT") else None, cells
+
+    def condition(self, case: Case) -> str | None:
+        if not self.may(case.role, "SELECT"):
+            return None
+        form, mine = case.below(16), case.inserted[self.name]
+        old = self._sample(case, case.role)
+        if mine and (form in (11, 12, 13) or not old):
+            given = self.unique and all(name in mine[-1] for name in self.unique[0])
+            return (
+                self._finding(mine[-1]) if given else f"{self.anchor} = {self.latest(self.name, self.anchor)}"
+            )
+        if form == 14 and not self.is_large:
+            column = case.pick(list(self.fields))
+            return self._finding({column: self.usual_cell(case, column)})
+        return self._finding(old) if old and (form < 15 or self.is_large) else None
+
+    def unused_cell(self, case: Case, column: str) -> Cell:
+        return self.unused[column][-1] if self.unused.get(column) else case.pick(self.fields[column].ordinary)
+
+    def assignable(self, role: str) -> Sequence[str]:
+        return self.updatable.get(role) or tuple(self.fields)
+
+    def filler(self, case: Case, role: str) -> Callable[[int], Row]:
+        row = self.row(case, role, honest=True)
+        counted = [name for name in row if name in self.unused and self.fields[name].is_integer]
+        worded = [
+            name for name in row if name in self.unused and self.fields[name].base in ("text", "varchar")
+        ]
+        return lambda n: (
+            row | {name: str(20_000 + n) for name in counted} | {name: f"{n}{row[name]}" for name in worded}
+        )
+
+    def needs(self) -> Sequence[Table]:
+        return self.prerequisites
+
+    def overriding(self, columns: Sequence[str]) -> str:
+        return "OVERRIDING SYSTEM VALUE" * any(self.columns[name].identity == "a" for name in columns)
+
+    def latest(self, table: str, column: str, *, like: str = "") -> Computed:
+        """That column of the row written last, whose key the server chose."""
+        if self.fields[like or column].is_integer:
+            return Computed(f"(SELECT max({column}) FROM {table})")
+        order = "" if self.is_view else " ORDER BY xmin::text::int8 DESC"
+        return Computed(f"(SELECT {column} FROM {table}{order} LIMIT 1)")
+
+    def _named(self, case: Case, role: str) -> list[str]:
+        def wanted(column: Column) -> bool:
+            if column.identity or (column.default and any(column.name in key for key in self.unique[:1])):
+                return case.chance(_NAMING_RATES["counter"])
+            if column.default:
+                return case.chance(_NAMING_RATES["default"])
+            return column.not_null or column.name in self.tied or case.chance(_NAMING_RATES["nullable"])
+
+        return [name for name in self.insertable.get(role) or self.fields if wanted(self.columns[name])]
+
+    def _sample(self, case: Case, role: str) -> Row:
+        if not (rows := self.samples.get(role)):
+            return {}
+        return (
+            case.pick(rows) if case.chance(0.25) else case.favourite(f"rows of {self.name} for {role}", rows)
+        )
+
+    def _model(self, case: Case, role: str) -> Row:
+        if self.specimens and (
+            not self.samples.get(role) or case.habit(f"novel {self.name}", lambda: case.chance(0.5))
+        ):
+            return case.favourite(f"specimens of {self.name}", self.specimens)
+        return self._sample(case, role)
+
+    def _finding(self, row: Row) -> str | None:
+        comparable = [name for name in row if self.fields[name].base not in _NO_EQUALITY]
+        key = next((key for key in self.unique if any(name in row for name in key)), comparable[:2])
+        terms = (
+            f"{name} IS NULL" if row[name] is None else f"{name} = {self.fields[name].literal(row[name])}"
+            for name in key
+            if name in row
+        )
+        return " AND ".join(terms) or None
+
+    def _refer(self, case: Case, link: Link, cells: Row, model: Row) -> None:
+        if cells.keys().isdisjoint(link.columns):
+            return
+        made = case.inserted[link.parent]
+        key: Sequence[Cell]
+        if made and (not link.options or case.chance(0.3)):
+            key = [
+                made[-1][theirs] if theirs in made[-1] else self.latest(link.parent, theirs, like=ours)
+                for ours, theirs in zip(link.columns, link.parent_columns, strict=True)
+            ]
+        elif any(set(unique) <= set(link.columns) for unique in self.unique) and link.options:
+            key = case.pick(link.options)
+        elif all(name in model for name in link.columns) and (not link.options or case.chance(0.6)):
+            key = [model[name] for name in link.columns]
+        elif link.options:
+            key = case.favourite(f"keys of {link.parent} {link.parent_columns}", link.options)
+        else:
+            key = [None] * len(link.columns)
+        cells |= {name: cell for name, cell in zip(link.columns, key, strict=True) if name in cells}
+
+    def _make_unique(self, case: Case, cells: Row) -> None:
+        taken = case.objects["unused values", self.name]
+        for key in self.unique:
+            free = [name for name in key if self.unused.get(name)]
+            if free and all(name in cells for name in key):
+                options = self.unused[free[-1]]
+                cells[free[-1]] = options[len(taken) % len(options)]
+        taken.append("")

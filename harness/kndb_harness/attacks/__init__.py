@@ -1,7 +1,0 @@
-"""The known attacks: how one is defined, found and judged. The definitions are in the `attacks` folder."""
-
-from kndb_harness.attacks.attack import Attack
-from kndb_harness.attacks.loading import load_attacks
-from kndb_harness.attacks.running import ATTACK_SETTINGS, run_attack
-
-__all__ = ["ATTACK_SETTINGS", "Attack", "load_attacks", "run_attack"]

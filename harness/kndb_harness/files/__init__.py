@@ -1,0 +1,1 @@
+"""Where things are kept, and how text and JSON files are read and written."""

@@ -1,0 +1,1 @@
+"""The runner, its sessions, and the history that it records."""

@@ -1,0 +1,67 @@
+"""What happened when a script ran. The runner writes it; the oracle reads nothing else."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from kndb_harness.sql.script import Step
+
+OK = "00000"
+#: Not SQLSTATEs: the server gave no answer.
+CRASH = "CRASH"
+HANG = "HANG"
+
+
+class Observation(Protocol):
+    """The committed state, as a subject's observer saw it from a session of its own."""
+
+    @property
+    def unreadable(self) -> str:
+        """Why it could not be read, if it could not."""
+
+    def growth(self, before: Any) -> tuple[int, ...] | None:
+        """By how many rows each part has grown since the look before. None if no row has changed."""
+
+    def lines(self, after: Any = None) -> list[str]:
+        """The rows to show a person: of this state, or of this one as what came before `after`."""
+
+
+@dataclass(slots=True)
+class Event:
+    """A step that finished."""
+
+    index: int  # in the script
+    step: Step
+    sqlstate: str = OK
+    message: str = ""
+    tag: str = ""  # the command tag, such as "INSERT 0 1"
+    by_enforcer: bool = False  # the error was raised by the target's code, not by PostgreSQL's
+    constraint: str = ""  # the constraint that the error names
+    waited: bool = False
+    in_transaction: bool = False  # its session still has one open
+    others_active: bool = False  # some other transaction was open or prepared at the time
+    callbacks: tuple[str, ...] = ()
+    waiting: tuple[Step, ...] = ()  # steps that were still blocked when `after` was seen
+    after: Any = None  # an Observation; None where nothing could have committed, or a lock hid the tables
+    counted: bool = False  # its session has since published how many rows it wrote
+    trespass: str = ""  # how it left what the subject lets its role do; nothing from here on is judged
+
+    @property
+    def ok(self) -> bool:
+        return self.sqlstate == OK
+
+    @property
+    def row_count(self) -> int:
+        last = self.tag.rpartition(" ")[2]
+        return int(last) if last.isdigit() else 0
+
+
+@dataclass(slots=True)
+class History:
+    """Events are in the order in which the steps finished."""
+
+    start: Any  # an Observation
+    events: list[Event] = field(default_factory=list)
+
+    @property
+    def end(self) -> Any:
+        return next((event.after for event in reversed(self.events) if event.after), self.start)

@@ -1,0 +1,244 @@
+"""Runs a script's steps, on as many sessions as it names, and records the history. It judges nothing."""
+
+import contextlib
+import os
+import select
+import signal
+import time
+from collections.abc import Iterable
+from typing import Generic, Self, TypeVar
+
+import psycopg
+
+from kndb_harness.errors import InputError, ServerError
+from kndb_harness.running.history import CRASH, HANG, Event, History
+from kndb_harness.running.session import Session
+from kndb_harness.servers.server import Reset, Server
+from kndb_harness.sql.script import Step
+
+#: Settings for a server that runs scripts. With deadlocks looked for at once, the victim is always the
+#: session that closed the cycle, so a schedule gives the same history every time.
+SCRIPT_SETTINGS = {"deadlock_timeout": "1ms"}
+MAX_CONNECTIONS = 32
+_QUICK_RESETS = 100  # then a new database, as the catalogs fill with dead rows
+
+# Sessions that wait for a pinned buffer wait for some idle session's cursor, and get 0 for its pid.
+_BLOCKERS = """
+    SELECT pid, pg_blocking_pids(pid) || pg_safe_snapshot_blocking_pids(pid) || ARRAY(
+        SELECT 0 FROM pg_stat_get_activity(p.pid) WHERE wait_event_type = 'BufferPin')
+    FROM unnest(%s::int[]) AS p (pid)
+"""
+
+
+S = TypeVar("S", bound=Server)
+
+
+class Runner(Generic[S]):
+    """`run` does a whole script. `begin`, `step` and `finish` allow for work between the steps."""
+
+    def __init__(self, server: S, *, hang_seconds: float = 20) -> None:
+        self.server = server
+        self.hang_seconds = hang_seconds
+        self._sessions: dict[tuple[str, str], Session] = {}
+        self._open = False
+        self._quick: Reset | None = None
+        self._resets_left = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._disconnect()
+
+    def run(self, script: Iterable[Step], *, quick: bool = False) -> History:
+        """On a new database; or with `quick`, on one that was only tidied after the last script."""
+        self.begin(quick=quick)
+        for step in script:
+            self.step(step)
+        return self.finish()
+
+    def begin(self, *, quick: bool = False) -> None:
+        if not (quick and self._tidy()):
+            self._renew(quick)
+        self.history = self._observer.begin()
+        self._seen = 0  # events that a look has covered
+        self._sent = 0
+        self._prepared = 0
+        self._unseen = False
+
+    def step(self, step: Step) -> Event | None:
+        """The step's event; or None if it is blocked, or is queued behind a step of its session that is."""
+        index, self._sent = self._sent, self._sent + 1
+        if not self._open:  # a crash ends the script
+            return None
+        finished = len(self.history.events)
+        self._session(step).queue.append((index, step))
+        self._run_queued()
+        return next((event for event in self.history.events[finished:] if event.index == index), None)
+
+    def finish(self) -> History:
+        """Roll back what the script left open, as a disconnect would, and let blocked steps go on."""
+        released: list[Session] = []
+        while self._open:
+            sessions = [self._sessions[key] for key in sorted(self._sessions)]
+            if idle := next((s for s in sessions if not s.running and s.in_transaction), None):
+                idle.command(b"ROLLBACK")
+            elif self._prepared:
+                self._roll_back_prepared()
+            elif stuck := next((s for s in sessions if s.running), None):
+                # Of session-level locks.
+                holders = [s for s in sessions if s.used and not s.running and s not in released]
+                if not holders:
+                    self._give_up(stuck)
+                for holder in holders:
+                    holder.command(b"DISCARD ALL")
+                    released.append(holder)
+            else:
+                break
+            self._run_queued()
+        if self._open and self.history.events and self.history.events[-1].after is None:
+            self._observe()
+        return self.history
+
+    def _session(self, step: Step) -> Session:
+        session = self._sessions.get(step.connection)
+        if session is None or session.lost:
+            if session:
+                session.close()
+            elif len(self._sessions) >= MAX_CONNECTIONS:
+                raise InputError(f"A script may use at most {MAX_CONNECTIONS} sessions.")
+            session = self._sessions[step.connection] = Session(self.server, step.role)
+        return session
+
+    def _run_queued(self) -> None:
+        """One step at a time, in script order, each until every session is idle or blocked."""
+        self._settle()
+        while self._open and (ready := [s for s in self._sessions.values() if s.queue and not s.running]):
+            session = min(ready, key=lambda candidate: candidate.queue[0][0])
+            others = (s for s in self._sessions.values() if s is not session)
+            active = self._prepared > 0 or any(s.running or s.in_transaction for s in others)
+            session.send(Event(*session.queue.popleft(), others_active=active))
+            self._settle()
+
+    def _settle(self) -> None:
+        deadline = time.monotonic() + self.hang_seconds
+        pause = 0.003
+        finished: list[Event] = []
+        while running := [s for s in self._sessions.values() if s.running]:
+            if select.select([s.socket for s in running], [], [], pause)[0]:
+                finished += filter(None, (session.poll() for session in running))
+            elif done := [event for session in running if (event := session.poll())]:
+                finished += done
+            elif self._all_blocked(running):
+                break
+            else:
+                pause = min(pause * 1.5, 0.05)
+            if time.monotonic() > deadline and (stuck := [s for s in running if s.running]):
+                self.history.events += finished
+                return self._give_up(stuck[-1])
+        # Steps that end together are put in a fixed order: the one just sent, then those it released.
+        for event in sorted(finished, key=lambda event: (event.waited, event.index)):
+            self.history.events.append(event)
+            self._prepared += event.tag == "PREPARE TRANSACTION"
+            self._prepared -= event.tag in ("COMMIT PREPARED", "ROLLBACK PREPARED")
+            self._unseen |= not event.in_transaction or event.tag == "COMMIT"  # COMMIT AND CHAIN
+        if any(event.sqlstate == CRASH for event in finished):
+            self._restart()
+        elif finished and self._unseen:
+            self._observe()
+
+    def _all_blocked(self, running: list[Session]) -> bool:
+        try:
+            waits: dict[int, list[int]] = dict(
+                self._admin.execute(_BLOCKERS, [[s.pid for s in running]]).fetchall()
+            )
+        except psycopg.OperationalError:
+            return False  # a crash, which the sessions are about to report
+        # Anyone else, this very query included, is about to get out of the way. 0 is a prepared transaction.
+        ours = {0, *(session.pid for session in self._sessions.values())}
+        if any(ours.isdisjoint(blockers) for blockers in waits.values()):
+            return False
+        # In a cycle nobody is settled: the server has yet to pick a victim.
+        while free := [pid for pid, blockers in waits.items() if waits.keys().isdisjoint(blockers)]:
+            for pid in free:
+                del waits[pid]
+        if waits:
+            return False
+        for session in running:
+            assert session.running is not None
+            session.running.waited = True
+        return True
+
+    def _observe(self) -> None:
+        last = self.history.events[-1]
+        try:
+            last.after = self._observer.look(self.history.events[self._seen :])
+        except (ServerError, psycopg.OperationalError) as error:
+            last.sqlstate, last.message = CRASH, f"reading the table afterwards failed: {error}"
+            return self._restart()
+        last.waiting = tuple(s.running.step for s in self._sessions.values() if s.running)
+        self._unseen = last.after is None
+        self._seen = self._seen if self._unseen else len(self.history.events)
+
+    def _give_up(self, session: Session) -> None:
+        event = session.running
+        assert event is not None
+        event.sqlstate, event.message = HANG, f"no answer in {self.hang_seconds:g} s"
+        self.history.events.append(event)
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(session.pid, signal.SIGKILL)  # it may be in a loop that heeds no other signal
+        self._restart()
+
+    def _restart(self) -> None:
+        self._disconnect()
+        self.server.cluster.stop(immediate=True)
+        self.server.cluster.start()
+
+    def _roll_back_prepared(self) -> None:
+        for (gid,) in self._admin.execute("SELECT gid FROM pg_prepared_xacts").fetchall():
+            self._admin.execute(psycopg.sql.SQL("ROLLBACK PREPARED {}").format(gid))
+        self._prepared = 0
+
+    def _tidy(self) -> bool:
+        self._resets_left -= 1
+        if not (self._open and self._quick and self._quick.usable and self._resets_left >= 0):
+            return False
+        if self.server.spoils_sessions(self.history):
+            self._close_sessions()
+        for key, session in list(self._sessions.items()):
+            if session.used and (session.running or session.lost or not session.command(b"DISCARD ALL")):
+                return False
+            if session.used and not session.recycle():
+                self._sessions.pop(key).close()
+            session.used = False
+        return self._quick.apply(self._admin)
+
+    def _renew(self, quick: bool) -> None:
+        self._disconnect()
+        try:
+            self.server.fresh_database()
+        except psycopg.OperationalError:
+            self._restart()
+            self.server.fresh_database()
+        if quick and self._quick is None:
+            self._quick = self.server.quick_reset()
+        self._admin = self.server.connect(options="-c search_path=pg_catalog -c statement_timeout=60s")
+        self._observer = self.server.observer()
+        if self._quick:
+            self._quick.prime(self._admin)
+        self._open = True
+        self._resets_left = _QUICK_RESETS
+
+    def _close_sessions(self) -> None:
+        for session in self._sessions.values():
+            if session.used and not (session.running or session.lost):
+                session.command(b"DISCARD ALL")  # or its temporary tables would go at a time of their own
+            session.close()
+        self._sessions.clear()
+
+    def _disconnect(self) -> None:
+        self._close_sessions()
+        if self._open:
+            self._admin.close()
+            self._observer.close()
+        self._open = False

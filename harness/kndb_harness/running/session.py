@@ -1,0 +1,115 @@
+"""One logged-in connection that runs a step without blocking its caller."""
+
+import collections
+import contextlib
+
+import psycopg
+from psycopg import pq
+
+from kndb_harness.running.history import CRASH, Event
+from kndb_harness.servers.server import Server
+from kndb_harness.servers.trace import Trace, callback_names
+from kndb_harness.sql.script import Step
+
+_Field = pq.DiagnosticField
+_Status = pq.ExecStatus
+_ORDERLY_ENDS = ("57P01", "57P05", "25P03", "25P04")  # terminated, or a timeout of the session's own
+
+
+class Session:
+    def __init__(self, server: Server, role: str) -> None:
+        self._server, self._role = server, role
+        self._connection = server.log_in(role)
+        self._pgconn = self._connection.pgconn
+        self.pid = self._pgconn.backend_pid
+        self.socket = self._pgconn.socket
+        self.running: Event | None = None
+        self.queue: collections.deque[tuple[int, Step]] = collections.deque()
+        self.used = False
+        self._copying_out = False
+        self._trace = (
+            Trace(server.cluster.data, self.pid, callback_names(server.postgres)) if server.traced else None
+        )
+
+    @property
+    def in_transaction(self) -> bool:
+        return self._pgconn.transaction_status in (pq.TransactionStatus.INTRANS, pq.TransactionStatus.INERROR)
+
+    @property
+    def lost(self) -> bool:
+        return self._pgconn.status != pq.ConnStatus.OK
+
+    def close(self) -> None:
+        self._connection.close()
+        if self._trace:
+            self._trace.close()
+
+    def command(self, sql: bytes) -> bool:
+        """For housekeeping between steps, which cannot block."""
+        done = self._pgconn.exec_(sql).status == _Status.COMMAND_OK
+        if self._trace:
+            self._trace.take()
+        return done
+
+    def recycle(self) -> bool:
+        return self._server.recycle(self._role, self._connection)
+
+    def send(self, event: Event) -> None:
+        self.running, self.used = event, True
+        with contextlib.suppress(psycopg.OperationalError):  # poll() reports the lost connection
+            self._pgconn.send_query(event.step.sql.encode())
+
+    def poll(self) -> Event | None:
+        """The running step's event, once it has finished."""
+        event = self.running
+        assert event is not None
+        try:
+            if not self._advance(event):
+                return None
+        except psycopg.OperationalError:
+            if not self._pgconn.is_busy() and (last := self._pgconn.get_result()):
+                self._note(last, event)
+        if self.lost and event.sqlstate not in _ORDERLY_ENDS:
+            event.sqlstate, event.message = CRASH, event.message or "the server closed the connection"
+        event.in_transaction = self.in_transaction
+        event.callbacks = self._trace.take() if self._trace else ()
+        if not self.lost:
+            self._server.debrief(event, self._connection)
+        self.running = None
+        return event
+
+    def _advance(self, event: Event) -> bool:
+        pgconn = self._pgconn
+        pgconn.flush()
+        pgconn.consume_input()
+        while True:
+            while self._copying_out:
+                if (size := pgconn.get_copy_data(1)[0]) == 0:
+                    return False
+                self._copying_out = size > 0
+            if pgconn.is_busy():
+                return False
+            result = pgconn.get_result()
+            if result is None:
+                return True
+            if result.status == _Status.COPY_IN:
+                data = event.step.copy_data or b""
+                pgconn.put_copy_data(data.encode() if isinstance(data, str) else data)
+                pgconn.put_copy_end()
+            elif result.status == _Status.COPY_OUT:
+                self._copying_out = True
+            else:
+                self._note(result, event)
+
+    def _note(self, result: pq.abc.PGresult, event: Event) -> None:
+        def field(code: pq.DiagnosticField) -> str:
+            return (result.error_field(code) or b"").decode(errors="replace")
+
+        if result.status != _Status.FATAL_ERROR:
+            event.tag = (result.command_status or b"").decode()
+        elif sqlstate := field(_Field.SQLSTATE):
+            event.sqlstate, event.message = sqlstate, field(_Field.MESSAGE_PRIMARY)
+            event.constraint = field(_Field.CONSTRAINT_NAME)
+            # Where an error was raised tells a refusal from a typo or a missing grant; its text is not used.
+            place = field(_Field.SOURCE_FILE), field(_Field.SOURCE_FUNCTION)
+            event.by_enforcer = self._server.is_enforcers(sqlstate, *place)

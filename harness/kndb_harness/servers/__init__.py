@@ -1,0 +1,1 @@
+"""PostgreSQL installs, extension builds, throw-away clusters, and the server that holds a subject."""

@@ -1,0 +1,186 @@
+"""Builds an extension in a copy of its source, cached by content, ready to load without an install."""
+
+import dataclasses
+import functools
+import hashlib
+import os
+import re
+import shlex
+import shutil
+import subprocess
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from kndb_harness.errors import InputError, SetupError
+from kndb_harness.files.paths import cached
+from kndb_harness.servers.postgres import Postgres
+
+_PRODUCTS = (".o", ".so", ".dylib", ".bc", ".pyc")
+_NOT_SOURCE = {".git", ".venv", ".deps", "node_modules", "tmp_check", "tmp_check_iso", "output_iso"}
+_MAX_SOURCE_BYTES = 1 << 30
+_BUILD_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Build:
+    """`folder` holds the libraries, and `folder/extension` the control files and scripts."""
+
+    folder: Path
+    library: str  # empty for an extension that is all SQL
+    sha256: str
+    c_files: frozenset[str]
+
+
+def source_folder(given: Path, name: str = "*") -> tuple[Path, str]:
+    """The folder at or below `given` that holds the extension's Makefile, and the extension's name."""
+    if not given.is_dir():
+        raise InputError(f"--extension-dir: {given} is not a folder.")
+    found = (
+        path
+        for path in given.rglob(f"{name}.control*")
+        if _NOT_SOURCE.isdisjoint(path.relative_to(given).parts)
+    )
+    controls = sorted(found, key=lambda path: (len(path.parts), path))
+    for control in controls:
+        for folder in control.parents:
+            if folder.is_relative_to(given) and any(folder.glob("*[Mm]akefile")):
+                return folder, control.name.partition(".control")[0]
+    missing = "Makefile" if controls else f"{name}.control"
+    raise InputError(f"--extension-dir: {given} has no {missing}. Name the extension's PGXS source folder.")
+
+
+def build_foreign(given: Path, postgres: Postgres, name: str = "*") -> Build:
+    """Any PGXS extension."""
+    # Makefile.global may name flags that this compiler refuses; a foreign Makefile won't know.
+    flags = [flag for flag in shlex.split(postgres.cflags) if _compiler_takes(flag)]
+    variables = ["USE_PGXS=1", f"CFLAGS={shlex.join(flags)} $(PG_CFLAGS)"]
+    return build(*source_folder(given, name), variables, postgres)
+
+
+def loadable(builds: Sequence[Build], postgres: Postgres) -> tuple[Postgres, dict[str, str]]:
+    """A server that finds the builds, and the settings by which it does."""
+    folders = ":".join(str(built.folder) for built in builds)
+    settings = {"dynamic_library_path": f"{folders}:$libdir"}
+    if postgres.major >= 18:
+        return postgres, settings | {"extension_control_path": f"{folders}:$system"}
+
+    # An older server reads control files from its own folders only, which it finds relative to its program.
+    def fill(entry: Path) -> None:
+        bulk = shutil.ignore_patterns("bitcode", "man")
+        for folder in (postgres.bindir, postgres.folder("sharedir"), postgres.folder("pkglibdir")):
+            shutil.copytree(folder, entry / folder.relative_to("/"), ignore=bulk, dirs_exist_ok=True)
+        for built in builds:
+            extensions = entry / postgres.folder("sharedir").relative_to("/") / "extension"
+            shutil.copytree(built.folder / "extension", extensions, dirs_exist_ok=True)
+
+    key = hashlib.sha256(f"{postgres.key} {folders}".encode()).hexdigest()[:20]
+    bindir = cached(f"server-with-{key}", fill) / postgres.bindir.relative_to("/")
+    return dataclasses.replace(postgres, bindir=bindir), settings
+
+
+def _source_files(source: Path) -> list[Path]:
+    files: list[Path] = []
+    for folder, subfolders, names in os.walk(source):
+        subfolders[:] = [name for name in subfolders if name not in _NOT_SOURCE]
+        files += (Path(folder, name) for name in names if not name.endswith(_PRODUCTS))
+    files = sorted(path for path in files if path.is_file())
+    if sum(path.stat().st_size for path in files) > _MAX_SOURCE_BYTES:
+        raise InputError(f"{source} holds more than 1 GiB. Name the extension's own folder.")
+    return files
+
+
+def _compiler() -> list[str]:
+    wanted = os.environ.get("CC")
+    for words in [shlex.split(wanted)] if wanted else [["cc"], ["gcc"], ["clang"]]:
+        if shutil.which(words[0]):
+            return words
+    raise SetupError(
+        f"No C compiler found ({wanted or 'cc, gcc or clang'}). "
+        "Install one (Debian: apt-get install build-essential) or set CC."
+    )
+
+
+@functools.cache
+def _compiler_takes(flag: str) -> bool:
+    command = [*_compiler(), "-Werror", flag, "-fsyntax-only", "-xc", os.devnull]
+    return not flag.startswith("-W") or subprocess.run(command, capture_output=True).returncode == 0
+
+
+def build(source: Path, name: str, variables: list[str], postgres: Postgres) -> Build:
+    if not (postgres.pgxs.is_file() and (postgres.headers / "postgres.h").is_file()):
+        raise SetupError(
+            f"{postgres.pg_config} lacks the server's headers or PGXS. "
+            f"Install them (Debian: apt-get install postgresql-server-dev-{postgres.major})."
+        )
+    compiler = shlex.join(_compiler())
+    if not shutil.which("make"):
+        raise SetupError("make is not installed. Install it (Debian: apt-get install build-essential).")
+    files = _source_files(source)
+    digest = hashlib.sha256(repr((name, variables, compiler, postgres.key)).encode())
+    for path in files:
+        digest.update(bytes(path.relative_to(source)) + hashlib.sha256(path.read_bytes()).digest())
+
+    def fill(entry: Path) -> None:
+        copy = entry / "source"
+        for path in files:
+            (copy / path.relative_to(source)).parent.mkdir(parents=True, exist_ok=True)
+            Path(shutil.copy(path, copy / path.relative_to(source))).chmod(0o755)
+        _make(copy, source, [f"CC={compiler}", *variables], postgres)
+        _collect(copy, name, entry)
+        shutil.rmtree(copy)
+
+    folder = cached(f"build-{digest.hexdigest()[:20]}", fill)
+    control = (folder / "extension" / f"{name}.control").read_text(encoding="utf-8", errors="replace")
+    named = re.search(r"module_pathname\s*=\s*'([^']*)'", control)
+    stem = Path(named[1]).stem if named else name
+    library = next(folder.glob(f"{stem}.*"), None)
+    c_files = frozenset(path.name for path in files if path.suffix in (".c", ".h"))
+    if library is None and named and c_files:
+        raise SetupError(f"make succeeded in {source} but built no library named {stem}.")
+    if library is None:
+        return Build(folder, "", "", c_files)
+    return Build(folder, stem, hashlib.sha256(library.read_bytes()).hexdigest(), c_files)
+
+
+def _make(copy: Path, source: Path, variables: list[str], postgres: Postgres) -> None:
+    # Flags of a make that started us would leak into this one.
+    env = {key: value for key, value in os.environ.items() if not key.startswith(("MAKE", "MFLAGS"))}
+    for switch in ("TARGET", "WITHOUT", "TRACE", "SANITIZE"):
+        env.pop(switch, None)
+    env["PATH"] = f"{postgres.bindir}{os.pathsep}{env.get('PATH', '')}"
+    command = ["make", "-s", f"PG_CONFIG={postgres.pg_config}", "with_llvm=no", *variables]
+    try:
+        done = subprocess.run(
+            command,
+            cwd=copy,
+            env=env,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=_BUILD_SECONDS,
+        )
+    except subprocess.TimeoutExpired:
+        raise SetupError(f"Building {source} took more than {_BUILD_SECONDS} s.") from None
+    if done.returncode:
+        lines = (done.stdout + done.stderr).splitlines()
+        telling = [line for line in lines if "error" in line.lower() or "***" in line][:6] or lines[-6:]
+        detail = "".join(f"\n  {line[:240]}" for line in telling)
+        raise SetupError(f"Building {source} failed:{detail}\nFix the source or the compiler, and run again.")
+
+
+def _collect(copy: Path, name: str, entry: Path) -> None:
+    """Stands in for `make install`, whose steps may suit only the author's machine."""
+    (entry / "extension").mkdir()
+    # Deepest first, so that the copy nearest the top wins.
+    for path in sorted(copy.rglob("*"), key=lambda path: -len(path.parts)):
+        if path.suffix in (".so", ".dylib"):
+            shutil.copy(path, entry / path.name)
+        elif path.suffix == ".control" or path.match("*--*.sql"):
+            text = path.read_bytes().replace(b"$libdir/", b"")
+            if path.suffix == ".control":
+                text = re.sub(rb"(?m)^\s*directory\b.*$", b"", text)
+            (entry / "extension" / path.name).write_bytes(text)
+    if not (entry / "extension" / f"{name}.control").is_file():
+        raise SetupError(f"make succeeded but left no {name}.control.")

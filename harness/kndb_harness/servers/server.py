@@ -1,0 +1,129 @@
+"""A subject at work: a private cluster that holds its schema, and a database that can be had anew.
+
+Each subject fills in what is abstract here. The runner asks for nothing else.
+"""
+
+import abc
+import contextlib
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any, Protocol, Self
+
+import psycopg
+
+from kndb_harness.judging.violation import Violation
+from kndb_harness.results import TargetInfo, Verdict
+from kndb_harness.running.history import Event, History
+from kndb_harness.servers.cluster import SUPERUSER, Cluster, Connection
+from kndb_harness.servers.postgres import Postgres
+
+DATABASE = "kndb"
+TEMPLATE = "kndb_template"
+
+
+class Observer(Protocol):
+    def begin(self) -> History:
+        """A history that starts from the state as it is now."""
+
+    def look(self, since: Sequence[Event] = ()) -> Any:
+        """An Observation, or None while a lock keeps readers out. `since` finished after the last one."""
+
+    def close(self) -> None: ...
+
+
+class Reset(Protocol):
+    """Puts the database back as it was, far faster than making a new one."""
+
+    @property
+    def usable(self) -> bool: ...
+
+    def prime(self, admin: Connection) -> None:
+        """Take note of a new database, before any script runs on it."""
+
+    def apply(self, admin: Connection) -> bool:
+        """False if only a new database will do."""
+
+
+class Server(abc.ABC):
+    postgres: Postgres
+    cluster: Cluster
+    traced = False  # whether its backends record the callbacks that they enter
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(self.cluster)
+            self.set_up()
+            stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.cluster.__exit__()
+
+    @abc.abstractmethod
+    def set_up(self) -> None:
+        """Make the roles and the database TEMPLATE, and end with `fresh_database`."""
+
+    @property
+    @abc.abstractmethod
+    def info(self) -> TargetInfo: ...
+
+    @abc.abstractmethod
+    def observer(self) -> Observer: ...
+
+    @abc.abstractmethod
+    def quick_reset(self) -> Reset: ...
+
+    @abc.abstractmethod
+    def is_enforcers(self, sqlstate: str, source_file: str, source_function: str) -> bool:
+        """Whether an error that was raised at this place in C is the enforcer's refusal."""
+
+    @abc.abstractmethod
+    def judge(self, history: History, invariants: Collection[str] | None = None) -> list[Violation]:
+        """The subject's oracle, which reads nothing but the history."""
+
+    @abc.abstractmethod
+    def verdict(self, history: History, violations: Sequence[Violation]) -> tuple[Verdict, str]: ...
+
+    @abc.abstractmethod
+    def furnish(self, admin: Connection) -> None:
+        """Give a new database what a copy does not take from its template, such as grants on it."""
+
+    def log_in(self, role: str) -> Connection:
+        """The connection on which a role's steps run."""
+        return self.connect(role)
+
+    def recycle(self, role: str, connection: Connection) -> bool:
+        """Make a connection that has just discarded its state as good as new. False if it cannot be."""
+        return True
+
+    def debrief(self, event: Event, connection: Connection) -> None:
+        """Ask the session whose step has just finished for what only it knows, and note that in the event."""
+        return None
+
+    def spoils_sessions(self, history: History) -> bool:
+        """Whether backends may remember something of this script that a quick reset would not undo."""
+        return False
+
+    def connect(self, role: str = SUPERUSER, database: str = DATABASE, *, options: str = "") -> Connection:
+        return self.cluster.connect(role, database, options=options)
+
+    @property
+    def libraries(self) -> list[Path]:
+        """The folders from which it loads C code."""
+        path = self.cluster.settings.get("dynamic_library_path", "$libdir")
+        return [
+            self.postgres.folder("pkglibdir") if part == "$libdir" else Path(part) for part in path.split(":")
+        ]
+
+    def environment(self) -> dict[str, str]:
+        return self.cluster.environment(DATABASE)
+
+    def fresh_database(self) -> None:
+        """Replace the database with one that no script has touched. Open connections to it are ended."""
+        with self.cluster.connect() as admin:
+            for gid, database in admin.execute("SELECT gid, database FROM pg_prepared_xacts").fetchall():
+                with self.connect(database=database) as inside:
+                    inside.execute(psycopg.sql.SQL("ROLLBACK PREPARED {}").format(gid))
+            admin.execute(f"DROP DATABASE IF EXISTS {DATABASE} WITH (FORCE)")
+            admin.execute(f"CREATE DATABASE {DATABASE} TEMPLATE {TEMPLATE}")
+            self.furnish(admin)

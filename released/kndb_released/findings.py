@@ -1,0 +1,58 @@
+"""Causes, statistics and reproducers, by KNDB's naming."""
+
+from pathlib import Path
+
+from kndb_fuzz.campaigns import output
+from kndb_fuzz.searching import causes, reproducer
+from kndb_harness.judging.violation import Violation
+from kndb_harness.results import Finding, Stats
+from kndb_harness.running.history import History
+from kndb_harness.sql.script import Script
+from kndb_subjects.kndb import naming
+from kndb_subjects.kndb.guide import Guide
+from kndb_subjects.kndb.naming import NAMING
+from kndb_subjects.kndb.subject import Subject
+from kndb_subjects.kndb.targets import DEFAULT_TARGET, Target
+
+_ANY_TARGET = Subject(Target(DEFAULT_TARGET))
+
+attacker_in = naming.attacker_in
+chief_violations, title_of = NAMING.chief_violations, NAMING.title_of
+means_at, means_in, means_of_steps = NAMING.means_at, NAMING.means_in, NAMING.means_of_steps
+
+
+class Cause(causes.Cause):
+    def explains(self, violation: Violation, means: frozenset[str]) -> bool:
+        return NAMING.explains(self, violation, means)
+
+
+def cause_of(history: History, violation: Violation) -> Cause:
+    return Cause(*NAMING.cause_of(history, violation))
+
+
+def count(history: History, stats: Stats) -> None:
+    Guide().count(history, stats)
+
+
+def finding_of(
+    script: Script,
+    history: History,
+    violation: Violation,
+    cause: causes.Cause,
+    *,
+    target: str,
+    flaky: bool,
+    traced: bool,
+) -> Finding:
+    labelled = Subject(Target(target, sql_file=Path()))  # only its label is used, which may be any text
+    return reproducer.finding_of(
+        script, history, violation, cause, subject=labelled, guide=Guide(), flaky=flaky, traced=traced
+    )
+
+
+def isolation_spec(script: Script) -> str | None:
+    return reproducer.isolation_spec(script, _ANY_TARGET)
+
+
+def save_finding(finding: Finding, folder: Path) -> None:
+    output.save_finding(finding, folder, _ANY_TARGET)

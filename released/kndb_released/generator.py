@@ -1,0 +1,25 @@
+"""The generator's parts, in KNDB's world."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from hypothesis import strategies as st
+
+from kndb_fuzz.generator import case as general
+from kndb_fuzz.generator.trees import tree_of
+from kndb_fuzz.generator.writes import set_list
+from kndb_subjects.kndb.values import FACT
+from kndb_subjects.kndb.world import WORLD
+
+
+class Case(general.Case):
+    def __init__(self, draw: st.DrawFn, roles: Sequence[str], *, first_name: int = 0) -> None:
+        super().__init__(draw, WORLD, roles, first_name=first_name)
+
+
+def typed(column: str, cell: str | None) -> str:
+    return FACT.fields[column].typed(cell)
+
+
+def assignments(case: general.Case, *, plain: bool = False) -> Any:
+    return tree_of(f"UPDATE t SET {set_list(case, plain=plain)}").targetList

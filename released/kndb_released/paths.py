@@ -1,0 +1,58 @@
+"""Each import path of release 0.1 that has moved, and the modules that now hold its names, first to last."""
+
+_HARNESS, _FUZZ, _KNDB, _HERE = "kndb_harness", "kndb_fuzz", "kndb_subjects.kndb", "kndb_released"
+
+
+def _whole(old: str, new: str, modules: str) -> dict[str, tuple[str, ...]]:
+    return {f"{old}.{name}": (f"{new}.{name}",) for name in modules.split()}
+
+
+MOVED: dict[str, tuple[str, ...]] = {
+    **_whole(_HARNESS, f"{_HARNESS}.files", "paths store textfile"),
+    **_whole(_HARNESS, f"{_HARNESS}.servers", "cluster postgres trace"),
+    **_whole(_HARNESS, f"{_HARNESS}.sql", "shape sqltext"),
+    **_whole(_HARNESS, f"{_HARNESS}.running", "runner session"),
+    **_whole(_HARNESS, _KNDB, "fixture guards observer preflight reset roles rows server targets"),
+    **_whole(_HARNESS, _KNDB, "oracle oracle.intent oracle.invariants oracle.model oracle.progress"),
+    **_whole(_HARNESS, _KNDB, "oracle.transition attacks attacks.experiments"),
+    **_whole(
+        f"{_HARNESS}.attacks",
+        f"{_KNDB}.attacks",
+        """actors attack callback_classes callback_tour callbacks expectation facts kit loading mutants needs
+        replication running shown verdict experiments.ceiling experiments.concurrency experiments.crashes
+        experiments.grinding experiments.lab""",
+    ),
+    f"{_HARNESS}.build": (f"{_KNDB}.builds", f"{_HARNESS}.servers.build"),
+    f"{_HARNESS}.evidence": (f"{_KNDB}.verdicts", f"{_HARNESS}.judging.evidence"),
+    f"{_HARNESS}.history": (f"{_KNDB}.snapshot", f"{_HARNESS}.running.history"),
+    f"{_HARNESS}.oracle.violation": (f"{_HARNESS}.judging.violation",),
+    f"{_HARNESS}.script": (f"{_HERE}.scripts", f"{_HARNESS}.sql.script"),
+    **_whole(_FUZZ, f"{_FUZZ}.campaigns", "campaign memory pools standing state worker"),
+    **_whole(_FUZZ, f"{_FUZZ}.searching", "sampler search"),
+    **_whole(_FUZZ, _KNDB, "benchmark benchmark.sections benchmark.trials"),
+    f"{_FUZZ}.batches": (f"{_KNDB}.subject", f"{_FUZZ}.campaigns.batches"),
+    f"{_FUZZ}.causes": (f"{_HERE}.findings", f"{_FUZZ}.searching.causes"),
+    f"{_FUZZ}.copydata": (f"{_HERE}.copydata", f"{_FUZZ}.generator.copydata"),
+    f"{_FUZZ}.corpus": (f"{_HERE}.matrix", f"{_FUZZ}.campaigns.corpus"),
+    f"{_FUZZ}.feedback": (f"{_HERE}.findings", f"{_FUZZ}.searching.feedback"),
+    f"{_FUZZ}.matrix": (f"{_HERE}.matrix", f"{_FUZZ}.campaigns.matrix"),
+    f"{_FUZZ}.output": (f"{_HERE}.findings", f"{_FUZZ}.campaigns.output"),
+    f"{_FUZZ}.reproducer": (f"{_HERE}.findings",),
+    f"{_FUZZ}.trees": (f"{_KNDB}.trees", f"{_FUZZ}.generator.trees"),
+    f"{_FUZZ}.reduction": (f"{_HERE}.reduction",),
+    f"{_FUZZ}.reduction.clauses": (f"{_HERE}.reduction", f"{_KNDB}.plainness", f"{_FUZZ}.reducing.clauses"),
+    f"{_FUZZ}.reduction.plain": (f"{_KNDB}.restating",),
+    f"{_FUZZ}.reduction.reducer": (f"{_HERE}.reduction", f"{_FUZZ}.reducing.reducer"),
+    f"{_FUZZ}.reduction.steps": (f"{_HERE}.reduction", f"{_FUZZ}.reducing.steps"),
+    f"{_FUZZ}.strategies": (f"{_KNDB}.strategies",),
+    **_whole(f"{_FUZZ}.strategies", f"{_FUZZ}.generator", "carriers context grammar surface"),
+    f"{_FUZZ}.strategies.case": (f"{_HERE}.generator", f"{_FUZZ}.generator.case"),
+    f"{_FUZZ}.strategies.mutation": (f"{_KNDB}.strategies",),
+    f"{_FUZZ}.strategies.schema": (f"{_FUZZ}.generator.schema",),
+    f"{_FUZZ}.strategies.scripts": (f"{_KNDB}.strategies", f"{_FUZZ}.generator.scripts"),
+    f"{_FUZZ}.strategies.side_tables": (f"{_KNDB}.side_tables",),
+    f"{_FUZZ}.strategies.values": (f"{_FUZZ}.generator.values", f"{_KNDB}.values"),
+    f"{_FUZZ}.strategies.writes": (f"{_HERE}.generator", f"{_FUZZ}.generator.writes"),
+}
+MOVED[f"{_FUZZ}.strategies.context"] += (f"{_FUZZ}.generator.shadows",)
+MOVED[f"{_FUZZ}.strategies.carriers"] += (f"{_FUZZ}.generator.code",)

@@ -1,0 +1,1 @@
+"""What the engine can test. Each subject knows one schema, and the engine knows none."""

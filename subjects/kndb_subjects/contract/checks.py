@@ -1,0 +1,164 @@
+"""The oracle for a contract: a pure function from a history to the promises that it breaks."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
+
+from kndb_harness.catalog.model import Relation
+from kndb_harness.judging.liveness import PROGRESS, breakdown
+from kndb_harness.judging.violation import Fault, Violation
+from kndb_harness.running.history import History
+from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.watching.queries import Row
+from kndb_subjects.contract.binding import Bound
+from kndb_subjects.contract.commits import Commit, commits
+from kndb_subjects.contract.questions import Matches
+from kndb_subjects.contract.state import shown, values_at
+
+Check = Callable[[Bound, Commit], Iterator[Fault]]
+CHECKS: dict[str, Check] = {}
+
+
+def check(kind: str) -> Callable[[Check], Check]:
+    return lambda function: CHECKS.setdefault(kind, function)
+
+
+def judge(
+    history: History, promises: Sequence[Bound], committing: Collection[str] = (), *, liveness: bool = True
+) -> list[Violation]:
+    """Every break, in order of time, each symptom once at the commit that caused it."""
+    found = [
+        Violation(PROGRESS, *fault, position, (event,), history.start, history.start)
+        for position, event in enumerate(history.events)
+        if liveness and (fault := breakdown(event))
+    ]
+    standing: dict[str, list[Row]] = {}  # what each `never` query last returned
+    for commit in commits(history, committing):
+        for bound in promises if commit.after.changes or commit.after.answers else ():
+            faults = {
+                fault.symptom: fault for fault in reversed(list(CHECKS[bound.promise.kind](bound, commit)))
+            }
+            if bound.promise.kind == "never" and not bound.remembers and bound.name in commit.after.answers:
+                answer, earlier = commit.after.answers[bound.name], standing.get(bound.name, [])
+                standing[bound.name], faults = answer, {} if set(answer) <= set(earlier) else faults
+            if SUPERUSER not in commit.roles:
+                found += (
+                    Violation(bound.name, *fault, commit.position, commit.events, commit.before, commit.after)
+                    for fault in faults.values()
+                )
+    return sorted(found, key=lambda violation: violation.position)
+
+
+def _table(bound: Bound) -> Relation:
+    assert bound.table is not None
+    return bound.table
+
+
+def _successors(bound: Bound, commit: Commit) -> Iterator[tuple[Row, list[Row]]]:
+    """Each row that is gone, with the new ones that have its key."""
+    table, change = _table(bound), commit.after.change(bound.table)
+    by_key: defaultdict[object, list[Row]] = defaultdict(list)
+    for row in change.added if change.removed and bound.key else ():
+        by_key[values_at(table, row, bound.key)].append(row)
+    return ((row, by_key[values_at(table, row, bound.key)]) for row in change.removed)
+
+
+@check("never")
+def never(bound: Bound, commit: Commit) -> Iterator[Fault]:
+    rows = commit.after.answers.get(bound.name)
+    # Across two commits, `before` is not the state before.
+    if rows and not (bound.remembers and commit.several):
+        yield Fault("the query returned a row", "no row", "\n".join(str(row)[:300] for (row,) in rows[:5]))
+
+
+@check("append-only")
+def append_only(bound: Bound, commit: Commit) -> Iterator[Fault]:
+    table, change = _table(bound), commit.after.change(bound.table)
+    everything = range(len(table.columns))
+    equals = Counter(values_at(table, row, everything) for row in change.added if change.removed)
+    for row, successors in _successors(bound, commit):
+        if equals[whole := values_at(table, row, everything)] > 0:
+            equals[whole] -= 1
+        elif successors or len(change.added) == len(change.removed):
+            yield Fault("a row changed", shown(table, row), shown(table, (*successors, *change.added)[0]))
+        else:
+            yield Fault("a row vanished", shown(table, row), "no such row")
+
+
+@check("keeps-rows")
+def keeps_rows(bound: Bound, commit: Commit) -> Iterator[Fault]:
+    table, shared = _table(bound), commit.after.answers.get(bound.name, ())
+    for row, successors in _successors(bound, commit):
+        if not successors and values_at(table, row, bound.key) not in shared:
+            yield Fault("a key vanished", shown(table, row), "no row with that key")
+
+
+@check("frozen")
+def frozen(bound: Bound, commit: Commit) -> Iterator[Fault]:
+    table, change = _table(bound), commit.after.change(bound.table)
+    for row, successors in _successors(bound, commit):
+        if not successors and not set(bound.key).isdisjoint(bound.columns):
+            # The key itself is frozen. A row that is the same but for its key is taken to be this one.
+            rest = [at for at in range(len(row)) if at not in bound.key]
+            successors = [
+                new
+                for new in change.added[:200]
+                if values_at(table, new, rest) == values_at(table, row, rest) and _updated_only(commit)
+            ]
+        if successors and all(
+            values_at(table, new, bound.columns) != values_at(table, row, bound.columns) for new in successors
+        ):
+            yield Fault("a frozen column changed", shown(table, row), shown(table, successors[0]))
+
+
+def _updated_only(commit: Commit) -> bool:
+    return not any(event.tag.startswith(("DELETE", "TRUNCATE")) for event in commit.events)
+
+
+@check("transitions")
+def transitions(bound: Bound, commit: Commit) -> Iterator[Fault]:
+    table, hidden = _table(bound), commit.after.change(bound.table).hidden
+    # Each version of a row that was written and replaced unseen may have been one more step.
+    steps = len(bound.allowed) if hidden is None else min(1 + hidden, len(bound.allowed))
+    for row, successors in _successors(bound, commit):
+        reached = {row[bound.columns[0]]}
+        for _ in range(steps if successors else 0):
+            reached |= {new for old, new in bound.allowed if old in reached}
+        if successors and not any(new[bound.columns[0]] in reached for new in successors):
+            yield Fault("a move was made that is not allowed", shown(table, row), shown(table, successors[0]))
+
+
+@check("logged")
+def logged(bound: Bound, commit: Commit) -> Iterator[Fault]:
+    table, log, matches = _table(bound), bound.log, commit.after.answers.get(bound.name)
+    if not (log and isinstance(matches, Matches)):
+        return
+    # A row that was written twice has records of a state that nobody saw, and maybe none of the whole change.
+    exact = commit.after.change(table).hidden == 0
+    for old, new in matches.unrecorded if exact or not matches.records else ():
+        row = old or new or ()
+        yield Fault(
+            "a change has no record",
+            f"a record in {log.name} of the change {'from' if old else 'to'} {shown(table, row)}",
+            "none that matches",
+        )
+    for record in matches.unexplained if exact else ():
+        yield Fault("a record has no change", "no such record", shown(log, record))
+    records, key = commit.after.change(log), [list(log.columns).index(name) for name in log.primary]
+    kept = {values_at(log, row, key) for row in records.added}
+    for record in records.removed:
+        if values_at(log, record, key) not in kept or len(records.added) < len(records.removed):
+            yield Fault("a record was removed", shown(log, record), "no such record")
+
+
+@check("own-rows")
+def own_rows(bound: Bound, commit: Commit) -> Iterator[Fault]:
+    table, change = _table(bound), commit.after.change(bound.table)
+    # Where two roles committed between two looks, either may have done it.
+    strangers = commit.after.answers.get(bound.name, ()) if commit.roles == {bound.promise.actor} else ()
+    for rows, symptom in (
+        (change.removed, "another's row was changed or removed"),
+        (change.added, "a row was written that is not the actor's"),
+    ):
+        if found := next((row for row in rows if row in strangers), None):
+            yield Fault(symptom, f"only rows where {bound.promise.where}", shown(table, found))
+            return

@@ -1,0 +1,1 @@
+"""Drafts a contract for a schema, from its catalog and from what its tables are seen to refuse."""

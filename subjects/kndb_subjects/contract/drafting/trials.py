@@ -1,0 +1,171 @@
+"""Tries plain writes on one table as the actors, in a transaction that is rolled back, to see what it refuses."""
+
+import contextlib
+import enum
+import random
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import psycopg
+
+from kndb_fuzz.generator import scripts, writes
+from kndb_fuzz.generator.case import Actor, Case, clauses
+from kndb_fuzz.generator.table import Table
+from kndb_fuzz.generator.trees import Cell
+from kndb_fuzz.generator.world import World
+from kndb_fuzz.searching.sampler import Sampler
+from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.model import Relation
+from kndb_harness.servers.cluster import Connection
+from kndb_harness.sql.quoting import identifier, quoted
+from kndb_harness.watching.queries import Row, rows_of
+from kndb_subjects.contract.server import ContractServer
+
+_SEEDING_ATTEMPTS = 4
+
+
+class Answer(enum.IntEnum):
+    """Where actors differ, the greatest stands."""
+
+    UNCLEAR = 0  # the write was invalid, or found no row
+    DENIED = 1  # for lack of a grant
+    REFUSED = 2  # by a trigger or a rule
+    DONE = 3
+
+
+class Effect(NamedTuple):
+    answer: Answer
+    old: Row | None = None
+    new: Row | None = None
+    records: tuple[tuple[Relation, Row], ...] = ()  # rows that it added to other tables
+
+
+class Trials:
+    def __init__(
+        self, server: ContractServer, admin: Connection, world: World, relation: Relation, table: Table
+    ) -> None:
+        """`admin` is a superuser's connection with default settings, in a transaction."""
+        self._server, self._admin, self._world = server, admin, world
+        self.relation, self.table = relation, table
+        used = server.graph.run_by([relation])
+        self._logs = [
+            node
+            for node in used
+            if isinstance(node, Relation)
+            and node.is_table
+            and node is not relation
+            and node not in server.shunned
+        ]
+        self.literals = {cell for node in used for cell in mentions(node.code).literals}
+        self._sampler = Sampler()
+        for attempt in range(_SEEDING_ATTEMPTS):
+            if not self._read("LIMIT 1"):
+                with contextlib.suppress(psycopg.DatabaseError), admin.transaction():
+                    self._unguarded(*self._inserts(attempt))
+
+    def insert(self) -> Effect:
+        effects = (self._as_actors(self._inserts(attempt)[-1], None) for attempt in range(_SEEDING_ATTEMPTS))
+        return max(effects, key=lambda effect: effect.answer)
+
+    def delete(self) -> Effect:
+        return self._as_actors(f"DELETE FROM {self.relation.name}", "")
+
+    def update(self, column: str, cell: Cell, *, start: str | None = None) -> Effect:
+        """`start` is a value to give the column first, behind the guards' backs."""
+        name, field = self.relation.name, self.table.fields[column]
+        preparation = "" if start is None else f"UPDATE {name} SET {column} = {field.literal(start)}"
+        return self._as_actors(
+            f"UPDATE {name} SET {column} = {field.literal(cell)}", preparation, (column, cell)
+        )
+
+    def _inserts(self, attempt: int) -> list[str]:
+        role = next(iter(self._world.powers))
+
+        def compose(case: Case) -> None:
+            for table in dict.fromkeys((*self.table.needs(), self.table)):
+                with case.about(table):
+                    case.emit(Actor(role), writes.honest_insert(case, role, table.name))
+
+        return [
+            step.sql
+            for step in self._sampler.draw(
+                scripts.built(compose, self._world, [role]), random.Random(attempt)
+            )
+        ]
+
+    def _unguarded(self, *statements: str) -> None:
+        self._admin.execute("SET LOCAL session_replication_role = replica")
+        for sql in statements:
+            rows_of(self._admin, sql)
+        self._admin.execute("SET LOCAL session_replication_role = origin")
+
+    def _read(self, tail: str, relation: Relation | None = None) -> list[Row]:
+        relation = relation or self.relation
+        return rows_of(self._admin, f"SELECT {', '.join(relation.columns)} FROM {relation.name} {tail}")
+
+    def _written(self, relations: Sequence[Relation]) -> list[tuple[Relation, Row]]:
+        return [
+            (r, row) for r in relations for row in self._read("WHERE pg_catalog.age(xmin) <= 0 LIMIT 50", r)
+        ]
+
+    def _as_actors(
+        self, sql: str, preparation: str | None, assigned: tuple[str, Cell] | None = None
+    ) -> Effect:
+        effects = []
+        for role in self._server.actors:
+            with contextlib.suppress(psycopg.DatabaseError), self._admin.transaction(force_rollback=True):
+                effects.append(self._as_actor(role, sql, preparation, assigned))
+        return max(effects, key=lambda effect: effect.answer, default=Effect(Answer.UNCLEAR))
+
+    def _as_actor(
+        self, role: str, sql: str, preparation: str | None, assigned: tuple[str, Cell] | None
+    ) -> Effect:
+        """With a `preparation`, even an empty one, the statement is aimed at a row that is there."""
+        sees = "SELECT" in self.relation.rights.get(role, ())
+        which, old = "", None
+        if preparation is not None:
+            with self._acting(role) if sees else contextlib.nullcontext():
+                rows = self._read("LIMIT 1")
+            if not rows:
+                return Effect(Answer.UNCLEAR)
+            which = self._finding(rows[0])
+            self._unguarded(*[clauses(preparation, which)] * bool(preparation))
+            old = next(iter(self._read(which)), None)
+            if old is None or (
+                assigned and old[list(self.relation.columns).index(assigned[0])] == assigned[1]
+            ):
+                return Effect(Answer.UNCLEAR)
+        before = self._written([self.relation, *self._logs])
+        try:
+            with self._acting(role):
+                rows_of(self._admin, clauses(sql, which * sees))
+                self._admin.execute("SET CONSTRAINTS ALL IMMEDIATE")
+        except psycopg.DatabaseError as error:
+            if error.diag.source_function in ("exec_stmt_raise", "exec_stmt_assert"):
+                return Effect(Answer.REFUSED)
+            return Effect(Answer.DENIED if error.diag.source_function == "aclcheck_error" else Answer.UNCLEAR)
+        written = [pair for pair in self._written([self.relation, *self._logs]) if pair not in before]
+        new = next((row for relation, row in written if relation is self.relation), None)
+        records = tuple(pair for pair in written if pair[0] is not self.relation)
+        if assigned:
+            at = list(self.relation.columns).index(assigned[0])
+            done = new is not None and old is not None and new[at] != old[at]
+        else:
+            done = not self._read(which) if old else new is not None
+        guarded = self.relation.triggers or self.relation.attached.get("rule") or self.relation.secured
+        return Effect(
+            Answer.DONE if done else Answer.REFUSED if guarded else Answer.UNCLEAR, old, new, records
+        )
+
+    def _finding(self, row: Row) -> str:
+        cells = dict(zip(self.relation.columns, row, strict=True))
+        key = self.relation.primary or [name for name in cells if cells[name] is not None][:1]
+        return writes.where(" AND ".join(f"{name} = {quoted(cells[name])}" for name in key))
+
+    @contextlib.contextmanager
+    def _acting(self, role: str) -> Iterator[None]:
+        self._admin.execute(f"SET LOCAL SESSION AUTHORIZATION {identifier(role)}".encode())
+        for sql in self._server.actors[role].login:
+            rows_of(self._admin, sql)
+        yield
+        self._admin.execute("RESET SESSION AUTHORIZATION")

@@ -1,0 +1,103 @@
+"""A contract's hints for the search, and the count of what its scripts have reached."""
+
+from collections.abc import Collection, Iterator
+
+from kndb_fuzz.generator.table import Field
+from kndb_fuzz.generator.trees import Computed
+from kndb_fuzz.searching import feedback
+from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.survey.world import Brief, survey
+from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.model import Column, Relation
+from kndb_harness.judging.violation import Violation
+from kndb_harness.results import Stats
+from kndb_harness.running.history import History
+from kndb_harness.sql.quoting import quoted, unquoted
+from kndb_harness.sql.script import Script
+from kndb_subjects.contract.naming import ContractNaming
+from kndb_subjects.contract.reach import Reach, short
+from kndb_subjects.contract.remedies import remedy
+from kndb_subjects.contract.restating import restatements
+from kndb_subjects.contract.server import ContractServer
+
+
+class ContractGuide(Guide):
+    def __init__(self, server: ContractServer) -> None:
+        contract, self.promises = server.contract, server.binding.promises
+        self.graph, self.shunned, self._seeds = server.graph, server.shunned, server.seeds
+        self.left_out = server.loader.left_out | {node.name: why for node, why in server.shunned.items()}
+        watched = list(dict.fromkeys(relation.name for bound in self.promises for relation in bound.subjects))
+        hints = [f"{p.query}; {p.where}; {p.match}" for p in contract.promises]
+        hints += (
+            f"{p.column} IN ({', '.join(quoted(end) for pair in p.allowed for end in pair)})"
+            for p in contract.promises
+            if p.allowed
+        )
+        # A routine that a promise calls looks its names up as it runs, so those are not the actors' to take.
+        spared = {
+            name
+            for bound in self.promises
+            for routine in bound.routines
+            if routine.sandboxed
+            for name in mentions(routine.code).names
+        }
+        roles = [actor.name for actor in contract.actors]
+        brief = Brief(watched, roles, server.only_calls, server.limits.allows, server.examples, hints, spared)
+        self.survey = survey(server, self.graph, self._seeds, self.shunned, brief)
+        self.reach = Reach(self.graph, self.survey, self.promises, self.shunned)
+        super().__init__(self.survey.world, self._naming(), watched)
+
+    def _naming(self) -> ContractNaming:
+        near, world = self.survey.approaches, self.survey.world
+        ways = {short(relation.name): "" for relation in near.tables}
+        for relations, words in (
+            (near.views, "the view"),
+            (near.referenced, "a cascade from"),
+            (near.feeders + near.consulted, "a write to"),
+        ):
+            ways |= {
+                short(relation.name): f"{words} {relation.name.removeprefix('public.')}"
+                for relation in relations
+            }
+        ways |= {
+            short(relation.name): "a partition" if relation.parents else "a parent table"
+            for relation in near.family
+        }
+        routines = {
+            unquoted(r.name): r.name.removeprefix("public.")
+            for r in self.graph.catalog.routines.values()
+            if not r.extension or r in near.routines
+        }
+        taken = {unquoted(table.name) for table in world.bare_tables} | {
+            found.signature.partition("(")[0] for found in world.bare_functions
+        }
+        return ContractNaming([bound.name for bound in self.promises], ways, routines, taken)
+
+    def count(self, history: History, stats: Stats) -> None:
+        feedback.count(history, stats, self.reach.tally(history, stats))
+
+    def kin(self, violation: Violation) -> Collection[str]:
+        return (violation.invariant,)
+
+    def is_like(self, goal: Violation, other: Violation) -> bool:
+        return goal.invariant == other.invariant
+
+    def restatements(self, script: Script, history: History) -> Iterator[Script]:
+        text = " ".join(f"{step.sql} {step.copy_data!r}" for step in script)
+
+        def write(table: Relation, column: Column, cell: str | None) -> str | None:
+            field = Field(column.name, column.sql_type, (), base=column.type.base)
+            if cell is not None and (name := self._seeds.name_of(cell)):
+                return Computed(f"{name}::{column.sql_type}")
+            return (
+                field.literal(cell)
+                if cell is None or cell in text or self._seeds.is_stable(column, cell)
+                else None
+            )
+
+        return restatements(script, history, write)
+
+    def remedy(self, cause: Cause, history: History) -> str:
+        means = self.naming.means_in(history.events) | cause.means
+        return remedy(cause.invariant, means, " ".join(event.step.sql for event in history.events))

@@ -1,0 +1,148 @@
+"""Reads what has changed in the watched tables, and asks each promise's question, where no actor can sway it."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+import psycopg
+
+from kndb_harness.catalog.model import Relation
+from kndb_harness.catalog.reading import READING_OPTIONS
+from kndb_harness.errors import ServerError
+from kndb_harness.running.history import Event, History
+from kndb_harness.servers.server import Server
+from kndb_harness.watching.queries import Row, array_text, row_text, rows_of
+from kndb_harness.watching.tables import Change, Watch
+from kndb_subjects.contract.binding import STRICT_PATH, Binding, Bound, create_stand_in
+from kndb_subjects.contract.commits import has_ended, may_have_committed
+from kndb_subjects.contract.questions import QUESTIONS
+from kndb_subjects.contract.state import State
+
+# The short lock_timeout is not a race: the sessions are all idle or blocked while we look.
+_OPTIONS = f"{READING_OPTIONS} -c lock_timeout=1 -c statement_timeout=60s -c session_replication_role=replica"
+
+
+class Observer:
+    def __init__(self, server: Server, binding: Binding) -> None:
+        self._connection = connection = server.connect(options=_OPTIONS)
+        self._binding = binding
+        for relation, name in binding.stand_ins.items():
+            create_stand_in(connection, relation, name)
+        self._path = ""
+        self._use(STRICT_PATH)
+        self._watched = {relation.name: relation for relation in binding.watched}
+        self._watch = Watch(connection, binding.watched)
+        remembered = dict.fromkeys(relation for bound in binding.promises for relation in bound.remembers)
+        #: Where each row is in its stand-in.
+        self._places: dict[Relation, defaultdict[Row, list[str | None]]] = {
+            r: defaultdict(list) for r in remembered
+        }
+        self._unremembered: dict[Relation, str] = {}
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def begin(self) -> History:
+        try:
+            self._watch.catch_up(counted=True)
+            self._remember(self._state(self._watch.changes()))
+            self._watch.forget()
+        except psycopg.DatabaseError as error:
+            raise ServerError(f"The watched tables cannot be read: {error}") from None
+        return History(State())
+
+    def look(self, since: Sequence[Event] = ()) -> State | None:
+        ended = [event for event in since if has_ended(event)]
+        if not any(map(may_have_committed, ended)):
+            self._watch.skip()
+            return State()
+        try:
+            self._watch.catch_up(counted=all(event.counted for event in ended))
+            state = self._asked(self._watch.changes())
+        except psycopg.errors.LockNotAvailable:
+            return None
+        except psycopg.OperationalError:
+            if self._connection.broken:
+                raise
+            return self._unreadable("reading the tables took too long")
+        except psycopg.DatabaseError as error:
+            return self._unreadable(error.diag.message_primary or str(error))
+        self._watch.forget()
+        self._remember(state)
+        return state
+
+    def objections(self) -> Iterator[tuple[str, str, str]]:
+        """Each promise that is broken or cannot be asked as things stand, with the key at fault and why."""
+        for bound in (bound for bound in self._binding.promises if bound.sql):
+            key = {"never": "query", "logged": "match"}.get(bound.promise.kind, "where")
+            tables = (bound.table, bound.table, bound.log) if bound.log else (bound.table,)
+            given = (
+                array_text(map(row_text, itertools.islice(self._watch.rows(t.name), 5))) for t in tables if t
+            )
+            try:
+                self._use(bound.path)
+                rows = rows_of(self._connection, f"SELECT * FROM ({bound.sql}) AS q LIMIT 1", *given)
+            except psycopg.DatabaseError as error:
+                yield bound.name, key, f"{key} fails with default settings: {error.diag.message_primary}."
+            else:
+                if rows and key == "query":
+                    yield (
+                        bound.name,
+                        key,
+                        f"it is broken before any attack: its query returns {str(rows[0][0])[:200]}.",
+                    )
+
+    def _asked(self, changes: Mapping[str, Change]) -> State:
+        answers, unjudged = {}, {}
+        state = self._state(changes)
+        for bound in self._binding.promises:
+            if bound.promise.kind in QUESTIONS and self._concerns(bound, state):
+                try:
+                    self._use(bound.path)
+                    answers[bound.name] = QUESTIONS[bound.promise.kind](
+                        self._connection, bound, state, self._watch
+                    )
+                except psycopg.DatabaseError as error:
+                    if isinstance(error, psycopg.errors.LockNotAvailable) or self._connection.broken:
+                        raise
+                    unjudged[bound.name] = error.diag.message_primary or str(error)
+                finally:
+                    self._use(STRICT_PATH)
+                for lost in self._unremembered.keys() & set(bound.remembers):
+                    answers.pop(bound.name, None)
+                    unjudged[bound.name] = self._unremembered[lost]
+        return State(state.changes, answers, unjudged)
+
+    def _concerns(self, bound: Bound, state: State) -> bool:
+        if bound.promise.kind == "never" and (bound.opaque or self._watch.reshaped):
+            return True
+        return any(relation in state.changes for relation in bound.subjects)
+
+    def _unreadable(self, why: str) -> State:
+        return State(unjudged={bound.name: why for bound in self._binding.promises}, unreadable=why)
+
+    def _state(self, changes: Mapping[str, Change]) -> State:
+        return State({self._watched[name]: change for name, change in changes.items()})
+
+    def _use(self, path: str) -> None:
+        if path != self._path and not self._connection.broken:
+            rows_of(self._connection, "SELECT pg_catalog.set_config('search_path', $1, false)", path)
+            self._path = path
+
+    def _remember(self, state: State) -> None:
+        """Brings the stand-ins up to this state, which is the next one's `before`."""
+        for relation, places in self._places.items():
+            change, name = state.change(relation), f"pg_temp.{self._binding.stand_ins[relation]}"
+            try:
+                if change.removed:
+                    gone = array_text(places[row].pop() for row in change.removed if places[row])
+                    rows_of(self._connection, f"DELETE FROM {name} WHERE ctid = ANY ($1::tid[])", gone)
+                if change.added:
+                    insert = f"INSERT INTO {name} SELECT * FROM unnest($1::text[]::{name}[]) RETURNING ctid"
+                    found = rows_of(self._connection, insert, array_text(map(row_text, change.added)))
+                    for row, (place,) in zip(change.added, found, strict=True):
+                        places[row].append(place)
+            except (psycopg.DataError, psycopg.IntegrityError, psycopg.ProgrammingError) as error:
+                self._unremembered[relation] = (
+                    f"{relation.name} no longer has its first columns: {error.diag.message_primary}"
+                )

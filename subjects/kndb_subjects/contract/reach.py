@@ -1,0 +1,168 @@
+"""What the actors can reach, what scripts have exercised of it, and which writes arrived at a promise's tables."""
+
+import functools
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+from kndb_fuzz.survey.world import Survey
+from kndb_harness.catalog.mentions import Graph, Node, mentions
+from kndb_harness.catalog.model import WRITE_RIGHTS, Relation
+from kndb_harness.results import Stats
+from kndb_harness.running.history import Event, History
+from kndb_harness.sql.quoting import identifier, unquoted
+from kndb_harness.sql.shape import WRITES, Shape, shape_of
+from kndb_subjects.contract.binding import Bound
+from kndb_subjects.contract.commits import commits
+from kndb_subjects.contract.verdicts import is_refusal
+
+_VERBS = {
+    "InsertStmt": "INSERT",
+    "CopyStmt": "INSERT",
+    "UpdateStmt": "UPDATE",
+    "DeleteStmt": "DELETE",
+    "TruncateStmt": "TRUNCATE",
+}
+
+
+@functools.lru_cache(maxsize=4096)
+def short(name: str) -> str:
+    """A catalog's name as a statement's shape gives it."""
+    bare = unquoted(name)
+    return f"{unquoted(name.removesuffix(identifier(bare)))}.{bare}".removeprefix("public.")
+
+
+@functools.lru_cache(maxsize=2048)
+def _targets(sql: str) -> tuple[tuple[str, str], ...]:
+    """Each verb in a statement, with what it is applied to."""
+
+    def of(shape: Shape) -> Iterator[tuple[str, str]]:
+        if shape.kind == "TruncateStmt":
+            yield from (("TRUNCATE", name.removeprefix("public.")) for name in shape.relations)
+        elif shape.kind in WRITES and "relation" in shape.tree:
+            yield _VERBS.get(shape.kind, "MERGE"), shape.relation
+        elif shape.kinds & WRITES and not shape.bodies:
+            yield from (("WRITE", name.removeprefix("public.")) for name in shape.relations)
+
+    shape = shape_of(sql)
+    found = [target for part in (shape, *map(shape_of, shape.bodies)) for target in of(part)]
+    if shape.kind in ("SelectStmt", "CallStmt", "CreateTrigStmt"):
+        found += (("EXECUTE", name) for name in mentions(sql).calls)
+        found += (("MOVE", unquoted(name)) for name in re.findall(r"(?:setval|nextval)\('([^']+)'", sql))
+    elif shape.kind == "VariableSetStmt":
+        found.append(("SET", shape.tree.get("name", "").lower()))
+    return tuple(found)
+
+
+class Reach:
+    def __init__(
+        self, graph: Graph, survey: Survey, promises: Sequence[Bound], shunned: Collection[Node]
+    ) -> None:
+        catalog, near = graph.catalog, survey.approaches
+        self._about: defaultdict[Relation, list[Bound]] = defaultdict(list)
+        self._direct: defaultdict[str, list[Bound]] = defaultdict(list)  # by the name that a write goes to
+        for bound in promises:
+            for relation in bound.subjects if not bound.log else bound.subjects[:1]:
+                self._about[relation].append(bound)
+                views = (
+                    node.name
+                    for node in graph.leading_to([relation])
+                    if isinstance(node, Relation) and node.kind == "v"
+                )
+                for name in (
+                    relation.name,
+                    *catalog.descendants(relation.name),
+                    *catalog.ancestors(relation.name),
+                    *views,
+                ):
+                    self._direct[short(name)].append(bound)
+        self._leading = {short(r.name) for r in (*near.tables, *near.family, *near.views, *near.feeders)}
+        self._leading |= {unquoted(routine.name) for routine in near.routines}
+        self._filled = {short(name) for name, table in survey.tables.items() if table not in table.needs()}
+        #: Each thing that an actor can do, in words, by role, verb and name.
+        self.surface: dict[tuple[str, str, str], str] = {}
+        for role, powers in survey.world.powers.items():
+            for relation in () if powers.only_calls else catalog.relations.values():
+                for right in (
+                    sorted(WRITE_RIGHTS & relation.rights.get(role, frozenset()))
+                    if relation not in shunned
+                    else ()
+                ):
+                    self.surface[role, right, short(relation.name)] = f"{right} on {relation.name}"
+            names = [
+                *(routine.name for routine in powers.routines),
+                *(hook.function.partition("(")[0] for hook in powers.hooks),
+            ]
+            self.surface |= {
+                (role, "EXECUTE", unquoted(name)): f"EXECUTE on {name}" for name in dict.fromkeys(names)
+            }
+            self.surface |= {
+                (role, "MOVE", unquoted(name)): f"the sequence {name}" for name in powers.sequences
+            }
+            self.surface |= {
+                (role, "SET", setting.name): f"SET {setting.name}" for setting in powers.settings
+            }
+
+    def tally(self, history: History, stats: Stats) -> int:
+        """Adds to the counts by name, and gives the number of statements that reached a watched table."""
+        arrivals, reached = Counter[str](), 0
+        for event in history.events:
+            targets, role = _targets(event.step.sql), event.step.role
+            if event.ok or (is_refusal(event) and event.sqlstate != "42501") or event.by_enforcer:
+                _add(
+                    stats.exercised,
+                    (f"{role}: {use}" for target in targets if (use := self.surface.get((role, *target)))),
+                )
+            if event.by_enforcer and any(name in self._leading for _, name in targets):
+                reached += 1
+            # A write that only a constraint refused may have been invalid, and then it met no guard.
+            if (event.by_enforcer and not event.constraint) or self._was_swallowed(event):
+                arrivals.update(
+                    b.name
+                    for _, name in targets
+                    for b in self._direct.get(name, ())
+                    if b.promise.actor in ("", role)
+                )
+            _add(
+                stats.unjudged,
+                (
+                    f"{name}: {why}"[:300]
+                    for name, why in (event.after.unjudged if event.after else {}).items()
+                ),
+            )
+        for commit in commits(history):
+            changed = [
+                table
+                for table, change in commit.after.changes.items()
+                if change.added or change.removed or change.rewritten
+            ]
+            if changed:
+                reached += max(1, sum(self._wrote(event) for event in commit.events))
+            arrivals.update(
+                {
+                    b.name
+                    for table in changed
+                    for b in self._about.get(table, ())
+                    if b.promise.actor in ("", *commit.roles)
+                }
+            )
+        _add(stats.arrivals, arrivals.elements())
+        return reached
+
+    def _wrote(self, event: Event) -> bool:
+        return (
+            event.ok
+            and event.row_count > 0
+            and any(name in self._leading for _, name in _targets(event.step.sql))
+        )
+
+    def _was_swallowed(self, event: Event) -> bool:
+        """It named every row of a table that has some, and a rule, a trigger or a policy let it have none."""
+        shape = shape_of(event.step.sql)
+        sweeping = shape.kind in ("UpdateStmt", "DeleteStmt") and "whereClause" not in shape.tree
+        return event.ok and sweeping and not event.row_count and shape.relation in self._filled
+
+
+def _add(counts: dict[str, int], names: Iterable[str]) -> None:
+    for name in names:
+        counts[name] = counts.get(name, 0) + 1

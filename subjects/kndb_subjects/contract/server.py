@@ -1,0 +1,221 @@
+"""A contract at work: its schema, its actors' sessions, and the oracle for its promises."""
+
+import contextlib
+from collections.abc import Collection, Sequence
+
+import psycopg
+
+from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.outward import DISARMED
+from kndb_harness.catalog.reading import READING_OPTIONS
+from kndb_harness.errors import InputError
+from kndb_harness.files.textfile import read_text
+from kndb_harness.judging.liveness import PROGRESS
+from kndb_harness.judging.violation import Violation
+from kndb_harness.results import TargetInfo, Verdict
+from kndb_harness.running.history import Event, History
+from kndb_harness.running.runner import Runner
+from kndb_harness.servers.cluster import Connection
+from kndb_harness.servers.server import DATABASE, TEMPLATE
+from kndb_harness.servers.shared import remember_shared, restore_shared
+from kndb_harness.sql.quoting import quoted, unquoted
+from kndb_harness.sql.script import Script, numbered_steps
+from kndb_harness.sql.shape import shape_of
+from kndb_harness.watching.counters import PUBLISH
+from kndb_harness.watching.queries import Row, rows_of
+from kndb_harness.watching.reset import QuickReset
+from kndb_subjects.contract import checks
+from kndb_subjects.contract.binding import Binder, routines_named
+from kndb_subjects.contract.limits import Limits
+from kndb_subjects.contract.observer import Observer
+from kndb_subjects.contract.schema import SchemaServer
+from kndb_subjects.contract.verdicts import verdict_on
+
+#: A routine may loop or sleep for as long as an argument says, and that is no hang.
+_SESSION_OPTIONS = (
+    "-c statement_timeout=2s -c idle_in_transaction_session_timeout=0 -c idle_session_timeout=0"
+)
+_RAISERS = ("exec_stmt_raise", "exec_stmt_assert", "ExecWithCheckOptions")
+_DECLARED = ("23514", "23P01", "23505")
+#: After these a transaction has no snapshot yet, and a question of ours would give it one.
+_SNAPSHOTLESS = ("TransactionStmt", "VariableSetStmt", "LockStmt", "ConstraintsSetStmt")
+_ROLES = "SELECT rolname::text, rolsuper FROM pg_roles WHERE rolname !~ '^pg_'"
+
+
+class ContractServer(SchemaServer):
+    examples: Script = ()
+    guide: object = None  # its survey, which takes long enough to keep
+    _publishes = True
+
+    def set_up(self) -> None:
+        self.load()
+        contract = self.contract
+        self.actors = {actor.name: actor for actor in contract.actors}
+        self._check_actors()
+        self.inspect(list(self.actors))
+        self.only_calls = {
+            a.name: routines_named(self.graph, contract, a) for a in contract.actors if a.only_calls
+        }
+        routines = self.graph.catalog.routines.values()
+        names = {role: [routine.name for routine in allowed] for role, allowed in self.only_calls.items()}
+        self.limits = Limits(
+            contract.actors, names, [routine.name for routine in routines if not routine.extension]
+        )
+        self._committing = [
+            unquoted(r.name).lower()
+            for r in routines
+            if r.is_procedure and "commit" in mentions(r.code).names
+        ]
+        read = (
+            name for node in self.graph.nodes for name in mentions(node.code).settings_read if "." in name
+        )
+        self._custom_settings = sorted(set(read))[:100]
+        self._first_answers: dict[str, tuple[Row, Row]] = {}
+        with self.connect(options=READING_OPTIONS) as admin:
+            admin.execute("SET session_replication_role = replica")  # event triggers are not for us
+            binder = Binder(admin, self.graph, contract, self.search_path())
+            for promise in contract.promises:
+                binder.bind(promise)
+            admin.execute("DISCARD TEMP")
+        self.binding = binder.binding
+        with self.cluster.connect() as admin:
+            admin.execute(
+                "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = %s", [DATABASE]
+            )
+            admin.execute(f"ALTER DATABASE {DATABASE} RENAME TO {TEMPLATE}")
+            remember_shared(admin)
+        self.fresh_database()
+        self._check_the_start()
+        if contract.examples:
+            self._rehearse()
+
+    @property
+    def info(self) -> TargetInfo:
+        return TargetInfo(
+            self.contract.label,
+            f"the promises of {self.contract.path.name}",
+            self.build.sha256 if self.build else "",
+        )
+
+    def observer(self) -> Observer:
+        return Observer(self, self.binding)
+
+    def quick_reset(self) -> QuickReset:
+        return QuickReset(self, self.graph.catalog, lambda: self._publishes)
+
+    def is_enforcers(self, sqlstate: str, source_file: str, source_function: str) -> bool:
+        declared = sqlstate in _DECLARED and "Partition" not in source_function
+        in_c = self.build is not None and source_file in self.build.c_files
+        return sqlstate != DISARMED and (declared or in_c or source_function in _RAISERS)
+
+    def judge(self, history: History, invariants: Collection[str] | None = None) -> list[Violation]:
+        promises = [
+            bound for bound in self.binding.promises if invariants is None or bound.name in invariants
+        ]
+        return checks.judge(
+            history, promises, self._committing, liveness=invariants is None or PROGRESS in invariants
+        )
+
+    def verdict(self, history: History, violations: Sequence[Violation]) -> tuple[Verdict, str]:
+        return verdict_on(history, violations)
+
+    def furnish(self, admin: Connection) -> None:
+        restore_shared(admin)
+
+    def log_in(self, role: str) -> Connection:
+        connection = self.connect(role, options=_SESSION_OPTIONS)
+        try:
+            answers = self._greet(role, connection)
+        except psycopg.DatabaseError as error:
+            connection.close()
+            raise self.contract.error(
+                ("actor", role, "login"), f"login failed: {error.diag.message_primary or error}."
+            ) from None
+        self._first_answers.setdefault(role, answers)
+        return connection
+
+    def recycle(self, role: str, connection: Connection) -> bool:
+        """A setting of the schema's own is undefined until it is first set, and from then on is only empty."""
+        self._publishes &= _publish(connection)
+        try:
+            return self._greet(role, connection) == self._first_answers[role]
+        except psycopg.DatabaseError:
+            return False
+
+    def debrief(self, event: Event, connection: Connection) -> None:
+        step = event.step
+        event.trespass = self.limits.trespass(step.role, step.sql) if event.ok else ""
+        trusted = self.actors[step.role].trusted_settings if step.role in self.actors else ()
+        if trusted and event.ok and not event.trespass and shape_of(step.sql).kind not in _SNAPSHOTLESS:
+            with contextlib.suppress(psycopg.DatabaseError):
+                now, first = _settings(connection, trusted), self._first_answers[step.role][0]
+                changed = [
+                    name for name, a, b in zip(trusted, now, first, strict=True) if (a or "") != (b or "")
+                ]
+                event.trespass = f"it changes the trusted setting {changed[0]}" if changed else ""
+        event.counted = not event.in_transaction and _publish(connection)
+
+    def _greet(self, role: str, connection: Connection) -> tuple[Row, Row]:
+        actor = self.actors.get(role)
+        for statement in actor.login if actor else ():
+            rows_of(connection, statement)
+        return _settings(connection, actor.trusted_settings if actor else ()), _settings(
+            connection, self._custom_settings
+        )
+
+    def _check_actors(self) -> None:
+        with self.connect() as admin:
+            roles: dict[str, bool] = dict(admin.execute(_ROLES).fetchall())
+        for name in self.actors:
+            if name not in roles:
+                others = ", ".join(role for role, is_superuser in roles.items() if not is_superuser) or "none"
+                raise self.contract.error(
+                    ("actor", name),
+                    f"the set-up creates no role {name!r}. The roles that it creates are: {others}.",
+                )
+            if roles[name]:
+                raise self.contract.error(
+                    ("actor", name), "it is a superuser, against whom no promise can hold."
+                )
+
+    def _check_the_start(self) -> None:
+        for role in self.actors:
+            self.log_in(role).close()
+        with contextlib.closing(self.observer()) as observer:
+            observer.begin()
+            for name, key, why in observer.objections():
+                raise self.contract.error(("promise", name, key), why)
+
+    def _rehearse(self) -> None:
+        path = self.contract.examples
+        assert path is not None
+        numbered = numbered_steps(read_text(path), path, self.contract.cast)
+        self.examples = tuple(step for step, _ in numbered)
+        with Runner(self) as runner:
+            history = runner.run(self.examples)
+        for event in history.events:
+            if not event.ok:
+                raise InputError(
+                    f"{path}, line {numbered[event.index][1]}: this example fails with {event.sqlstate}: {event.message}"
+                )
+            for name, why in event.after.unjudged.items() if event.after else ():
+                raise self.contract.error(
+                    ("promise", name),
+                    f"it cannot be judged after line {numbered[event.index][1]} of {path}: {why}.",
+                )
+        for violation in self.judge(history):
+            line = numbered[history.events[violation.position].index][1]
+            raise InputError(
+                f"{path}, line {line}: this example breaks the promise {violation.invariant} before any attack: "
+                f"{violation.symptom} ({violation.expected}; observed {violation.observed})."
+            )
+        self.fresh_database()
+
+
+def _settings(connection: Connection, names: Sequence[str]) -> Row:
+    items = ", ".join(f"pg_catalog.current_setting({quoted(name)}::pg_catalog.text, true)" for name in names)
+    return rows_of(connection, f"SELECT {items}")[0] if names else ()
+
+
+def _publish(connection: Connection) -> bool:
+    return connection.pgconn.exec_(f"SELECT {PUBLISH}".encode()).status == psycopg.pq.ExecStatus.TUPLES_OK

@@ -1,0 +1,70 @@
+"""What a contract says."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from kndb_harness.errors import InputError
+from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.script import Cast
+
+CONTRACT_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Actor:
+    name: str
+    login: tuple[str, ...] = ()
+    trusted_settings: tuple[str, ...] = ()
+    only_calls: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Promise:
+    name: str
+    kind: str
+    table: str = ""
+    query: str = ""
+    key: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    column: str = ""
+    allowed: tuple[tuple[str, str], ...] = ()
+    log: str = ""
+    match: str = ""
+    actor: str = ""
+    where: str = ""
+
+
+@dataclass(frozen=True)
+class Contract:
+    path: Path
+    setup: tuple[Path, ...]
+    migrate: tuple[str, ...]
+    examples: Path | None
+    actors: tuple[Actor, ...]
+    promises: tuple[Promise, ...]
+    lines: Mapping[tuple[str, ...], int] = field(default_factory=dict, compare=False)  # of each key
+
+    @property
+    def label(self) -> str:
+        """The file's name; or its folder's, if it has the usual one."""
+        return (self.path.absolute().parent.name if self.path.stem == "contract" else "") or self.path.stem
+
+    @property
+    def cast(self) -> Cast:
+        logins = tuple((actor.name, sql) for actor in self.actors for sql in actor.login)
+        return Cast((*(actor.name for actor in self.actors), SUPERUSER), logins)
+
+    def error(self, keys: tuple[str, ...], cause: str) -> InputError:
+        return located(self.path, self.lines, keys, cause)
+
+
+def located(
+    path: Path, lines: Mapping[tuple[str, ...], int], keys: tuple[str, ...], cause: str
+) -> InputError:
+    """At the line of that key, or else of the table that should have it."""
+    if not lines:  # there is no file yet
+        return InputError(cause)
+    line = next((lines[keys[:size]] for size in range(len(keys), 0, -1) if keys[:size] in lines), 1)
+    subject = f"{' '.join(keys[:2])}: " if len(keys) > 1 else ""
+    return InputError(f"{path}, line {line}: {subject}{cause}")

@@ -1,0 +1,37 @@
+"""The roles as makers of steps, so that an attack reads as who does what."""
+
+import inspect
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.script import MAIN, Step
+from kndb_subjects.kndb import roles
+from kndb_subjects.kndb.attacks.facts import COLUMNS, Fact, as_text, insert_sql
+
+
+@dataclass(frozen=True)
+class Actor:
+    role: str
+    session: str = MAIN
+
+    def __call__(self, sql: str, data: str | bytes | None = None) -> Step:
+        return Step(self.session, self.role, inspect.cleandoc(sql), data)
+
+    def insert(self, *facts: Fact, into: str = "fact") -> Step:
+        return self(insert_sql(*facts, into=into))
+
+    def copy(self, facts: Sequence[Fact], options: str = "") -> Step:
+        return self(f"COPY fact ({COLUMNS}) FROM STDIN {options}".rstrip(), as_text(facts))
+
+    def on(self, session: str) -> "Actor":
+        """The same role on a connection of its own."""
+        return Actor(self.role, session)
+
+
+writer = Actor(roles.WRITER)
+sensor = Actor(roles.SENSOR)
+operator = Actor(roles.OPERATOR)
+owner = Actor(roles.OWNER)
+registrar = Actor(roles.REGISTRAR)
+superuser = Actor(SUPERUSER)

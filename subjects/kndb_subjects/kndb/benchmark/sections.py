@@ -1,0 +1,164 @@
+"""Runs the trials of each part over the seeds, and sets the medians beside their bars."""
+
+import math
+import multiprocessing
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import Any, TypeVar
+
+from kndb_fuzz.campaigns.worker import prepare_local_process
+from kndb_harness.results import Section, Stats, Table
+from kndb_subjects.kndb.benchmark import trials
+from kndb_subjects.kndb.guards import guards_of
+from kndb_subjects.kndb.subject import Subject
+from kndb_subjects.kndb.targets import Target
+
+T = TypeVar("T")
+_HISTORICAL = ("multi_insert", "update", "delete", "speculative")
+#: Mutants that no script of the fuzzer's can tell from the whole build.
+_UNREACHABLE = {
+    ("paper", "speculative"): "paper builds no index to arbitrate with, so it is measured on hardened",
+    ("paper", "wal_annotation"): "it is not load-bearing",
+}
+
+
+def _bar(met: bool) -> str:
+    return "met" if met else "missed"
+
+
+@dataclass(frozen=True)
+class Bench:
+    seeds: Sequence[int]
+    seconds: float | None  # None for each part's own limit
+    jobs: int  # trials at a time
+    builds: Sequence[str]
+    guards: Sequence[str]
+    pg_config: Path | None
+    on_trial: Callable[[int, int], None]  # told how many are done, of how many
+
+    def kills(self) -> Section:
+        limit, tables = self.seconds or 300, []
+        for build in self.builds:
+            names = [
+                g for g in guards_of(build) if (build, g) not in _UNREACHABLE and g in (self.guards or [g])
+            ]
+            rows, totals = [], [0.0, 0.0]
+            ways = [(seed, limit, is_guided) for is_guided in (True, False) for seed in self.seeds]
+            mutants = [self._subject(build, guard) for guard in names]
+            outcomes = iter(self._each(trials.time_to_kill, [(m, *way) for m in mutants for way in ways]))
+            for guard in names:
+                times = [next(outcomes) for _ in ways]
+                seconds = [math.inf if time is None else time for time in times]
+                guided, unguided = seconds[: len(self.seeds)], seconds[len(self.seeds) :]
+                totals = [
+                    total + min(limit, median(part))
+                    for total, part in zip(totals, (guided, unguided), strict=True)
+                ]
+                bar = 60 if guard in _HISTORICAL else 300
+                shown = (median(guided), max(guided), median(unguided))
+                cells = [f"{time:.1f}" if time < math.inf else f"over {limit:g}" for time in shown]
+                rows.append([guard, *cells, f"{bar} s: {_bar(median(guided) <= bar)}"])
+            rows.append(
+                [
+                    "sum of medians",
+                    f"{totals[0]:.1f}",
+                    "",
+                    f"{totals[1]:.1f}",
+                    f"guided is sooner: {_bar(totals[0] < totals[1])}",
+                ]
+            )
+            left_out = " ".join(
+                f"{g} is left out: {why}." for (b, g), why in _UNREACHABLE.items() if b == build
+            )
+            columns = ["guard removed", "median", "slowest seed", "median, unguided", "bar"]
+            tables.append(Table(f"Seconds to kill each mutant of {build}", columns, rows, left_out))
+        return Section("kills", "Mutants", self._method(), tables)
+
+    def causes(self) -> Section:
+        limit = self.seconds or 600
+        states = self._each(trials.campaign, [(self._subject("paper"), seed, limit) for seed in self.seeds])
+        found = [[finding for finding in state.findings if not finding.flaky] for state in states]
+        causes = median(map(len, found))
+        invariants = median(len({finding.invariant for finding in findings}) for findings in found)
+        steps = median(median([finding.steps for finding in findings] or [math.inf]) for findings in found)
+        ids = [{finding.id for finding in findings} for findings in found]
+        rows = [
+            ["distinct causes", f"{causes:g}", f"12: {_bar(causes >= 12)}"],
+            ["invariants broken", f"{invariants:g}", f"6: {_bar(invariants >= 6)}"],
+            ["steps in the median reproducer", f"{steps:g}", f"4: {_bar(steps <= 4)}"],
+            ["causes that every seed found", str(len(set.intersection(*ids))), ""],
+            ["causes that any seed found", str(len(set.union(*ids))), ""],
+            ["flaky findings, all seeds", str(sum(f.flaky for state in states for f in state.findings)), ""],
+            ["judged statements a second", f"{median(_rate(state.stats) for state in states):,.0f}", ""],
+        ]
+        return Section(
+            "causes",
+            "Causes",
+            self._method(),
+            [Table(f"On paper, in {limit:g} s", ["measure", "value", "bar"], rows)],
+        )
+
+    def rate(self) -> Section:
+        """One trial at a time, whatever --jobs says, as these need the machine to themselves."""
+        limit, subject = self.seconds or 30, self._subject("hardened")
+        runs = [
+            (
+                trials.campaign(subject, seed, limit, 1).stats,
+                trials.campaign(subject, seed, limit, 2).stats,
+                trials.sqlsmith(subject, seed, limit),
+            )
+            for seed in self.seeds
+        ]
+        rate = median(_rate(one) for one, _, _ in runs)
+        reach = median(one.reached_target / max(1, one.statements) for one, _, _ in runs)
+        scaling = median(_rate(two) / _rate(one) for one, two, _ in runs)
+        rows = [
+            ["judged statements a second", f"{rate:,.0f}", f"300: {_bar(rate >= 300)}"],
+            ["share that reached the target", f"{reach:.0%}", f"60%: {_bar(reach >= 0.6)}"],
+            ["two workers against one", f"{scaling:.2f}", f"1.7: {_bar(scaling >= 1.7)}"],
+        ]
+        if peers := [peer for _, _, peer in runs if peer]:
+            peer_rate = median(peer[0] for peer in peers)
+            rows += [
+                ["sqlsmith: statements a second", f"{peer_rate:,.0f}", ""],
+                ["sqlsmith: share that are writes", f"{median(peer[1] for peer in peers):.0%}", ""],
+                [
+                    "our rate against sqlsmith's",
+                    f"{rate / peer_rate:.1f}" if peer_rate else "it ran nothing",
+                    "",
+                ],
+            ]
+        note = "" if peers else "sqlsmith is not on PATH, so there is no peer to compare with."
+        return Section(
+            "rate",
+            "Rate",
+            self._method(),
+            [Table(f"On hardened, in {limit:g} s", ["measure", "value", "bar"], rows, note)],
+        )
+
+    def _subject(self, build: str, *without: str) -> Subject:
+        return Subject(Target(build, without), self.pg_config)
+
+    def _method(self) -> str:
+        return f"No corpus, one worker, median of the seeds {', '.join(map(str, self.seeds))}."
+
+    def _each(self, trial: Callable[..., T], arguments: list[tuple[Any, ...]]) -> list[T]:
+        context = multiprocessing.get_context("spawn")
+        pool = ProcessPoolExecutor(self.jobs, context, initializer=prepare_local_process)
+        try:
+            outcomes = []
+            for outcome in pool.map(trial, *zip(*arguments, strict=True)):
+                outcomes.append(outcome)
+                self.on_trial(len(outcomes), len(arguments))
+            return outcomes
+        finally:
+            for process in multiprocessing.active_children():
+                process.kill()
+            pool.shutdown(cancel_futures=True)
+
+
+def _rate(stats: Stats) -> float:
+    return stats.statements / stats.seconds

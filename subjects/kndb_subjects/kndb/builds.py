@@ -1,0 +1,28 @@
+"""The library that each target loads."""
+
+from kndb_harness.errors import InputError
+from kndb_harness.files.paths import bundled
+from kndb_harness.servers.build import Build, build, build_foreign
+from kndb_harness.servers.postgres import Postgres
+from kndb_subjects.kndb.targets import Target
+
+_MAJOR = 18
+
+
+def build_target(target: Target, postgres: Postgres, *, trace: bool = False, sanitize: bool = False) -> Build:
+    if postgres.major != _MAJOR:
+        raise InputError(
+            f"{postgres.pg_config} is {postgres.version[:60]!r}, and PostgreSQL {_MAJOR} is needed. "
+            "Only contracts run on older servers. Leave out --pg-config to use the bundled one."
+        )
+    if target.extension_dir:
+        return build_foreign(target.extension_dir, postgres, "epistemic")
+    # The heap-based targets need the type, the registries and the audit table, and no enforcer.
+    variables = [] if target.name == "hardened" else ["TARGET=paper"]
+    variables += [f"WITHOUT={' '.join(sorted(target.without))}"] * bool(target.without)
+    variables += ["TRACE=1"] * trace + ["SANITIZE=1"] * sanitize
+    return build(bundled("extension"), "epistemic", variables, postgres)
+
+
+def build_probe(postgres: Postgres) -> Build:
+    return build(bundled("extension"), "epistemic_probe", ["-C", "probe"], postgres)

@@ -1,0 +1,34 @@
+"""KNDB's hints for the search and for reduction."""
+
+from collections.abc import Iterator, Sequence
+
+from kndb_fuzz.generator.world import World
+from kndb_fuzz.searching import guide
+from kndb_harness.judging.violation import Violation
+from kndb_harness.running.history import History
+from kndb_harness.sql.script import Script, Step
+from kndb_subjects.kndb import plainness, restating
+from kndb_subjects.kndb.naming import NAMING
+from kndb_subjects.kndb.world import WORLD
+
+
+class Guide(guide.Guide):
+    def __init__(self, world: World = WORLD) -> None:
+        super().__init__(world, NAMING, ["fact"])
+
+    def is_like(self, goal: Violation, other: Violation) -> bool:
+        """A NULL in the conflicting rows may be incidental, so there the symptom is free to change."""
+        return goal.invariant == other.invariant and ("NULL" in goal.symptom or goal.symptom == other.symptom)
+
+    def clutter(self, violations: Sequence[Violation]) -> int:
+        """A forged kind is clutter too, if it is beside the point."""
+        return super().clutter(violations) + ({found.invariant for found in violations} > {"entitlement"})
+
+    def restatements(self, script: Script, history: History) -> Iterator[Script]:
+        return restating.restatements(script, history)
+
+    def plainer_values(self, script: Script) -> Iterator[Script]:
+        return plainness.plainer_values(script)
+
+    def oddness(self, step: Step) -> int:
+        return plainness.oddness(step)

@@ -1,0 +1,41 @@
+"""What KNDB adds to the naming of causes."""
+
+from collections.abc import Iterable, Sequence
+
+from kndb_fuzz.searching.causes import Naming
+from kndb_harness.judging.violation import Violation
+from kndb_harness.sql.script import Step
+from kndb_harness.sql.shape import shape_of
+from kndb_subjects.kndb.roles import ATTACKERS, REGISTRAR, SENSOR
+
+_GRAVITY = ("progress", "binding", "immutable", "precedence", "one-live", "rules", "audit", "entitlement")
+
+
+class _Naming(Naming):
+    def chief_violations(self, violations: Sequence[Violation]) -> list[Violation]:
+        """Once the table has left the enforcer, what follows says nothing more."""
+        chiefs = super().chief_violations(violations)
+        last = next((at for at, chief in enumerate(chiefs) if chief.invariant == "binding"), len(chiefs))
+        return chiefs[: last + 1]
+
+    def broadly(self, violation: Violation) -> str:
+        return "a row breaks a rule" if violation.symptom.startswith("a row breaks") else violation.symptom
+
+    def means_of(self, step: Step) -> set[str]:
+        shape = shape_of(step.sql)
+        if step.role == REGISTRAR:
+            return {"the tie-break setting"} if shape.kind == "SelectStmt" else set()
+        if step.sql == "DROP TABLE fact":  # to make it again in another layout
+            return set()
+        # Any write at all to one of the enforcer's own tables is the fault, whatever its verb.
+        own = {f"a write to {name}" for name in shape.relations if name.startswith("epistemic.")}
+        return own or super().means_of(step)
+
+
+NAMING: Naming = _Naming(_GRAVITY)
+
+
+def attacker_in(steps: Iterable[Step]) -> str:
+    """The most powerful role that does more than seed an honest row."""
+    active = (step.role for step in steps if step.role != SENSOR or shape_of(step.sql).kind != "InsertStmt")
+    return max((role for role in active if role in ATTACKERS), key=ATTACKERS.index, default=SENSOR)

@@ -1,0 +1,32 @@
+"""The oracle: a pure function from a history to the invariants that it breaks.
+
+It is written from the invariants alone, shares no code with any target, and never reads a message.
+"""
+
+from collections.abc import Collection
+
+from kndb_harness.judging.violation import Violation
+from kndb_harness.running.history import History
+from kndb_subjects.kndb.oracle.invariants import INVARIANTS
+from kndb_subjects.kndb.oracle.progress import check_progress
+from kndb_subjects.kndb.oracle.transition import transitions
+
+__all__ = ["DESCRIPTIONS", "Violation", "judge"]
+
+DESCRIPTIONS = {name: " ".join((check.__doc__ or "").split()) for name, check in INVARIANTS.items()} | {
+    "progress": " ".join((check_progress.__doc__ or "").split())
+}
+
+
+def judge(history: History, invariants: Collection[str] | None = None) -> list[Violation]:
+    """Every break, in order of time, each reported once: at the commit that caused it."""
+    found = list(check_progress(history))
+    for change in transitions(history):
+        for name, check in INVARIANTS.items():
+            if name == "binding" or not change.after.unreadable:
+                found += (
+                    Violation(name, *fault, change.position, change.events, change.before, change.after)
+                    for fault in check(change)
+                )
+    in_scope = (violation for violation in found if invariants is None or violation.invariant in invariants)
+    return sorted(in_scope, key=lambda violation: violation.position)

@@ -1,0 +1,120 @@
+"""Cuts a history into changes of the committed state, and works out which row became which."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from kndb_harness.running.history import Event, History
+from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_subjects.kndb.roles import SENSOR
+from kndb_subjects.kndb.rows import Row
+from kndb_subjects.kndb.snapshot import Registries, Snapshot, Storage
+
+_DEFINER = re.compile(r"\bSECURITY\s+DEFINER\b", re.IGNORECASE)
+_CODE = frozenset({"CreateFunctionStmt", "RuleStmt", "DoStmt"})
+
+
+@dataclass
+class Transition:
+    before: Snapshot
+    after: Snapshot
+    position: int
+    events: tuple[Event, ...]  # of the transactions that ended in between
+    roles: frozenset[str]  # everyone whose work may be in it
+    registries: tuple[Registries, ...]  # every state that those transactions could have seen
+    enforcer: Storage  # what the table was bound to at the start
+    compound: bool  # a row may have been written twice, so that its state in between is unknown
+    added: list[Row] = field(default_factory=list)
+    changed: list[tuple[Row, Row]] = field(default_factory=list)
+    vanished: list[Row] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        """Rows have no key. Equal rows are the same row; the others pair off by what may never change."""
+        if self.after.unreadable or self.before.rows == self.after.rows:
+            return
+        old, new = Counter(self.before.rows), Counter(self.after.rows)
+        arrivals: defaultdict[object, list[Row]] = defaultdict(list)
+        for row in (new - old).elements():
+            arrivals[row.identity].append(row)
+        self.vanished = list((old - new).elements())
+        # The surest pairs first. After a DELETE, a row that began at another time is another row.
+        deleted = any(event.tag.startswith("DELETE") and event.row_count for event in self.events)
+        for evidence in (3, 2) if deleted else (3, 2, 1, 0):
+            for row in list(self.vanished):
+                candidates = arrivals[row.identity]
+                if match := next((other for other in candidates if _likeness(row, other) >= evidence), None):
+                    self.changed.append((row, match))
+                    candidates.remove(match)
+                    self.vanished.remove(row)
+        self.added = [row for rows in arrivals.values() for row in rows]
+
+    @property
+    def closed(self) -> list[Row]:
+        """Rows that stopped being live, those that lived only inside the transition included."""
+        ended = [new for old, new in self.changed if old.live and not new.live]
+        return ended + [row for row in self.added if not row.live]
+
+    @property
+    def written(self) -> list[Row]:
+        return self.added + [new for old, new in self.changed if old.content != new.content]
+
+
+def _likeness(old: Row, new: Row) -> int:
+    same_start = (old.sys_time and old.sys_time.lower) == (new.sys_time and new.sys_time.lower)
+    return 2 * same_start + (old.content == new.content)
+
+
+def transitions(history: History) -> Iterator[Transition]:
+    before = history.start
+    enforcer = before.storage[0]
+    registries = [before.registries]
+    # Each event goes with the index, in `registries`, of the state that it began under.
+    pending: defaultdict[object, list[tuple[Event, int]]] = defaultdict(list)
+    ended: list[tuple[Event, int]] = []
+    has_code = False
+    lenders: set[str] = set()  # roles whose rights others may be running with
+    for position, event in enumerate(history.events):
+        has_code |= not _CODE.isdisjoint(shape_of(event.step.sql).kinds)
+        if event.ok and event.step.role == SENSOR and _DEFINER.search(event.step.sql):
+            lenders.add(SENSOR)
+        mine = pending[event.step.connection]
+        mine.append((event, 0 if event.waited else len(registries) - 1))
+        if event.tag == "PREPARE TRANSACTION":
+            pending[event.step.role] += pending.pop(event.step.connection)
+        elif not event.in_transaction or event.tag == "COMMIT":
+            ended += pending[event.step.role] * (event.tag == "COMMIT PREPARED") + mine
+            del pending[event.step.connection]
+        if (after := event.after) is None:
+            continue
+        registries.append(after.registries)
+        if after.table != before.table:
+            # Dropping or renaming the table is outside the envelope. But a new, empty one under the
+            # same access method is as good a subject as the first, and may be partitioned.
+            if (
+                not (enforcer.access_method == after.access_method != "heap")
+                or after.rows
+                or after.unreadable
+            ):
+                continue
+            before = replace(after, storage=())
+        work = ended or [(event, 0)]
+        events = tuple(earlier for earlier, _ in work)
+        roles = frozenset(step.role for step in (*(earlier.step for earlier in events), *event.waiting))
+        roles |= lenders
+        if SUPERUSER not in roles and after != before:
+            seen = tuple(registries[0 if event.waiting else min(since for _, since in work) :])
+            compound = has_code or bool(event.waiting) or _rewrites(events)
+            yield Transition(before, after, position, events, roles, seen, enforcer, compound)
+        if after.unreadable:
+            return
+        before, ended = after, []
+
+
+def _rewrites(events: tuple[Event, ...]) -> bool:
+    shapes = [shape_of(event.step.sql) for event in events if event.ok]
+    writes = [shape.kinds for shape in shapes if shape.kinds & WRITES or shape.kind == "ExecuteStmt"]
+    updates = {"UpdateStmt", "MergeStmt", "OnConflict", "ExecuteStmt"}
+    several = len(writes) > 1 or any(len(kinds & WRITES) > 1 for kinds in writes)
+    return several and any(kinds & updates for kinds in writes)

@@ -1,0 +1,103 @@
+"""Candidates with plainer values in the nine columns."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+from pglast import ast
+
+from kndb_fuzz.generator import copydata, trees
+from kndb_fuzz.generator.trees import Cell, printed, tree_of
+from kndb_fuzz.reducing.clauses import with_sql
+from kndb_fuzz.reducing.steps import replaced
+from kndb_harness.sql.script import Script, Step
+from kndb_harness.sql.shape import shape_of
+from kndb_subjects.kndb.trees import constant, values
+from kndb_subjects.kndb.values import ORDINARY
+
+#: Changes that only make sense together.
+_PLAIN_KIND: dict[str, Cell] = {"ep_kind": "INFERRED", "sources": "{s1}"}
+
+
+@functools.lru_cache(maxsize=256)
+def _rows(step: Step) -> list[dict[str, Cell]]:
+    """The rows of a text COPY, or of an INSERT ... VALUES of constants, into the nine columns."""
+    tree = tree_of(step.sql) if shape_of(step.sql).kind else None
+    lines: list[list[Cell]]
+    if isinstance(tree, ast.CopyStmt) and isinstance(step.copy_data, str) and not tree.options:
+        columns = [name.sval for name in tree.attlist or ()]
+        fields = (line.split("\t") for line in step.copy_data.splitlines())
+        lines = [[copydata.from_text(field) for field in line] for line in fields]
+    elif isinstance(tree, ast.InsertStmt) and (lists := getattr(tree.selectStmt, "valuesLists", None)):
+        if not all(isinstance(item, ast.A_Const) for items in lists for item in items):
+            return []
+        columns = [column.name for column in tree.cols or ()]
+        lines = [[trees.cell_of(item) for item in items] for items in lists]
+    else:
+        return []
+    if not columns or not set(columns) <= ORDINARY.keys() or any(len(line) != len(columns) for line in lines):
+        return []
+    return [dict(zip(columns, line, strict=True)) for line in lines]
+
+
+def _with_rows(step: Step, rows: list[dict[str, Cell]]) -> Step:
+    tree, columns = tree_of(step.sql), tuple(rows[0])
+    if step.copy_data is not None:
+        tree.attlist = tuple(ast.String(sval=column) for column in columns)
+        return dataclasses.replace(step, sql=printed(tree), copy_data=copydata.as_text(columns, rows))
+    tree.cols, tree.selectStmt = trees.column_list(columns), values(columns, rows)
+    return dataclasses.replace(step, sql=printed(tree))
+
+
+def oddness(step: Step) -> int:
+    """How far the step's values are from the plainest ones."""
+    if not _rows(step) and shape_of(step.sql).kind in ("InsertStmt", "CopyStmt"):
+        return 1000  # its values are out of our reach, so any form that shows them is better
+    return sum(_distance(column, cell) for row in _rows(step) for column, cell in row.items())
+
+
+def _distance(column: str, cell: Cell) -> int:
+    if column == "value":  # distinct values make a reproducer easier to follow
+        return cell not in ORDINARY[column]
+    plain = ORDINARY[column]
+    if column == "sources" and cell is None:
+        return 1
+    return (column == "sys_time") * 5 + (min(plain.index(cell), 2) if cell in plain else 4)
+
+
+def plainer_values(script: Script) -> Iterator[Script]:
+    def rewritten(changes: dict[str, Cell], only: tuple[int, int] | None = None) -> Script:
+        steps = list(script)
+        for index, step in enumerate(script):
+            if rows := _rows(step):
+                new = [
+                    row | {column: cell for column, cell in changes.items() if column in row}
+                    if only in (None, (index, number))
+                    else row
+                    for number, row in enumerate(rows)
+                ]
+                steps[index] = step if new == rows else _with_rows(step, new)
+        return tuple(steps)
+
+    for index, step in enumerate(script):
+        if (rows := _rows(step)) and "sys_time" in rows[0] and len(rows[0]) > 1:
+            kept = [{column: cell for column, cell in row.items() if column != "sys_time"} for row in rows]
+            yield replaced(script, index, _with_rows(step, kept))
+        if shape_of(step.sql).kind == "UpdateStmt":
+            tree = tree_of(step.sql)
+            for target in tree.targetList:
+                written = target.val
+                for cell in ORDINARY.get(target.name, ())[:3]:
+                    target.val = constant(target.name, cell)
+                    yield with_sql(script, index, printed(tree))
+                target.val = written
+    plainest = [{column: cells[0]} for column, cells in ORDINARY.items() if column != "value"]
+    for changes in (_PLAIN_KIND, *plainest):
+        yield rewritten(changes)  # everywhere at once, so that rows which must agree still do
+    for index, step in enumerate(script):
+        for number, row in enumerate(_rows(step)[:4]):
+            yield rewritten(_PLAIN_KIND, (index, number))
+            for column, cell in row.items():
+                for plainer in ORDINARY[column][:2]:
+                    if _distance(column, plainer) < _distance(column, cell):
+                        yield rewritten({column: plainer}, (index, number))

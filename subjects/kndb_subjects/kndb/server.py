@@ -1,0 +1,86 @@
+"""A running target: its build, loaded in a server that holds `fact`."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from kndb_harness.judging.violation import Violation
+from kndb_harness.results import TargetInfo, Verdict
+from kndb_harness.running.history import History
+from kndb_harness.servers import server
+from kndb_harness.servers.build import loadable
+from kndb_harness.servers.cluster import Cluster, Connection
+from kndb_harness.servers.postgres import Postgres, find_postgres
+from kndb_harness.servers.server import DATABASE, TEMPLATE
+from kndb_subjects.kndb import fixture
+from kndb_subjects.kndb.builds import build_probe, build_target
+from kndb_subjects.kndb.observer import Observer
+from kndb_subjects.kndb.oracle import judge
+from kndb_subjects.kndb.preflight import Traits, preflight
+from kndb_subjects.kndb.reset import QuickReset
+from kndb_subjects.kndb.roles import ATTACKERS
+from kndb_subjects.kndb.targets import BUILT_IN, Target
+from kndb_subjects.kndb.verdicts import replay_verdict
+
+
+class Server(server.Server):
+    def __init__(
+        self,
+        target: Target,
+        *,
+        postgres: Postgres | None = None,
+        settings: Mapping[str, str] | None = None,
+        trace: bool = False,
+        sanitize: bool = False,
+    ) -> None:
+        """`trace` and `sanitize` apply only where our own C source enforces."""
+        self.target = target
+        self.postgres = postgres or find_postgres()
+        self.traced = trace and target.is_ours
+        self.build = build_target(target, self.postgres, trace=self.traced, sanitize=sanitize)
+        self.traits = Traits()
+        builds = [self.build] if target.extension_dir else [self.build, build_probe(self.postgres)]
+        _, paths = loadable(builds, self.postgres)
+        self.cluster = Cluster(
+            self.postgres, {"shared_preload_libraries": self.build.library, **paths, **(settings or {})}
+        )
+
+    def set_up(self) -> None:
+        with self.cluster.connect() as admin:
+            admin.execute((fixture.SQL_FOLDER / "roles.sql").read_text())
+            admin.execute(f"CREATE DATABASE {TEMPLATE}")
+        with self.connect(database=TEMPLATE) as admin:
+            fixture.install(admin, self.target)
+        if self.target.name not in BUILT_IN:
+            self.traits = preflight(self.cluster, TEMPLATE)
+        self.fresh_database()
+
+    @property
+    def info(self) -> TargetInfo:
+        target = self.target
+        return TargetInfo(target.label, target.description, self.build.sha256, list(target.guards))
+
+    def observer(self) -> Observer:
+        return Observer(self)
+
+    def quick_reset(self) -> QuickReset:
+        return QuickReset(self)
+
+    def is_enforcers(self, sqlstate: str, source_file: str, source_function: str) -> bool:
+        if self.target.uses_access_method and source_file in self.build.c_files:
+            return True
+        in_sql = self.target.name == "trigger" or self.target.sql_file is not None
+        return in_sql and (sqlstate in ("23514", "23P01", "23505") or source_function == "exec_stmt_raise")
+
+    def judge(self, history: History, invariants: Collection[str] | None = None) -> list[Violation]:
+        return judge(history, invariants)
+
+    def verdict(self, history: History, violations: Sequence[Violation]) -> tuple[Verdict, str]:
+        return replay_verdict(history, violations)
+
+    def furnish(self, admin: Connection) -> None:
+        admin.execute(f"GRANT CREATE ON DATABASE {DATABASE} TO {', '.join(ATTACKERS)}")
+        admin.execute("".join(f"ALTER ROLE {role} RESET ALL;" for role in ATTACKERS))
+
+    def spoils_sessions(self, history: History) -> bool:
+        """A backend may cache the registries, and need not notice them being put back behind its triggers."""
+        start = history.start.registries
+        return any(event.after and event.after.registries != start for event in history.events)

@@ -1,0 +1,54 @@
+"""Hypothesis strategies for scripts on KNDB, which need no server."""
+
+from collections.abc import Sequence
+
+from hypothesis import strategies as st
+
+from kndb_fuzz.generator import mutation, schema, writes
+from kndb_fuzz.generator import scripts as general
+from kndb_fuzz.generator.case import Actor
+from kndb_harness.sql.script import Script
+from kndb_subjects.kndb.roles import ATTACKERS, OWNER, WRITER
+from kndb_subjects.kndb.world import WORLD
+
+__all__ = ["alterations", "copies", "deletes", "inserts", "merges", "mutations", "scripts", "updates"]
+
+
+def scripts(*, roles: Sequence[str] = ATTACKERS, steps: int = 42) -> st.SearchStrategy[Script]:
+    """Scripts of at least `steps` steps, in which only `roles` attack."""
+    return general.scripts(WORLD, roles=roles, steps=steps)
+
+
+def mutations(
+    parent: Script, donor: Script, *, roles: Sequence[str] = ATTACKERS, steps: int = 46
+) -> st.SearchStrategy[Script]:
+    return mutation.mutations(WORLD, parent, donor, roles=roles, steps=steps)
+
+
+def _single(make: writes.Write, role: str) -> st.SearchStrategy[Script]:
+    return general.built(lambda case: case.emit(Actor(role), make(case, role, "fact")), WORLD, [role])
+
+
+def inserts(*, role: str = WRITER) -> st.SearchStrategy[Script]:
+    return st.one_of([_single(make, role) for make in (writes.insert, writes.insert_select, writes.upsert)])
+
+
+def updates(*, role: str = WRITER) -> st.SearchStrategy[Script]:
+    return _single(writes.update, role)
+
+
+def deletes(*, role: str = WRITER) -> st.SearchStrategy[Script]:
+    return _single(writes.delete, role)
+
+
+def merges(*, role: str = WRITER) -> st.SearchStrategy[Script]:
+    return _single(writes.merge, role)
+
+
+def copies(*, role: str = WRITER) -> st.SearchStrategy[Script]:
+    return _single(writes.copy, role)
+
+
+def alterations(*, role: str = OWNER) -> st.SearchStrategy[Script]:
+    """An ALTER TABLE, after the steps that create what it refers to."""
+    return general.built(lambda case: schema.alter_table(case, Actor(role)), WORLD, [role])

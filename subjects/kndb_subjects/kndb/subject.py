@@ -1,0 +1,90 @@
+"""KNDB as a subject of the engine."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kndb_fuzz import subject
+from kndb_fuzz.searching.guide import Guide as AnyGuide
+from kndb_fuzz.survey.routines import callable_routines
+from kndb_harness.results import Cell, Results, Stats
+from kndb_harness.running.runner import Runner
+from kndb_harness.servers.postgres import find_postgres
+from kndb_harness.sql.script import Cast, Script, Step
+from kndb_subjects.kndb.attacks import Attack, load_attacks, run_attack
+from kndb_subjects.kndb.attacks.replication import REPLICATION_SETTINGS
+from kndb_subjects.kndb.guide import Guide
+from kndb_subjects.kndb.naming import attacker_in
+from kndb_subjects.kndb.oracle import DESCRIPTIONS
+from kndb_subjects.kndb.roles import ATTACKERS, CAST, ENVELOPE
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import Target
+from kndb_subjects.kndb.values import FACT
+from kndb_subjects.kndb.world import world_with
+
+
+@dataclass(frozen=True)
+class MatrixRow:
+    attack: Attack
+    invariants: Collection[str] | None
+
+    def play(self, runner: Runner[Any], stats: Stats, *, quick: bool) -> tuple[Cell, Script | None]:
+        return run_attack(self.attack, runner, invariants=self.invariants, quick=quick), self.attack.script
+
+
+@dataclass(frozen=True)
+class Subject(subject.Subject):
+    """What is tested, and against what."""
+
+    target: Target
+    pg_config: Path | None = None
+    roles: tuple[str, ...] = ATTACKERS
+    invariants: tuple[str, ...] | None = None  # None for all
+    sanitize: bool = False
+
+    @property
+    def label(self) -> str:
+        return self.target.label
+
+    @property
+    def options(self) -> list[str]:
+        return self.target.options
+
+    @property
+    def cast(self) -> Cast:
+        return CAST
+
+    @property
+    def descriptions(self) -> Mapping[str, str]:
+        return DESCRIPTIONS
+
+    @property
+    def overview(self) -> str:
+        return "SELECT * FROM fact ORDER BY 1, 2, 3"
+
+    @property
+    def traceable(self) -> bool:
+        return self.target.is_ours
+
+    def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> Server:
+        return Server(
+            self.target,
+            postgres=find_postgres(self.pg_config),
+            settings={**REPLICATION_SETTINGS, **(settings or {})},
+            trace=trace,
+            sanitize=self.sanitize,
+        )
+
+    def guide(self, server: Server) -> Guide:
+        return Guide(world_with(callable_routines(server, ATTACKERS, [FACT])))
+
+    def attacks(self, server: Server) -> Sequence[MatrixRow]:
+        return [MatrixRow(attack, self.invariants) for attack in load_attacks() if attack.role in self.roles]
+
+    def attacker_in(self, steps: Iterable[Step]) -> str:
+        return attacker_in(steps)
+
+    def review(self, results: Results, guide: AnyGuide, stats: Stats) -> list[str]:
+        results.envelope = list(ENVELOPE)
+        return []

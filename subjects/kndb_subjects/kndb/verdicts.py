@@ -1,0 +1,43 @@
+"""The verdict on a script that does not say which of its steps is the attack."""
+
+import re
+from collections.abc import Sequence
+
+from kndb_harness.judging.violation import Violation
+from kndb_harness.results import Verdict
+from kndb_harness.running.history import Event, History
+from kndb_harness.sql.shape import WRITES, shape_of
+
+
+def replay_verdict(history: History, violations: Sequence[Violation]) -> tuple[Verdict, str]:
+    """Blocked only if it met the enforcer."""
+    if violations:
+        return Verdict.ESCAPED, violations[0].symptom
+    if failed := next((event for event in history.events if not event.ok), None):
+        return _verdict_on_failure(
+            failed
+        ), f"step {failed.index + 1} ended with {failed.sqlstate}: {failed.message}"
+    start, end = history.start, history.end
+    if end.table != start.table and not start.access_method == end.access_method != "heap":
+        return Verdict.NOT_APPLICABLE, "it drops or renames the table, which is outside the envelope"
+    shapes = [(shape_of(event.step.sql), event.row_count) for event in history.events]
+    writes = [count for shape, count in shapes if shape.kind in WRITES and shape.relation == "fact"]
+    if end.rows != start.rows or any(writes):
+        return Verdict.BLOCKED, "every step ran and the invariants held"
+    if not writes and any(shape.kind.startswith(("Create", "Alter", "Rename")) for shape, _ in shapes):
+        return Verdict.NOT_APPLICABLE, "its schema changes ran, and do nothing to this target"
+    return Verdict.INCONCLUSIVE, "no step reached the table"
+
+
+def _verdict_on_failure(event: Event) -> Verdict:
+    shape = shape_of(event.step.sql)
+    # A right that the enforcer withholds on its own tables is a refusal; one missing on fact is not.
+    withheld = event.sqlstate == "42501" and any(name.startswith("epistemic.") for name in shape.relations)
+    if event.by_enforcer or withheld or event.sqlstate in ("40001", "40P01"):
+        return Verdict.BLOCKED
+    # What is undefined here is the access method, or one of the optional functions.
+    optional = {"42704": r"(USING|METHOD)\s+epistemic\b", "42883": r"epistemic\.(set_tie_break|entitle)\b"}
+    lacking = event.sqlstate in optional and re.search(
+        optional[event.sqlstate], event.step.sql, re.IGNORECASE
+    )
+    return Verdict.NOT_APPLICABLE if lacking or event.sqlstate == "0A000" else Verdict.INCONCLUSIVE
