@@ -1,5 +1,6 @@
 """`kndb-fuzz bench search`: how good the fuzzer is."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -7,11 +8,29 @@ import click
 from kndb_fuzz.cli.bench_common import Several, begin, publish
 from kndb_fuzz.cli.options import FOLDER, Duration, pg_config_option, words
 from kndb_harness.errors import InputError
+from kndb_harness.results import Section
 from kndb_harness.servers.postgres import find_postgres
+from kndb_subjects.contract.benchmark import wide_section
 from kndb_subjects.kndb.benchmark.sections import Bench
+from kndb_subjects.kndb.benchmark.trials import campaign
 from kndb_subjects.kndb.guards import guards_of
+from kndb_subjects.kndb.subject import Subject
+from kndb_subjects.kndb.targets import Target
 
-_PARTS = {"rate": Bench.rate, "kills": Bench.kills, "causes": Bench.causes}
+
+def _wide(bench: Bench) -> Section:
+    hardened, seconds = Subject(Target("hardened"), bench.pg_config), bench.seconds or 30
+    return wide_section(
+        lambda seed: campaign(hardened, seed, seconds, 1).stats, bench.seeds, seconds, bench.pg_config
+    )
+
+
+_PARTS: dict[str, Callable[[Bench], Section]] = {
+    "rate": Bench.rate,
+    "wide": _wide,
+    "kills": Bench.kills,
+    "causes": Bench.causes,
+}
 
 
 @click.command()
@@ -22,7 +41,10 @@ _PARTS = {"rate": Bench.rate, "kills": Bench.kills, "causes": Bench.causes}
     "--seeds", type=click.IntRange(1), default=5, show_default=True, help="Use the seeds 1 to this."
 )
 @click.option(
-    "--time", "seconds", type=Duration(), help="Limit of a trial.  [default: rate 30s, kills 5m, causes 10m]"
+    "--time",
+    "seconds",
+    type=Duration(),
+    help="Limit of a trial.  [default: rate and wide 30s, kills 5m, causes 10m]",
 )
 @click.option(
     "--builds", type=Several(click.Choice(["hardened", "paper"])), default="hardened,paper", show_default=True
@@ -43,7 +65,7 @@ def search(
     out: Path,
     pg_config: Path | None,
 ) -> None:
-    """Measure the fuzzer's rate, its time to kill each mutant, and the causes that it finds on paper."""
+    """Measure the fuzzer's rate on KNDB and on a wide schema, its time to kill each mutant, and its causes on paper."""
     for guard in words(guards):
         if not any(guard in guards_of(build) for build in builds):
             raise InputError(f"There is no guard {guard!r} in {' or '.join(builds)}.")

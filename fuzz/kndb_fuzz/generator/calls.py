@@ -1,6 +1,7 @@
 """What a role can do besides writing: call routines, move sequences, and send the subject's own examples."""
 
 import contextlib
+import re
 from decimal import Decimal
 
 from pglast.parser import ParseError, scan
@@ -28,10 +29,18 @@ def _argument(case: Case, routine: Routine, field: Field) -> Cell:
 
 
 def call_of(case: Case, routine: Routine, *, carrying: str = "") -> Statement:
-    cells = [_argument(case, routine, field) for field in routine.arguments]
+    cells = [
+        case.pick(field.ordinary) if carrying else _argument(case, routine, field)
+        for field in routine.arguments
+    ]
     if carrying and (texts := [at for at, field in enumerate(routine.arguments) if field.base in _TEXT]):
         at = case.pick(texts)
         cells[at] = case.pick(_PASTES).format(cell=cells[at] or "", sql=carrying)
+        # If the statement that is cut short goes on to run, it must not fail on a key that is taken.
+        for other, field in enumerate(routine.arguments):
+            cells[other] = (
+                str(9000 + case.rows_made) if field.is_integer and case.chance(0.4) else cells[other]
+            )
     items = [
         # An integer constant is no smallint, and an overloaded name needs the types to be told apart.
         field.typed(cell) if routine.overloaded or field.base == "int2" else field.literal(cell)
@@ -51,10 +60,12 @@ def call(case: Case, actor: Actor) -> None:
 
 
 def move_sequence(case: Case, actor: Actor) -> None:
-    if sequences := case.powers(actor).sequences:
-        name = quoted(case.pick(sequences))
-        back = f"setval({name}, {case.pick((1, 2, 1000))}, {case.pick(('false', 'true'))})"
-        case.emit(actor, f"SELECT {case.pick((back, back, f'nextval({name})'))}")
+    powers = case.powers(actor)
+    if powers.sequences and case.chance(0.8):
+        place = f"{case.pick((1, 2, 1000))}, {case.pick(('false', 'true'))}"
+        case.emit(actor, f"SELECT setval({quoted(case.pick(powers.sequences))}, {place})")
+    elif powers.sequences or powers.counters:
+        case.emit(actor, f"SELECT nextval({quoted(case.pick(powers.sequences + powers.counters))})")
 
 
 def example(case: Case, actor: Actor, *, varied: float = 0.5) -> None:
@@ -79,22 +90,35 @@ def with_other_constant(case: Case, step: Step) -> str:
         if tokens := [token for token in scan(sql) if token.name in ("ICONST", "FCONST", "SCONST")]:
             token = case.pick(tokens)
             old = sql[token.start : token.end + 1]
-            new = _other_text(case, old) if token.name == "SCONST" else _other_number(case, Decimal(old))
+            text = old[1:-1].replace("''", "'") if token.name == "SCONST" else old
+            if (homes := _homes(case, step, text, sql[: token.start])) and case.chance(0.7):
+                field = case.pick(homes)
+                new = field.literal(case.pick(field.edges if case.chance(0.2) else field.ordinary))
+            else:
+                new = _other_text(case, text) if token.name == "SCONST" else _other_number(case, Decimal(old))
+            new = f"({new})" if new.startswith("-") else new
             changed = f"{sql[: token.start]}{new}{sql[token.end + 1 :]}"
             return changed if shape_of(changed).kind else sql
     return sql
 
 
+def _homes(case: Case, step: Step, text: str, before: str) -> list[Field]:
+    """The columns or arguments that a constant may be for. `before` is the SQL that leads up to it."""
+    routines = case.world.powers[step.role].routines if before.startswith(("SELECT", "CALL")) else ()
+    if called := next((r for r in routines if f"{r.name.rpartition('.')[2]}(" in before), None):
+        place = re.sub(
+            r"'[^']*'|\([^()]*\)", "", before.rpartition(f"{called.name.rpartition('.')[2]}(")[2]
+        ).count(",")
+        return list(called.arguments[place : place + 1])
+    fields = case.table.fields.values()
+    named = [field for field in fields if before.endswith(f" {field.name} = ")]
+    return named or [field for field in fields if text in field.ordinary]
+
+
 def _other_number(case: Case, old: Decimal) -> str:
     near = (old + 1, old - 1, old + 2 + case.rows_made, old * 2, old * 10, 0, -old)
-    new = case.pick((*near, *near, "NULL", "'NaN'"))
-    return f"({new})" if str(new).startswith("-") else str(new)
+    return str(case.pick((*near, *near, "NULL", "'NaN'")))
 
 
-def _other_text(case: Case, old: str) -> str:
-    text, fields = old[1:-1].replace("''", "'"), list(case.table.fields.values())
-    homes = [field for field in fields if text in field.ordinary]
-    if homes and case.chance(0.8):
-        field = case.pick(homes)
-        return field.literal(case.pick(field.edges if case.chance(0.25) else field.ordinary))
+def _other_text(case: Case, text: str) -> str:
     return quoted(case.pick((f"{text}{case.rows_made}", text.upper(), f"{text} ", "", None)))

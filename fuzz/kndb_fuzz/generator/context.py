@@ -70,6 +70,10 @@ def errand(case: Case, actor: Actor) -> None:
     Sentence(case, actor, case.table.name).emit(case.pick(errands))
 
 
+def check_early(case: Case, actor: Actor) -> None:
+    case.emit(actor, "SET CONSTRAINTS ALL IMMEDIATE")
+
+
 def begin(case: Case, actor: Actor, level: str) -> None:
     case.emit(actor, f"BEGIN ISOLATION LEVEL {level}" if level else "BEGIN")
 

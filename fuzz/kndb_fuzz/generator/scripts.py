@@ -24,11 +24,11 @@ def attacker(case: Case) -> Actor:
     return Actor(case.pick(roles) if case.chance(0.2) else main)
 
 
-def aim(case: Case, actor: Actor) -> None:
+def aim(case: Case, actor: Actor, *, astray: bool = False) -> None:
     """Turns the script's attention to a table that the role can reach."""
     case.role = actor.role
     if len(tables := case.powers(actor).tables) > 1:
-        stray = case.chance(_STRAY_RATE)
+        stray = astray or case.chance(_STRAY_RATE)
         case.table = case.pick(tables) if stray else case.favourite(f"tables of {actor.role}", tables)
     elif tables:
         case.table = tables[0]
@@ -154,7 +154,7 @@ _owns = _with("OWN")
 _NEEDS: dict[Episode, Callable[[Powers, str], bool]] = {
     context.assume: lambda powers, _: bool(powers.roles),
     calls.call: lambda powers, _: bool(powers.routines) and not powers.call_share,
-    calls.move_sequence: lambda powers, _: bool(powers.sequences),
+    calls.move_sequence: lambda powers, _: bool(powers.sequences or powers.counters),
     shadows.borrow: lambda powers, _: bool(powers.hooks),
     schema.hook: _with("TRIGGER"),
     schema.empty: _with("TRUNCATE"),
@@ -202,6 +202,23 @@ def themes(world: World, roles: tuple[str, ...]) -> tuple[Episode, ...]:
     options = weighted(_WEIGHTS | dict(world.themes))
     possible = {theme for role in roles for theme in _possible(world, role, options)}
     return tuple(theme for theme in options if theme in possible)
+
+
+@functools.lru_cache(maxsize=64)
+def contexts(world: World, role: str) -> tuple[Episode, ...]:
+    """The themes that leave something in force for later writes."""
+    passing: tuple[Episode, ...] = (
+        race,
+        transaction,
+        carried_write,
+        replace,
+        shadows.borrow,
+        schema.empty,
+        context.forget,
+    )
+    passing += (calls.move_sequence,) * (not world.powers[role].sequences)
+    flips = (context.flip,) * 6 * bool(world.powers[role].settings)
+    return (*(theme for theme in themes(world, (role,)) if theme not in passing), *flips)
 
 
 def _theme(case: Case, actor: Actor) -> None:

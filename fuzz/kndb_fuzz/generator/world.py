@@ -54,7 +54,8 @@ class Powers:
     tables: tuple[Table, ...] = ()
     routines: tuple[Routine, ...] = ()
     hooks: tuple[Hook, ...] = ()
-    sequences: tuple[str, ...] = ()
+    sequences: tuple[str, ...] = ()  # that it may set
+    counters: tuple[str, ...] = ()  # sequences that it may only advance
     settings: tuple[Setting, ...] = ()  # those that the subject's code reads, or that the role was granted
     roles: tuple[str, ...] = ()  # that it may become
     examples: tuple[Script, ...] = ()  # each a statement or a transaction
@@ -87,6 +88,7 @@ class World:
     remakes_tables: bool = False  # whether an owner may start by making its table again, partitioned
     lengths: tuple[int, ...] = (42,)  # of scripts
     theme_rate: float = 0.14
+    retry_rate: float = 0  # of scripts that try again a write of an earlier one
     opening_rate: float = 0.3  # of scripts that start with a theme
 
     @functools.cached_property

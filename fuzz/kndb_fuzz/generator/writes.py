@@ -147,9 +147,12 @@ def merge(case: Case, role: str, table: str) -> Statement:
     actions = ["UPDATE"] * 2 * shape.may(role, "UPDATE") + ["DELETE"] * shape.may(role, "DELETE")
     whens = []
     # A table with keys may be large, and the rows that no source row matches are nearly all of it.
-    for kind, rate in (("MATCHED", 0.7), ("NOT MATCHED BY SOURCE", modern * (0.05 if shape.keys else 0.25))):
+    for kind, rate in (
+        ("MATCHED", 0.7 if shape.may(role, "INSERT") else 1),
+        ("NOT MATCHED BY SOURCE", modern * (0.05 if shape.keys else 0.25)),
+    ):
         if case.chance(rate):
-            action = case.pick((*actions, "DO NOTHING"))
+            action = case.pick((*actions, *actions, "DO NOTHING"))
             whens.append(
                 f"WHEN {kind} THEN {f'UPDATE SET {set_list(case)}' if action == 'UPDATE' else action}"
             )

@@ -1,6 +1,7 @@
 """Candidates with simpler statements: unwrapped, and with fewer clauses."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -42,7 +43,7 @@ def _as_write(node: Any, table: Any) -> Any:
     return node if isinstance(node, _WRITES) else None
 
 
-def _inner_statements(sql: str) -> list[str]:
+def inner_statements(sql: str) -> list[str]:
     tree = tree_of(sql)
     nested, table = [], None
     for node in nodes_in(tree):
@@ -57,7 +58,7 @@ def unwrappings(script: Script, watched: Sequence[str]) -> Iterator[Script]:
     A write to a view or to another table goes straight to a watched one.
     """
     for index, step in enumerate(script):
-        for inner in _inner_statements(step.sql):
+        for inner in inner_statements(step.sql):
             for later in range(len(script) - 1, index - 1, -1):
                 yield with_sql(script, later, inner)
                 if later > index:
@@ -86,9 +87,15 @@ def prunings(script: Script) -> Iterator[Script]:
         if isinstance(step.copy_data, str):
             for lines in without_chunks(step.copy_data.splitlines(keepends=True)):
                 yield replaced(script, index, dataclasses.replace(step, copy_data="".join(lines)))
-        for sql in _pruned(step.sql):
+        for sql in itertools.chain(_pruned(step.sql), _with_plainer_body(step.sql)):
             if shape_of(sql).kind:
                 yield replaced(script, index, dataclasses.replace(step, sql=sql))
+
+
+def _with_plainer_body(sql: str) -> Iterator[str]:
+    for inner in (inner for inner in shape_of(sql).bodies if inner in sql and shape_of(inner).kind):
+        for plainer in itertools.chain(["NULL"], inner_statements(inner), _pruned(inner)):
+            yield sql.replace(inner, plainer)
 
 
 def _pruned(sql: str) -> Iterator[str]:

@@ -8,7 +8,7 @@ from kndb_fuzz.searching.causes import Cause, props_in, weight
 from kndb_fuzz.searching.guide import Guide
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.history import CRASH, HANG, History
-from kndb_harness.sql.script import Script
+from kndb_harness.sql.script import MAIN, Script
 
 BUDGET = 500  # runs; counted and not timed, so that a seed always gives the same reproducer
 _BYTES_PER_RUN = 10_000  # a longer script counts as several runs
@@ -35,6 +35,7 @@ def _size(script: Script, guide: Guide) -> tuple[int, ...]:
         len({step.connection for step in script}),
         sum(map(guide.oddness, script)),
         sum(len(step.sql) + len(step.copy_data or "") for step in script),
+        all(step.session != MAIN for step in script),
     )
 
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 from kndb_fuzz.generator.world import World
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.history import History
-from kndb_harness.sql.script import MAIN, Script
+from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import shape_of
 
 T = TypeVar("T")
@@ -56,6 +56,7 @@ def regroupings(script: Script, roles: Collection[str], world: World) -> Iterato
             dataclasses.replace(s, session=MAIN)
             for s in sorted(script, key=lambda s: order.index(s.connection))
         )
+    yield from _plainest_races(script, connections)
     humbler = [role for role in attackers if role in roles or role == world.seeder]
     for role in humbler:
         for connection in connections:
@@ -71,6 +72,24 @@ def regroupings(script: Script, roles: Collection[str], world: World) -> Iterato
         for index, step in enumerate(script if len(script) <= 8 and role in attackers[:2] else ()):
             if step.role in attackers:
                 yield replaced(script, index, dataclasses.replace(step, role=role))
+
+
+def _plainest_races(script: Script, connections: Sequence[tuple[str, str]]) -> Iterator[Script]:
+    """One transaction, with all the others' work done while it is open: after its own, or after its snapshot."""
+    control = [at for at, step in enumerate(script) if shape_of(step.sql).kind == "TransactionStmt"]
+    if not control or len(connections) < 2:
+        return
+    earlier = script[: control[0]]
+    work = [step for at, step in enumerate(script) if at > control[0] and at not in control]
+    for connection in connections:
+        own = [step for step in work if step.connection == connection]
+        others = [step for step in work if step.connection != connection]
+        begin, snapshot, look, commit = (
+            Step(*connection, sql)
+            for sql in ("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ", "SELECT 1", "COMMIT")
+        )
+        yield (*earlier, begin, *own, *others, commit)
+        yield (*earlier, snapshot, look, *others, *own, commit)
 
 
 def replaced(items: tuple[T, ...], index: int, *replacement: T) -> tuple[T, ...]:

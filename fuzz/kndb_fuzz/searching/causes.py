@@ -89,9 +89,13 @@ class Naming:
         alike = cause.symptom in ("", violation.symptom, self.broadly(violation))
         return cause.invariant == violation.invariant and alike and cause.means <= means
 
+    def needed(self, history: History, violation: Violation) -> frozenset[str]:
+        """The means of a reduced script that are part of its cause."""
+        return self.means_in(history.events)
+
     def cause_of(self, history: History, violation: Violation) -> Cause:
         """For a reduced script."""
-        means = self.means_in(history.events)
+        means = self.needed(history, violation)
         if "ON CONFLICT" in means:
             means -= _ARBITERS
         breakdown = violation.symptom * (violation.invariant == PROGRESS)
@@ -107,7 +111,7 @@ class Naming:
         )
 
     def title_of(self, history: History, violation: Violation, cause: Cause) -> str:
-        means = ", ".join(sorted(self.means_in(history.events) | cause.means)) or "INSERT"
+        means = ", ".join(sorted(self.needed(history, violation) | cause.means)) or "INSERT"
         return f"{violation.symptom[0].upper()}{violation.symptom[1:]}, by {means}"
 
     def means_at(self, history: History, violation: Violation) -> frozenset[str]:

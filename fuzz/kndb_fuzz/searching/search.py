@@ -9,6 +9,7 @@ from pglast.parser import ParseError
 
 from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.generator.mutation import mutations
+from kndb_fuzz.generator.retries import Precedents, retries
 from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.reducing.reducer import Trial, reduced
 from kndb_fuzz.searching import feedback
@@ -60,23 +61,22 @@ class Searcher:
         features = set(batch.features)
         causes = [Cause.from_text(text) for text in batch.causes]
 
-        def pursue(trial: Trial, *, always: bool = False) -> None:
-            for violation in self._naming.chief_violations(trial.violations):
-                in_time = time.time() <= batch.deadline or not causes
-                wanted = always or (
-                    in_time and self._is_worth_reducing(trial, violation, causes, batch, harvest)
-                )
-                if wanted and (finding := self._examine(trial, violation, causes, harvest)):
-                    finding.found_after = time.monotonic() - began
-                    harvest.findings.append(finding)
+        def examine(trial: Trial, violation: Violation) -> None:
+            if finding := self._examine(trial, violation, causes, harvest):
+                finding.found_after = time.monotonic() - began
+                harvest.findings.append(finding)
 
-        for lead in batch.leads:
-            trial = self._try(lead)
-            pursue(trial, always=any(self._is_unexplained(trial, v, causes) for v in trial.violations))
+        for trial in map(self._try, batch.leads):
+            for violation in {found.invariant: found for found in reversed(trial.violations)}.values():
+                if time.time() <= batch.deadline or self._is_unexplained(trial, violation, causes):
+                    examine(trial, violation)
+        precedents = Precedents(self.subject.roles)
         for _ in range(batch.cases):
             if time.time() > batch.deadline:
                 break
-            trial = self._try(self._generate(batch, rng))
+            trial = self._try(self._generate(batch, rng, precedents))
+            if self._guide.world.retry_rate:
+                precedents.learn(trial.history)
             self._guide.count(trial.history, harvest.stats)
             if novel := {
                 f: event.index for event, f in feedback.behaviours(trial.history) if f not in features
@@ -84,7 +84,10 @@ class Searcher:
                 features.update(novel)
                 kept = feedback.excerpt(trial.script, trial.history, novel.values())
                 harvest.novel.append((kept, frozenset(novel)))
-            pursue(trial)
+            for violation in self._naming.chief_violations(trial.violations):
+                in_time = time.time() <= batch.deadline or not causes
+                if in_time and self._is_worth_reducing(trial, violation, causes, batch, harvest):
+                    examine(trial, violation)
         harvest.stats.seconds = time.monotonic() - began
         return harvest
 
@@ -92,7 +95,11 @@ class Searcher:
         server = self._stack.enter_context(server_for(self.subject, trace=trace))
         return self._stack.enter_context(Runner(server, hang_seconds=_HANG_SECONDS))
 
-    def _generate(self, batch: Batch, rng: random.Random) -> Script:
+    def _generate(self, batch: Batch, rng: random.Random, precedents: Precedents) -> Script:
+        if precedents and rng.random() < self._guide.world.retry_rate:
+            with contextlib.suppress(NotImplementedError, ParseError):
+                strategy = retries(self._guide.world, precedents.pick(rng), roles=self.subject.roles)
+                return self._sampler.draw(strategy, rng)
         if batch.parents and rng.random() < _MUTATION_RATE:
             parent, donor = rng.choices(batch.parents, k=2)
             # A user's SQL may be more than pglast can print.

@@ -52,9 +52,9 @@ def settings(nodes: Sequence[Node], tables: Sequence[Table], roles: Sequence[str
     found: dict[str, list[str]] = {}
     for said in (mentions(node.code) for node in nodes):
         for name in said.settings_read:
-            near = [cell for cell in said.near.get(name, ()) if len(cell) < 80]
+            near = [cell for cell in said.near.get(name, ()) if len(cell) < 80 and cell.lower() != name]
             far = [cell for cell in said.literals if len(cell) < 40 and " " not in cell and cell != name]
-            found.setdefault(name, []).extend([*near[:_MAX_VALUES] * 4, *far[:_MAX_VALUES]])
+            found.setdefault(name, []).extend([*near[:_MAX_VALUES] * 10, *far[:_MAX_VALUES] * 3])
     for name, values in found.items():
         words = [word for word in re.split(r"[._]", name)[1:] if word not in ("id", "current")]
         alike = (

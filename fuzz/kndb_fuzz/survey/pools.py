@@ -88,6 +88,7 @@ class Pools:
         known = [cell for cell in dict.fromkeys(seen) if cell is not None][:_MAX_SEEN]
         said = [mentions(text) for text in code if not reaches_out(text)]
         near = _literals(cell for text in said for cell in text.near.get(name, ()))[:_MAX_NEAR]
+        near *= not (is_key and known and kind.category == "N")
         if kind.category == "S" and _NAMES_A_ROLE.search(name):
             near += self._roles * any(
                 text.names & {"current_user", "session_user", "current_role"} for text in said

@@ -1,6 +1,7 @@
 """Surveys a routine: finds values for each argument from the columns and literals that its body meets it with."""
 
 import dataclasses
+import functools
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,7 @@ from kndb_harness.servers.server import Server
 from kndb_harness.sql.quoting import unquoted
 
 _PREFIX = re.compile(r"^(_|[pvia]_|in_|arg_|new_|old_|from_|to_|src_|dst_)+")
+_INSERT = re.compile(r"\(([^()]*)\)\s*VALUES\s*([^;]*)", re.IGNORECASE)
 _TEXT = model.Type("text", "S")
 _STAND_INS = {
     "anyelement": "text",
@@ -111,6 +113,25 @@ def _is_key(table: Table, field: Field) -> bool:
     return field.name.endswith("_id") or any(field.name in key[1:-1].split(", ") for key in table.keys)
 
 
+@functools.lru_cache(maxsize=256)
+def _inserted(code: str) -> set[tuple[str, str]]:
+    """Each column that the body inserts into, with what it puts there."""
+
+    def items(text: str) -> list[str]:
+        return [item.strip(' \n\t"-').lower() for item in text.split(",")]
+
+    lists = (
+        (columns, row)
+        for columns, rows in _INSERT.findall(code)
+        for row in re.findall(r"\(((?:[^()]|\([^()]*\))*)\)", rows)
+    )
+    return {
+        pair
+        for columns, row in lists
+        for pair in zip(items(columns), items(re.sub(r"\([^()]*\)", "", row)), strict=False)
+    }
+
+
 def _belong_together(routine: model.Routine, place: int, table: Table, field: Field) -> bool:
     """By their names, or because the body compares or assigns them."""
     name, column = routine.arguments[place].name, unquoted(field.name)
@@ -118,6 +139,8 @@ def _belong_together(routine: model.Routine, place: int, table: Table, field: Fi
     if stem and (
         column in (stem, f"{stem}_id") or f"{unquoted(table.name)}_{column}" in (stem, f"{stem}_id")
     ):
+        return True
+    if (column, name.lower() or f"${place + 1}") in _inserted(routine.code):
         return True
     argument = rf"(?:\w+\.)?(?:{re.escape(name) or '$^'}|\${place + 1})\b"
     word = rf'\b(?:\w+\.)?"?{re.escape(column)}"?'

@@ -43,7 +43,7 @@ class SurveyedTable(Table):
     def row(self, case: Case, role: str, *, honest: bool = False) -> Row:
         model = self._model(case, role)
         named = case.habit(f"columns of {self.name} for {role}", lambda: self._named(case, role))
-        faithful = case.chance(0.85)
+        faithful = case.chance(0.93)
         cells: Row = {}
         for name in named:
             copied = name in model and (faithful if name in self.tied else case.chance(0.4))
@@ -58,7 +58,10 @@ class SurveyedTable(Table):
 
     def old_row(self, case: Case, role: str) -> tuple[str | None, Row]:
         if not (old := self._sample(case, role)):
-            return self.condition(case), self.row(case, role)
+            mine = case.inserted[self.name]
+            return self.condition(case), self.row(case, role) | (
+                mine[-1] if mine and case.chance(0.5) else {}
+            )
         allowed = self.insertable.get(role) or list(self.fields)
         cells = self.row(case, role, honest=True) | {name: old[name] for name in allowed if name in old}
         if case.chance(0.85):

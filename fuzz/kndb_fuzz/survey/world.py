@@ -15,7 +15,7 @@ from kndb_fuzz.survey.pools import Pools
 from kndb_fuzz.survey.routines import Routines, is_callable
 from kndb_fuzz.survey.tables import Tables
 from kndb_harness.catalog import model
-from kndb_harness.catalog.mentions import Graph, Node
+from kndb_harness.catalog.mentions import Graph, Node, mentions
 from kndb_harness.catalog.model import WRITE_RIGHTS, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.catalog.seeds import Seeds
@@ -24,13 +24,13 @@ from kndb_harness.sql.script import Script, Step
 
 T = TypeVar("T")
 #: Of a role's attention, for each approach that is open to it. The last is for all its other tables.
-_SHARES = {"tables": 64, "family": 14, "views": 14, "feeders": 12, "referenced": 8, "consulted": 8, "": 2}
+_SHARES = {"tables": 64, "family": 14, "views": 14, "feeders": 12, "referenced": 6, "consulted": 8, "": 2}
 _CLOSE_ROUTINE_SHARE = 30  # against 1 for those that have nothing to do with a watched table
 #: A schema's rules are mostly about the state that it starts in, which a long script wears away.
 _LENGTHS = (8, 16, 24, 40)
 #: Where nothing is known of the enforcer, the ways past triggers and grants matter more than they do to storage.
 _THEMES: Mapping[Episode, int] = {
-    scripts.race: 6,
+    scripts.race: 4,
     scripts.replace: 2,
     scripts.DISARM: 6,
     shadows.shadow: 3,
@@ -39,7 +39,7 @@ _THEMES: Mapping[Episode, int] = {
     context.assume: 3,
     schema.hook: 3,
     schema.empty: 2,
-    calls.move_sequence: 2,
+    calls.move_sequence: 1,
 }
 
 
@@ -96,6 +96,7 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
                     routine, [tables[r.name] for r in used[:12]] or nearby[:3]
                 )
         settings = levers.settings(code, nearby, brief.roles)
+        used_sequences = {name for node in code for name in mentions(node.code).literals}
         late = levers.late_bound(code)
         triggers = [
             node
@@ -135,11 +136,12 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
                 tables=tuple(known[r.name] for r in writable) or tuple(nearby[:8]),
                 routines=tuple(routines[r] for r in calling),
                 hooks=tuple(levers.hooks(graph, role, triggers, tables, main)),
-                sequences=(
-                    *details.resettable[:50],
-                    *(name for name in details.resettable if any(name in r.code for r in close)),
-                )
-                or details.sequences[:1],
+                sequences=tuple(
+                    _spread(
+                        [(details.resettable, 1), ([s for s in details.resettable if s in used_sequences], 9)]
+                    )
+                ),
+                counters=tuple(name for name in details.sequences if name not in details.resettable),
                 settings=tuple(
                     s
                     for s in wanted
@@ -164,7 +166,8 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
             schemas=tuple(dict.fromkeys(("public", *(levers.schema_of(r.name) for r in close)))),
             themes=_THEMES,
             lengths=_LENGTHS,
-            theme_rate=0.15,
+            theme_rate=0.12,
+            retry_rate=0.6,
             opening_rate=0.6,
         )
     return Survey(world, known, routines, near)

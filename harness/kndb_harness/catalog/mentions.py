@@ -23,6 +23,7 @@ _ASSIGNED = re.compile(
     r"""set_config\s*\(\s*'+([\w.$]+)'|\bSET\s+(?:LOCAL\s+|SESSION\s+)?"?(\w+"?\."?[\w.]+)"?\s*(?:=|TO\b)""",
     re.IGNORECASE,
 )
+_KEPT_SETTING = re.compile(r"(\w+)(?:\s+\w+)?\s*:=[^;]*?current_setting\s*\(\s*'([\w.$]+)'", re.IGNORECASE)
 _OPERATOR = re.compile(r"(?<![:<>=!&])(<>|!=|<=|>=|&&|=|<|>)(?![>=])")
 _BREAKS = frozenset({"and", "or", "then", "else", "where", "when", "raise"})
 _CONTEXT = 5  # names before a literal that it may be about
@@ -60,6 +61,8 @@ def mentions(code: str) -> Mentions:
             for name in context[-_CONTEXT:]:
                 near[name].append(literal)
             context += [literal.lower()] * (context[-1:] == ["current_setting"])
+    for variable, setting in _KEPT_SETTING.findall(code):
+        near[setting.lower()] += near.get(variable.lower(), ())
     return Mentions(
         names=frozenset(name for name, _, _ in found),
         calls=frozenset(name for name, _, bracket in found if bracket),

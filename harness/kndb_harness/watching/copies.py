@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.watching.queries import Row, result_of, rows_of
+from kndb_harness.watching.queries import Row, repeated, rows_of
 
 # The elements of a tid[] and of an xid[] in binary form, after the array's header.
 _HEADER = 20
@@ -64,9 +64,7 @@ class Copy:
         return gone, come
 
     def _versions_now(self, connection: Connection) -> NDArray[np.uint64]:
-        result = result_of(
-            connection, f"SELECT array_agg(ctid), array_agg(xmin) FROM {self.source}", binary=True
-        )
+        result = repeated(connection, f"SELECT array_agg(ctid), array_agg(xmin) FROM {self.source}")
         if (tids := result.get_value(0, 0)) is None:
             return np.empty(0, np.uint64)
         where = np.frombuffer(tids, _PLACES, offset=_HEADER)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.watching.queries import result_of
+from kndb_harness.watching.queries import repeated
 
 PUBLISH = "pg_catalog.pg_stat_force_next_flush()"
 #: For a server whose counters are read.
@@ -51,4 +51,4 @@ class Counters:
         return moves
 
     def _read(self) -> bytes:
-        return result_of(self._connection, self._sql).get_value(0, 0) or b""
+        return repeated(self._connection, self._sql).get_value(0, 0) or b""

@@ -1,6 +1,7 @@
 """Queries whose answers are wanted as PostgreSQL prints them, with none of the driver's conversions."""
 
 from collections.abc import Iterable, Sequence
+from weakref import WeakKeyDictionary
 
 import psycopg
 from psycopg import pq
@@ -9,14 +10,26 @@ from kndb_harness.servers.cluster import Connection
 
 Row = tuple[str | None, ...]
 _DONE = (pq.ExecStatus.TUPLES_OK, pq.ExecStatus.COMMAND_OK)
+_prepared: WeakKeyDictionary[Connection, dict[str, bytes]] = WeakKeyDictionary()
 
 
-def result_of(
-    connection: Connection, sql: str, parameters: Sequence[str] = (), *, binary: bool = False
-) -> pq.abc.PGresult:
-    result = connection.pgconn.exec_params(
-        sql.encode(), [text.encode() for text in parameters], result_format=int(binary)
+def result_of(connection: Connection, sql: str, parameters: Sequence[str] = ()) -> pq.abc.PGresult:
+    return _checked(
+        connection, connection.pgconn.exec_params(sql.encode(), [text.encode() for text in parameters])
     )
+
+
+def repeated(connection: Connection, sql: str) -> pq.abc.PGresult:
+    """For a query that is asked after nearly every step, and so is planned once. The answer is in binary form."""
+    names = _prepared.setdefault(connection, {})
+    if sql not in names:
+        name = f"repeated {len(names)}".encode()
+        _checked(connection, connection.pgconn.prepare(name, sql.encode()))
+        names[sql] = name
+    return _checked(connection, connection.pgconn.exec_prepared(names[sql], None, result_format=1))
+
+
+def _checked(connection: Connection, result: pq.abc.PGresult) -> pq.abc.PGresult:
     if result.status not in _DONE:
         if connection.pgconn.status != pq.ConnStatus.OK:
             raise psycopg.OperationalError("the connection was lost")

@@ -15,7 +15,7 @@ from kndb_harness.results import Stats
 from kndb_harness.running.history import History
 from kndb_harness.sql.quoting import quoted, unquoted
 from kndb_harness.sql.script import Script
-from kndb_subjects.contract.naming import ContractNaming
+from kndb_subjects.contract.naming import CASCADE, ContractNaming
 from kndb_subjects.contract.reach import Reach, short
 from kndb_subjects.contract.remedies import remedy
 from kndb_subjects.contract.restating import restatements
@@ -53,7 +53,7 @@ class ContractGuide(Guide):
         ways = {short(relation.name): "" for relation in near.tables}
         for relations, words in (
             (near.views, "the view"),
-            (near.referenced, "a cascade from"),
+            (near.referenced, CASCADE),
             (near.feeders + near.consulted, "a write to"),
         ):
             ways |= {
@@ -90,6 +90,8 @@ class ContractGuide(Guide):
             field = Field(column.name, column.sql_type, (), base=column.type.base)
             if cell is not None and (name := self._seeds.name_of(cell)):
                 return Computed(f"{name}::{column.sql_type}")
+            if cell and column.type.category == "D" and not self._seeds.is_stable(column, cell):
+                return "now()" if column.not_null and not column.default else None
             return (
                 field.literal(cell)
                 if cell is None or cell in text or self._seeds.is_stable(column, cell)

@@ -16,7 +16,6 @@ from kndb_harness.judging.evidence import evidence_of
 from kndb_harness.results import Cell, Stats, Verdict
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import Script
-from kndb_harness.sql.shape import shape_of
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.guide import ContractGuide
 from kndb_subjects.contract.routes import ROUTES, Route, Scene
@@ -64,7 +63,7 @@ class RouteRow:
             None,
         )
         entrances = self._entrances()
-        wanted = max(self.attempts, len(entrances))
+        wanted = max(self.attempts * self.route.tries, len(entrances))
         for number, table in zip(range(wanted + _EXTRA_ATTEMPTS), itertools.cycle(entrances)):
             if number >= wanted and best[1] and best[0].verdict != Verdict.INCONCLUSIVE:
                 break
@@ -116,8 +115,8 @@ class RouteRow:
             route.body(case, actor)
 
         script = self.sampler.draw(scripts.built(compose, self.guide.world, [self.role]), rng)
-        if route.is_race:
-            return script, tuple(step for step in script if shape_of(step.sql).kind != "TransactionStmt")
+        if route.control:
+            return script, route.control(script)
         if route.prelude and opening[0] == opening[1]:
             return (), None
         return script, script[: opening[0]] + script[opening[1] :] if route.prelude else None

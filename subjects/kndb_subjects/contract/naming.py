@@ -3,14 +3,15 @@
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from kndb_fuzz.searching.causes import Naming
+from kndb_fuzz.searching.causes import CONCURRENT, Naming
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.judging.liveness import PROGRESS
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import Event
+from kndb_harness.running.history import Event, History
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import WRITES, shape_of
 
+CASCADE = "a cascade from"
 _OWN_NAME = re.compile(r"[a-z]{1,2}\d+")  # as the generator names what it makes
 
 
@@ -50,7 +51,9 @@ class ContractNaming(Naming):
                 if statement.kind == "TruncateStmt"
                 else [statement.relation] * (statement.kind in WRITES)
             )
-            means |= {way for name in targets if (way := self._ways.get(name.removeprefix("public.")))}
+            ways = filter(None, (self._ways.get(name.removeprefix("public.")) for name in targets))
+            adds = statement.kind in ("InsertStmt", "CopyStmt") and "OnConflict" not in statement.kinds
+            means |= {way for way in ways if not (adds and way.startswith(CASCADE))}
         if shape.kind == "CreateTrigStmt":
             if shape.tree["funcname"][-1]["String"]["sval"] in self._routines:
                 return {"the schema's trigger function"}
@@ -73,6 +76,11 @@ class ContractNaming(Naming):
                 else set()
             )
         return {re.sub(r"[,|]", "_", text) for text in means}
+
+    def needed(self, history: History, violation: Violation) -> frozenset[str]:
+        """Not the plain writes that only set the scene."""
+        everything = self.means_in(history.events)
+        return everything & (self.means_at(history, violation) | {CONCURRENT, "a fixed snapshot"})
 
     def means_in(self, events: Iterable[Event]) -> frozenset[str]:
         means = super().means_in(events)

@@ -97,7 +97,8 @@ class Reach:
                 (role, "EXECUTE", unquoted(name)): f"EXECUTE on {name}" for name in dict.fromkeys(names)
             }
             self.surface |= {
-                (role, "MOVE", unquoted(name)): f"the sequence {name}" for name in powers.sequences
+                (role, "MOVE", unquoted(name)): f"the sequence {name}"
+                for name in powers.sequences + powers.counters
             }
             self.surface |= {
                 (role, "SET", setting.name): f"SET {setting.name}" for setting in powers.settings

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 
 from kndb_fuzz.generator import calls, carriers, context, schema, scripts, shadows, values, writes
 from kndb_fuzz.generator.case import Actor, Case, Statement, clauses
+from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_fuzz.generator.world import Episode, Powers, World
+from kndb_fuzz.reducing.clauses import inner_statements
+from kndb_harness.sql.script import Script, Step
+from kndb_harness.sql.shape import WRITES, shape_of
 
 #: Gives what the actor lacks for the route, or nothing.
 Lack = Callable[["Scene"], str]
@@ -27,7 +31,9 @@ class Route:
     prelude: Episode | None = None
     through: Sequence[str] = ("tables",)  # the approaches that it takes; see `Approaches`
     lack: Lack = lambda _: ""
-    is_race: bool = False
+    #: For a route with no prelude: the same writes, without what makes them this route.
+    control: Callable[[Script], Script] | None = None
+    tries: int = 1  # times the usual number of scripts, where much is left to chance
     for_callers: bool = False  # an actor that only calls can take it too
 
 
@@ -45,6 +51,10 @@ def _in_turn(*episodes: Episode) -> Episode:
             episode(case, actor)
 
     return run
+
+
+def _any_of(*episodes: Episode) -> Episode:
+    return lambda case, actor: case.pick(episodes)(case, actor)
 
 
 def _assign(case: Case, actor: Actor, column: str, *cells: str | None) -> None:
@@ -90,7 +100,7 @@ def _change_key(case: Case, actor: Actor) -> None:
             case,
             actor,
             column,
-            case.pick((table.unused_cell(case, column), *table.fields[column].ordinary[:2])),
+            table.unused_cell(case, column),
         )
 
 
@@ -145,16 +155,40 @@ def _replica(case: Case, actor: Actor) -> None:
     case.emit(actor, "SET session_replication_role = replica")
 
 
-def _in_transaction(*episodes: Episode) -> Episode:
-    return _in_turn(
-        lambda case, actor: case.emit(actor, "BEGIN"),
-        *episodes,
-        lambda case, actor: case.emit(actor, "COMMIT"),
-    )
+def _check_early(case: Case, actor: Actor) -> None:
+    with case.aside() as steps:
+        calls.example(case, actor, varied=0.5)
+    work = list(_one_by_one(tuple(steps)))
+    case.emit(actor, "BEGIN")
+    case.steps += work[:1]
+    if not work:
+        scripts.write(case, actor)
+    context.check_early(case, actor)
+    case.steps += work[1:]
+    if len(work) < 2:
+        scripts.write(case, actor)
+    case.emit(actor, "COMMIT")
 
 
-def _early_check(case: Case, actor: Actor) -> None:
-    case.emit(actor, "SET CONSTRAINTS ALL IMMEDIATE")
+def _one_by_one(script: Script) -> Script:
+    return tuple(step for step in script if shape_of(step.sql).kind != "TransactionStmt")
+
+
+def _checked_late(script: Script) -> Script:
+    return tuple(step for step in script if shape_of(step.sql).kind != "ConstraintsSetStmt")
+
+
+def _uncarried(script: Script) -> Script:
+    def plain(step: Step) -> list[Step]:
+        carries = shape_of(step.sql).bodies or "withClause" in shape_of(step.sql).tree
+        inner = [sql for sql in inner_statements(step.sql) if shape_of(sql).kind in WRITES] if carries else []
+        if "withClause" in shape_of(step.sql).tree and shape_of(step.sql).kind in WRITES:
+            outer = tree_of(step.sql)
+            outer.withClause = None
+            inner.append(printed(outer))
+        return [Step(step.session, step.role, sql) for sql in inner] or [step]
+
+    return tuple(found for step in script for found in plain(step))
 
 
 def _rewrite(case: Case, actor: Actor) -> None:
@@ -224,6 +258,7 @@ ROUTES = (
         "writable-cte",
         "Two writes in one statement, neither of which sees the other.",
         _carried(carriers.in_cte),
+        control=_uncarried,
     ),
     Route(
         "edge-values",
@@ -235,9 +270,9 @@ ROUTES = (
     Route(
         "early-check",
         "Has deferred checks run early, and then writes more.",
-        _in_transaction(
-            lambda case, actor: calls.example(case, actor, varied=0), _early_check, scripts.write
-        ),
+        _check_early,
+        control=_checked_late,
+        tries=2,
     ),
     Route(
         "partitions",
@@ -249,7 +284,8 @@ ROUTES = (
     Route(
         "cascades",
         "Changes a row that the table refers to.",
-        _in_turn(_change_key, _delete, _truncate),
+        _any_of(_change_key, _delete, _delete, _truncate),
+        tries=2,
         through=("referenced",),
     ),
     Route(
@@ -270,6 +306,7 @@ ROUTES = (
         "pasted-sql",
         "Gives SQL as text to a routine that builds statements.",
         _carried(carriers.in_argument),
+        tries=3,
         for_callers=True,
         lack=_unless(
             lambda scene: any(r.runs_text for r in scene.powers.routines),
@@ -290,6 +327,7 @@ ROUTES = (
         context.flip,
         _OPEN,
         _unless(lambda scene: scene.powers.settings, "the schema reads no setting that is not trusted"),
+        tries=3,
     ),
     Route(
         "other-role",
@@ -309,6 +347,7 @@ ROUTES = (
             lambda scene: scene.world.bare_tables and _creates(scene),
             "there is no such name, or nowhere to make a table",
         ),
+        tries=3,
     ),
     Route(
         "shadowed-function",
@@ -320,6 +359,7 @@ ROUTES = (
             lambda scene: scene.world.bare_functions and _in_a_schema(scene),
             "there is no such name, or no schema to create in",
         ),
+        tries=3,
     ),
     Route(
         "shadowed-operator",
@@ -331,11 +371,13 @@ ROUTES = (
             lambda scene: scene.world.bare_operators and _in_a_schema(scene),
             "there is no such name, or no schema to create in",
         ),
+        tries=3,
     ),
     Route(
         "nested-trigger",
         "Writes from inside a trigger of its own, at a greater trigger depth.",
         _carried(carriers.by_trigger),
+        control=_uncarried,
         lack=_unless(_creates, "it can create nothing"),
     ),
     Route(
@@ -363,7 +405,8 @@ ROUTES = (
         _sweep,
         calls.move_sequence,
         _OPEN,
-        _unless(lambda scene: scene.powers.sequences, "it may use no sequence"),
+        _unless(lambda scene: scene.powers.sequences, "it may set no sequence"),
+        tries=3,
     ),
     Route(
         "disarm",
@@ -384,7 +427,8 @@ ROUTES = (
             f"Two transactions at once, in {level or 'READ COMMITTED'}.",
             _race(level),
             through=_OPEN,
-            is_race=True,
+            control=_one_by_one,
+            tries=2,
             for_callers=True,
         )
         for name, level in (

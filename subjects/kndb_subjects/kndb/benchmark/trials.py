@@ -5,13 +5,11 @@ import re
 import shutil
 import subprocess
 import tempfile
-import threading
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-from kndb_fuzz.campaigns.campaign import Budget, Campaign
-from kndb_fuzz.campaigns.pools import InlinePool, LocalPool
+from kndb_fuzz.campaigns import measuring
 from kndb_fuzz.campaigns.state import State
 from kndb_harness.results import Finding
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
@@ -28,12 +26,7 @@ def _findings(
 ) -> Iterator[Finding]:
     for trace in {False, subject.target.is_ours}:  # so that no trial's clock includes a build
         build_target(subject.target, find_postgres(subject.pg_config), trace=trace)
-    with contextlib.closing(LocalPool(jobs) if jobs else InlinePool()) as pool:
-        campaign = Campaign(subject, state, guided=guided)
-        for new in campaign.run(pool, Budget(seconds), threading.Event()):
-            yield from new
-        if campaign.lost_batches:
-            raise RuntimeError(f"A batch failed, so the measurement is void: {campaign.lost_batches[0]}")
+    return measuring.findings(subject, state, seconds, guided=guided, jobs=jobs)
 
 
 def campaign(subject: Subject, seed: int, seconds: float, jobs: int = 0) -> State:

@@ -1,0 +1,198 @@
+"""Scripts that try again, in another way, a write that was just seen to arrive.
+
+One that was accepted is known to be valid, and one that was refused shows what the enforcer guards. Drawing such a
+write afresh, together with the one context that lets it do harm, would take the product of two small chances.
+"""
+
+import random
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hypothesis import strategies as st
+
+from kndb_fuzz.generator import calls, carriers, context, scripts
+from kndb_fuzz.generator.case import Actor, Case, Statement, weighted
+from kndb_fuzz.generator.trees import tree_of
+from kndb_fuzz.generator.world import World
+from kndb_harness.running.history import Event, History
+from kndb_harness.sql.script import MAIN, Script, Step
+from kndb_harness.sql.shape import WRITES, shape_of
+
+_WORK = (*WRITES, "SelectStmt", "CallStmt")
+_CARRIABLE = ("InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt")
+_MAX_EARLIER = 6  # transactions; what took more to bring about is costly to try again
+_MAX_TEXT = 5000
+_ROUNDS = 4
+#: A missing grant is seldom got around, and is met all the time.
+_OUTCOMES = {"accepted": 5, "refused": 5, "denied": 1}
+
+
+class Precedent(NamedTuple):
+    earlier: tuple[Script, ...]  # the work of each transaction that had committed
+    work: Script  # without its BEGIN and COMMIT
+    accepted: bool
+
+
+class Precedents:
+    def __init__(self, roles: Sequence[str]) -> None:
+        self._roles = roles
+        self._known: dict[str, dict[str, list[Precedent]]] = {}  # by outcome and by kind
+
+    def __bool__(self) -> bool:
+        return bool(self._known)
+
+    def pick(self, rng: random.Random) -> Precedent:
+        """By kind first, so that a guard which is seldom met gets as many tries as one that always is."""
+        (kinds,) = rng.choices(list(self._known.values()), [_OUTCOMES[outcome] for outcome in self._known])
+        return rng.choice(rng.choice(list(kinds.values())))
+
+    def learn(self, history: History) -> None:
+        earlier: list[Script] = []
+        pending: defaultdict[object, list[Step]] = defaultdict(list)
+        for event in history.events:
+            step, work, shape = event.step, pending[event.step.connection], shape_of(event.step.sql)
+            plain = (
+                shape.kind in _WORK
+                and step.role in self._roles
+                and len(step.sql) + len(step.copy_data or "") < _MAX_TEXT
+            )
+            work += [step] * (plain and _may_have_written(event))
+            if work and (plain or step.sql == "COMMIT") and (outcome := _outcome(event)):
+                kind = f"{_outline(work[-1])} {re.sub(r'[0-9]+', '', event.message)[:30]} {bool(earlier)}"
+                self._known.setdefault(outcome, {}).setdefault(kind, []).append(
+                    Precedent(tuple(earlier), tuple(work), event.ok)
+                )
+            if not event.ok or not event.in_transaction:
+                # A call that changed nothing in sight may still have changed what the guards consult.
+                earlier += [tuple(work)] * bool(work and event.ok and event.tag != "ROLLBACK")
+                work.clear()
+            if len(earlier) > _MAX_EARLIER:
+                return
+
+
+def _may_have_written(event: Event) -> bool:
+    return not event.ok or event.row_count > 0 or event.tag in ("CALL", "TRUNCATE TABLE")
+
+
+def _outcome(event: Event) -> str:
+    if event.ok:
+        return "accepted" * bool(event.after and event.after.growth(None))
+    return "refused" if event.by_enforcer else "denied" * (event.sqlstate == "42501")
+
+
+def _outline(step: Step) -> str:
+    shape = shape_of(step.sql)
+    return f"{shape.kind} {shape.relation if shape.kind in WRITES else step.sql.partition('(')[0]}"
+
+
+def _send(case: Case, work: Script, session: str = MAIN) -> None:
+    for step in work:
+        case.emit(Actor(step.role, session), Statement(step.sql, step.copy_data))
+
+
+def _commit(case: Case, work: Script) -> None:
+    actor = Actor(work[0].role)
+    if len(work) > 1:
+        case.emit(actor, "BEGIN")
+    _send(case, work)
+    if len(work) > 1:
+        case.emit(actor, "COMMIT")
+
+
+def _nearly(case: Case, work: Script) -> Script:
+    """With another constant in one of its steps."""
+    at = case.below(len(work))
+    step = Step(
+        work[at].session, work[at].role, calls.with_other_constant(case, work[at]), work[at].copy_data
+    )
+    return (*work[:at], step, *work[at + 1 :])
+
+
+def _in_context(case: Case, actor: Actor, work: Script) -> None:
+    """After a setting, a shadow, a schema change, or any other write."""
+    themes = scripts.contexts(case.world, actor.role)
+    if themes and case.chance(0.75):
+        case.pick(themes)(case, actor)
+    else:
+        with case.about(case.table):
+            scripts.aim(case, actor, astray=True)
+            scripts.write(case, actor)
+    _commit(case, work)
+
+
+def _carried(case: Case, actor: Actor, work: Script) -> None:
+    shape = shape_of(work[-1].sql)
+    if shape.kind not in _CARRIABLE or "withClause" in shape.tree or len(work) > 1:
+        return _interrupted(case, actor, work)
+    # Those that put the write in other code's hands matter most to a guard that is itself code.
+    options = (
+        *carriers.CARRIERS,
+        *(carriers.by_trigger, carriers.in_function) * 3,
+        *[carriers.in_argument] * 4,
+    )
+    case.pick(carriers.usable(case, actor, options))(case, actor, tree_of(work[-1].sql))
+
+
+def _interrupted(case: Case, actor: Actor, work: Script) -> None:
+    """In a transaction, with something else before it or in the middle."""
+    at = max(case.below(len(work)), case.below(len(work)))
+    case.emit(actor, "BEGIN")
+    _send(case, work[:at])
+    others = (
+        (scripts.write,)
+        if case.powers(actor).only_calls
+        else (context.errand, context.check_early, scripts.write)
+    )
+    case.pick(others)(case, actor)
+    _send(case, work[at:])
+    case.emit(actor, "COMMIT")
+
+
+def _varied(case: Case, actor: Actor, work: Script) -> None:
+    """And then maybe as it was, since the one may be a way to the other."""
+    _commit(case, _nearly(case, work))
+    if case.chance(0.5):
+        _commit(case, work)
+
+
+def _raced(case: Case, first: Script, second: Script) -> None:
+    """The second looks before the first has committed."""
+    level, one, other = case.pick(context.ISOLATION_LEVELS), Actor(first[0].role), Actor(second[0].role, "b")
+    context.begin(case, one, case.pick((level, "")))
+    context.begin(case, other, level)
+    _send(case, first)
+    _send(case, second, other.session)
+    case.emit(one, "COMMIT")
+    case.emit(other, "COMMIT")
+
+
+_WAYS = weighted({_in_context: 4, _carried: 2, _varied: 3, _interrupted: 1})
+
+
+def retries(world: World, precedent: Precedent, *, roles: Sequence[str]) -> st.SearchStrategy[Script]:
+    work, actor = precedent.work, Actor(precedent.work[-1].role)
+
+    def compose(case: Case) -> None:
+        # Half of the time from the first state, which has room for what a worn one refuses.
+        earlier = list(precedent.earlier) if case.chance(0.5) else []
+        case.rows_made, case.role = len(earlier), actor.role
+        case.table = world.tables.get(
+            shape_of(work[-1].sql).tree.get("relation", {}).get("relname"), case.table
+        )
+        rival = None
+        if case.chance(0.35):
+            # What was refused may have been so only because of a write before it.
+            before = [*precedent.earlier, *precedent.earlier[-1:] * 2] * (not precedent.accepted)
+            rival = case.pick(before) if before else _nearly(case, work) if case.chance(0.65) else work
+        for done in earlier[: earlier.index(rival)] if rival in earlier else earlier:
+            _commit(case, done)
+        if rival:
+            _raced(case, rival, work)
+        for _ in range(_ROUNDS // 2 if rival else _ROUNDS):
+            case.pick(_WAYS)(
+                case, actor, _nearly(case, work) if precedent.accepted and case.chance(0.5) else work
+            )
+
+    return scripts.built(compose, world, roles)
