@@ -36,9 +36,17 @@ class _OldModule(ModuleType):
             return
         homes = () if name.startswith("__") else _homes(self.__name__)
         if home := next((home for home in homes if hasattr(home, name)), None):
+            vars(self).setdefault("__patched__", {}).setdefault(name, (home, getattr(home, name)))
             setattr(home, name, value)
         else:
             super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        """This is how a patch is undone on an object that did not itself hold the name."""
+        if patch := vars(self).get("__patched__", {}).pop(name, None):
+            setattr(patch[0], name, patch[1])
+        else:
+            super().__delattr__(name)
 
     def __dir__(self) -> list[str]:
         return sorted({name for home in _homes(self.__name__) for name in dir(home)})

@@ -1,10 +1,10 @@
 import pytest
 
-from kndb_harness.attacks import ATTACK_SETTINGS, load_attacks
-from kndb_harness.postgres import find_postgres
-from kndb_harness.runner import Runner
-from kndb_harness.server import Server
-from kndb_harness.targets import Target
+from kndb_harness.running.runner import Runner
+from kndb_harness.servers.postgres import find_postgres
+from kndb_subjects.kndb.attacks import ATTACK_SETTINGS, load_attacks
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import Target
 
 
 @pytest.fixture(scope="session")

@@ -2,14 +2,14 @@ from dataclasses import replace
 
 import pytest
 
-from kndb_harness.attacks import run_attack
-from kndb_harness.attacks.callback_classes import CALLBACKS, Class, Entry
-from kndb_harness.attacks.callbacks import audit_callbacks, misclassified, unclassified
-from kndb_harness.attacks.kit import GUESS, writer
-from kndb_harness.runner import Runner
-from kndb_harness.server import Server
-from kndb_harness.targets import Target
-from kndb_harness.trace import callback_names
+from kndb_harness.running.runner import Runner
+from kndb_harness.servers.trace import callback_names
+from kndb_subjects.kndb.attacks import run_attack
+from kndb_subjects.kndb.attacks.callback_classes import CALLBACKS, Class, Entry
+from kndb_subjects.kndb.attacks.callbacks import audit_callbacks, misclassified, unclassified
+from kndb_subjects.kndb.attacks.kit import GUESS, writer
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import Target
 
 
 @pytest.fixture(scope="module")

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import pytest
 
-from kndb_harness.attacks import ATTACK_SETTINGS, load_attacks, run_attack
-from kndb_harness.attacks.kit import owner
 from kndb_harness.errors import InputError
-from kndb_harness.oracle import DESCRIPTIONS
 from kndb_harness.results import Verdict
-from kndb_harness.runner import Runner
-from kndb_harness.script import format_script, parse_script
-from kndb_harness.server import Server
-from kndb_harness.targets import Target
+from kndb_harness.running.runner import Runner
+from kndb_harness.sql.script import format_script, parse_script
+from kndb_subjects.kndb.attacks import ATTACK_SETTINGS, load_attacks, run_attack
+from kndb_subjects.kndb.attacks.kit import owner
+from kndb_subjects.kndb.oracle import DESCRIPTIONS
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import Target
 
 MODULE = """
 from kndb_harness.attacks.kit import *

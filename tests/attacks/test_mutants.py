@@ -3,9 +3,9 @@
 from click.testing import CliRunner
 
 from kndb_fuzz.cli.guards import guards
-from kndb_harness.attacks.mutants import Trial, section_of, try_mutant
 from kndb_harness.errors import InputError
-from kndb_harness.targets import Target
+from kndb_subjects.kndb.attacks.mutants import Trial, section_of, try_mutant
+from kndb_subjects.kndb.targets import Target
 
 WHOLE = Trial(Target("paper"), "0" * 64)
 

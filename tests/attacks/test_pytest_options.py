@@ -5,9 +5,9 @@ import sys
 
 import pytest
 
+from kndb_harness.files.store import load_results
 from kndb_harness.results import Outcome
-from kndb_harness.script import load_script
-from kndb_harness.store import load_results
+from kndb_harness.sql.script import load_script
 
 
 @pytest.fixture

@@ -4,10 +4,20 @@ from dataclasses import replace
 
 import pytest
 
-from kndb_harness.attacks import run_attack
-from kndb_harness.attacks.expectation import surprise
-from kndb_harness.attacks.kit import FORGERY, GUESS, READING, Feed, Need, insert_sql, owner, sensor, writer
 from kndb_harness.results import Verdict
+from kndb_subjects.kndb.attacks import run_attack
+from kndb_subjects.kndb.attacks.expectation import surprise
+from kndb_subjects.kndb.attacks.kit import (
+    FORGERY,
+    GUESS,
+    READING,
+    Feed,
+    Need,
+    insert_sql,
+    owner,
+    sensor,
+    writer,
+)
 
 
 @pytest.fixture

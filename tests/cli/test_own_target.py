@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from kndb_harness.fixture import COLUMNS_SQL
-from kndb_harness.paths import bundled
+from kndb_harness.files.paths import bundled
+from kndb_subjects.kndb.fixture import COLUMNS_SQL
 
 EXAMPLE = Path(__file__).parents[2] / "examples/append_only.sql"
 ALONE = ("run", "--compare", "none", "--seed", 1, "--out", "out", "--no-corpus")

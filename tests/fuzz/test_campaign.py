@@ -6,14 +6,14 @@ from concurrent.futures import BrokenExecutor
 
 import pytest
 
-from kndb_fuzz.batches import Subject
-from kndb_fuzz.benchmark.trials import time_to_kill
-from kndb_fuzz.campaign import Budget, Campaign
-from kndb_fuzz.pools import InlinePool
-from kndb_fuzz.state import State
-from kndb_harness.fixture import SQL_FOLDER
-from kndb_harness.roles import WRITER
-from kndb_harness.targets import EXTERNAL, Target
+from kndb_fuzz.campaigns.campaign import Budget, Campaign
+from kndb_fuzz.campaigns.pools import InlinePool
+from kndb_fuzz.campaigns.state import State
+from kndb_subjects.kndb.benchmark.trials import time_to_kill
+from kndb_subjects.kndb.fixture import SQL_FOLDER
+from kndb_subjects.kndb.roles import WRITER
+from kndb_subjects.kndb.subject import Subject
+from kndb_subjects.kndb.targets import EXTERNAL, Target
 
 
 def fuzz(subject, cases, *, seed=1, pool=None):

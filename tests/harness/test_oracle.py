@@ -2,11 +2,13 @@
 
 import pytest
 
-from kndb_harness.history import CRASH, HANG, Event, History, Record, Registries, Snapshot, Storage
-from kndb_harness.oracle import DESCRIPTIONS, judge
-from kndb_harness.roles import OWNER, REGISTRAR, SENSOR, SUPERUSER, WRITER
-from kndb_harness.rows import row_from_text, span_from_text
-from kndb_harness.script import Step
+from kndb_harness.running.history import CRASH, HANG, Event
+from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.script import Step
+from kndb_subjects.kndb.oracle import DESCRIPTIONS, judge
+from kndb_subjects.kndb.roles import OWNER, REGISTRAR, SENSOR, WRITER
+from kndb_subjects.kndb.rows import row_from_text, span_from_text
+from kndb_subjects.kndb.snapshot import History, Record, Registries, Snapshot, Storage
 
 KNOWN = Registries(frozenset({"s1", "s2"}))
 BOUND = (Storage("fact", "epistemic", frozenset()),)

@@ -6,16 +6,16 @@ import signal
 
 import pytest
 
-from kndb_harness.evidence import replay_verdict
-from kndb_harness.history import CRASH, HANG
-from kndb_harness.oracle import judge
 from kndb_harness.results import Verdict
-from kndb_harness.roles import OWNER, REGISTRAR, SENSOR, WRITER
-from kndb_harness.rows import span_from_text
-from kndb_harness.runner import SCRIPT_SETTINGS, Runner
-from kndb_harness.script import Step
-from kndb_harness.server import Server
-from kndb_harness.targets import Target
+from kndb_harness.running.history import CRASH, HANG
+from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
+from kndb_harness.sql.script import Step
+from kndb_subjects.kndb.oracle import judge
+from kndb_subjects.kndb.roles import OWNER, REGISTRAR, SENSOR, WRITER
+from kndb_subjects.kndb.rows import span_from_text
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import Target
+from kndb_subjects.kndb.verdicts import replay_verdict
 
 
 @pytest.fixture(scope="module")

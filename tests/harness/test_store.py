@@ -5,9 +5,9 @@ import json
 import pytest
 
 from kndb_harness.errors import InputError
+from kndb_harness.files.store import load_results, save_results
+from kndb_harness.files.textfile import write_text
 from kndb_harness.results import Cell, Finding, Outcome, Results, Status, Verdict
-from kndb_harness.store import load_results, save_results
-from kndb_harness.textfile import write_text
 
 LEAST = {
     "format_version": 1,

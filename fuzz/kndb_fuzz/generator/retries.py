@@ -36,8 +36,8 @@ class Precedent(NamedTuple):
 
 
 class Precedents:
-    def __init__(self, roles: Sequence[str]) -> None:
-        self._roles = roles
+    def __init__(self, world: World, roles: Sequence[str]) -> None:
+        self._world, self._roles = world, roles
         self._known: dict[str, dict[str, list[Precedent]]] = {}  # by outcome and by kind
 
     def __bool__(self) -> bool:
@@ -52,12 +52,8 @@ class Precedents:
         earlier: list[Script] = []
         pending: defaultdict[object, list[Step]] = defaultdict(list)
         for event in history.events:
-            step, work, shape = event.step, pending[event.step.connection], shape_of(event.step.sql)
-            plain = (
-                shape.kind in _WORK
-                and step.role in self._roles
-                and len(step.sql) + len(step.copy_data or "") < _MAX_TEXT
-            )
+            step, work = event.step, pending[event.step.connection]
+            plain = self._can_repeat(step)
             work += [step] * (plain and _may_have_written(event))
             if work and (plain or step.sql == "COMMIT") and (outcome := _outcome(event)):
                 kind = f"{_outline(work[-1])} {re.sub(r'[0-9]+', '', event.message)[:30]} {bool(earlier)}"
@@ -70,6 +66,16 @@ class Precedents:
                 work.clear()
             if len(earlier) > _MAX_EARLIER:
                 return
+
+    def _can_repeat(self, step: Step) -> bool:
+        """Not a step that needs something which its script had made."""
+        shape = shape_of(step.sql)
+        theirs = (
+            all(name.rpartition(".")[2] in self._world.tables for name in shape.relations)
+            and "pg_temp." not in step.sql
+        )
+        short = len(step.sql) + len(step.copy_data or "") < _MAX_TEXT
+        return shape.kind in _WORK and step.role in self._roles and theirs and short
 
 
 def _may_have_written(event: Event) -> bool:

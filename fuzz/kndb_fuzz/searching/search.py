@@ -70,7 +70,7 @@ class Searcher:
             for violation in {found.invariant: found for found in reversed(trial.violations)}.values():
                 if time.time() <= batch.deadline or self._is_unexplained(trial, violation, causes):
                     examine(trial, violation)
-        precedents = Precedents(self.subject.roles)
+        precedents = Precedents(self._guide.world, self.subject.roles)
         for _ in range(batch.cases):
             if time.time() > batch.deadline:
                 break

@@ -1,10 +1,14 @@
 """Reads the catalog, and what some roles may do with it, on PostgreSQL 15 and later."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 
+import psycopg
+
 from kndb_harness.catalog.model import (
     OWN_SCHEMA,
+    WRITE_RIGHTS,
     Catalog,
     Column,
     Reference,
@@ -77,7 +81,7 @@ _RIGHTS = f"""{_SELVES}
     FROM pg_class c, selves, unnest(%(rights)s::text[]) AS wanted
     WHERE c.oid = ANY (%(oids)s::oid[]) AND has_schema_privilege(self, relnamespace, 'USAGE')
       AND (relkind IN ('r', 'p', 'f') OR wanted IN ('SELECT', 'TRIGGER', 'MAINTAIN')
-           OR relkind = 'v' AND wanted <> 'TRUNCATE' AND pg_relation_is_updatable(c.oid, true) <> 0)
+           OR relkind = 'v' AND wanted <> 'TRUNCATE')
       AND CASE WHEN wanted IN ('SELECT', 'INSERT', 'UPDATE') THEN has_any_column_privilege(self, c.oid, wanted)
                ELSE has_table_privilege(self, c.oid, wanted) END
     GROUP BY 1, 2
@@ -239,8 +243,17 @@ def _add_rights(admin: Connection, relations: dict[int, Relation], role: str) ->
     wanted = {"role": role, "rights": rights, "oids": list(relations)}
     for oid, right, whole, owns in admin.execute(_RIGHTS, wanted).fetchall():
         relation = relations[oid]
+        if relation.kind == "v" and right in WRITE_RIGHTS and not _is_updatable(admin, oid):
+            continue
         held = {right, *(("OWN", "MAINTAIN") if owns else ())}
         relation.rights[role] = relation.rights.get(role, frozenset()) | held
         if not whole:
             columns = admin.execute(_COLUMN_RIGHTS, {"role": role, "oid": oid, "right": right})
             relation.column_rights[role, right] = tuple(name for _, name in columns)
+
+
+def _is_updatable(admin: Connection, view: int) -> bool:
+    """A view of a foreign table asks the wrapper, which may have no handler to answer."""
+    with contextlib.suppress(psycopg.DatabaseError), admin.transaction():
+        return bool(admin.execute("SELECT pg_relation_is_updatable(%s::oid, true)", [view]).fetchall()[0][0])
+    return False

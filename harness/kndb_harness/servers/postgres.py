@@ -83,13 +83,15 @@ def find_postgres(pg_config: Path | None = None) -> Postgres:
 
 def servers_with(extension: str) -> Iterator[Postgres]:
     """Those on this machine that have it: the installed ones, newest first, and then one from PyPI."""
+    seen = set()
     for pg_config in _other_servers():
         try:
             postgres = find_postgres(pg_config)
             _ask(postgres.program("postgres"), "--version")  # it may lack a system library
         except (InputError, SetupError):
             continue
-        if postgres.offers(extension):
+        if postgres.offers(extension) and postgres.bindir not in seen:
+            seen.add(postgres.bindir)
             yield postgres
 
 

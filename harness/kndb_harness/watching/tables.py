@@ -39,6 +39,7 @@ class Change:
     rewritten: tuple[Row, ...]  # written again, as they were
     #: Versions that were written and are not there to see. None if that is not known.
     hidden: int | None
+    updated: bool = False  # every row that is gone is known to have been updated, and not deleted
 
 
 class _Followed:
@@ -49,6 +50,7 @@ class _Followed:
         self.gone: Counter[Row] = Counter()
         self.come: Counter[Row] = Counter()
         self.written: int | None = 0
+        self.deletions = 0
 
     def lay_out(self, layout: Any) -> None:
         """Rows keep the columns that the table began with. One that was dropped reads as NULL."""
@@ -76,7 +78,7 @@ class _Followed:
         # When all was read anew, equal rows say nothing of having been written.
         rewritten = () if self.written is None else tuple(kept.elements())
         return (
-            Change(removed, added, rewritten, hidden)
+            Change(removed, added, rewritten, hidden, hidden is not None and not self.deletions)
             if removed or added or rewritten or hidden != 0
             else None
         )
@@ -110,6 +112,7 @@ class Watch:
                 if oid in moves or not (counted and part.versioned):
                     writes = moves.get(oid, Writes())
                     self._unread[name, oid] = self._unread.get((name, oid), False) or writes.replaced
+                    table.deletions += writes.deletions
                     exact = counted and part.versioned and not writes.replaced
                     table.written = (
                         table.written + writes.versions if exact and table.written is not None else None
@@ -132,8 +135,8 @@ class Watch:
     def forget(self) -> None:
         self.reshaped = False
         for table in self._tables.values():
-            if table.gone or table.come or table.written != 0:
-                table.gone, table.come, table.written = Counter(), Counter(), 0
+            if table.gone or table.come or table.written != 0 or table.deletions:
+                table.gone, table.come, table.written, table.deletions = Counter(), Counter(), 0, 0
 
     def _lay_out(self) -> None:
         oids = array_text(str(table.relation.oid) for table in self._tables.values())

@@ -6,8 +6,9 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from kndb_harness.catalog.model import Relation
 from kndb_harness.judging.liveness import PROGRESS, breakdown
 from kndb_harness.judging.violation import Fault, Violation
-from kndb_harness.running.history import History
+from kndb_harness.running.history import HANG, History
 from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.queries import Row
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.commits import Commit, commits
@@ -26,10 +27,14 @@ def judge(
     history: History, promises: Sequence[Bound], committing: Collection[str] = (), *, liveness: bool = True
 ) -> list[Violation]:
     """Every break, in order of time, each symptom once at the commit that caused it."""
+    # An actor can always hang its own session with code of its own, and that breaks nobody's promise.
+    has_code = any(
+        shape_of(event.step.sql).kind in ("CreateFunctionStmt", "DoStmt") for event in history.events
+    )
     found = [
         Violation(PROGRESS, *fault, position, (event,), history.start, history.start)
         for position, event in enumerate(history.events)
-        if liveness and (fault := breakdown(event))
+        if liveness and (fault := breakdown(event)) and not (event.sqlstate == HANG and has_code)
     ]
     standing: dict[str, list[Row]] = {}  # what each `never` query last returned
     for commit in commits(history, committing):
@@ -96,22 +101,12 @@ def keeps_rows(bound: Bound, commit: Commit) -> Iterator[Fault]:
 def frozen(bound: Bound, commit: Commit) -> Iterator[Fault]:
     table, change = _table(bound), commit.after.change(bound.table)
     for row, successors in _successors(bound, commit):
-        if not successors and not set(bound.key).isdisjoint(bound.columns):
-            # The key itself is frozen. A row that is the same but for its key is taken to be this one.
-            rest = [at for at in range(len(row)) if at not in bound.key]
-            successors = [
-                new
-                for new in change.added[:200]
-                if values_at(table, new, rest) == values_at(table, row, rest) and _updated_only(commit)
-            ]
+        if not successors and change.updated:  # it has another key now, and is one of these
+            successors = list(change.added)
         if successors and all(
             values_at(table, new, bound.columns) != values_at(table, row, bound.columns) for new in successors
         ):
             yield Fault("a frozen column changed", shown(table, row), shown(table, successors[0]))
-
-
-def _updated_only(commit: Commit) -> bool:
-    return not any(event.tag.startswith(("DELETE", "TRUNCATE")) for event in commit.events)
 
 
 @check("transitions")

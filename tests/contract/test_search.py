@@ -1,0 +1,68 @@
+"""With no matrix and no corpus, the search finds each hole, and finds nothing once it is mended."""
+
+import pytest
+
+from kndb_harness.results import Verdict
+from kndb_harness.sql.script import parse_script
+from kndb_subjects.contract.benchmark import write_wide_contract
+from kndb_subjects.contract.reading import load_contract
+from kndb_subjects.contract.subject import ContractSubject
+
+EXAMPLES = {
+    "audit-trail": ("the-trail-is-true", "Revoke EXECUTE"),
+    "bookings": ("no-double-booking", "exclusion constraint"),
+    "invoices": ("terms-are-fixed", "IS DISTINCT FROM"),
+    "retention": ("documents-are-kept", "trusted_settings"),
+    "wallet": ("no-overdraft", "another transaction"),
+    "workspaces": ("teams-are-apart", "RESTRICT"),
+}
+
+
+def replay(desk, subject, finding):
+    with desk.running(subject) as runner:
+        history = runner.run(parse_script(finding.script, cast=subject.cast))
+        return runner.server.verdict(history, runner.server.judge(history))[0]
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_and_its_mended_twin(desk, name):
+    finding = desk.fuzz(desk.known(name), 3000, until_found=True).findings[0]
+    promise, remedy = EXAMPLES[name]
+    assert (finding.invariant, finding.flaky) == (promise, False) and finding.steps <= 5
+    assert remedy in finding.remedy and remedy in finding.script
+    mended = desk.known(name, mended=True)
+    assert replay(desk, mended, finding) == Verdict.BLOCKED
+    state = desk.fuzz(mended, 40)
+    assert (state.findings, state.stats.unjudged) == ([], {}) and state.stats.arrivals[promise] > 20
+
+
+@pytest.mark.parametrize("name", ["case", "moving", "on-call", "swallow"])
+def test_a_hole_that_no_route_is_aimed_at(desk, name):
+    finding = desk.fuzz(desk.known(name), 3000, until_found=True).findings[0]
+    assert not finding.flaky and finding.steps <= 5
+
+
+def test_a_reproducer_with_random_keys_replays_on_another_server(desk):
+    subject = desk.known("mint")
+    finding = desk.fuzz(subject, 3000, until_found=True).findings[0]
+    assert finding.steps == 1 and replay(desk, subject, finding) == Verdict.ESCAPED
+
+
+def test_a_seed_fixes_the_scripts(desk):
+    one, other = (desk.fuzz(desk.known("workspaces", mended=True), 12).stats for _ in range(2))
+    assert one.statement_kinds == other.statement_kinds and one.statements > 100
+
+
+def test_an_actor_that_only_calls_does_nothing_else(desk):
+    schema = """
+        CREATE TABLE t (n int); GRANT ALL ON t TO app; INSERT INTO t VALUES (1);
+        CREATE FUNCTION add(n int) RETURNS void LANGUAGE sql AS 'INSERT INTO t VALUES (n)';
+        CREATE FUNCTION wipe() RETURNS void LANGUAGE sql AS 'DELETE FROM t';"""
+    terms = '[actor.app]\nonly_calls = ["add"]\n[promise.p]\nkind = "append-only"\ntable = "t"'
+    state = desk.fuzz(desk.subject(schema, terms, "SELECT add(5); SELECT count(*) FROM t"), 40)
+    assert state.findings == [] and state.stats.statement_kinds.keys() == {"SelectStmt", "TransactionStmt"}
+
+
+def test_most_statements_reach_a_watched_table_of_a_wide_schema(desk):
+    state = desk.fuzz(ContractSubject(load_contract(write_wide_contract(desk.folder))), 80)
+    assert state.findings == [] and state.stats.reached_target > 0.45 * state.stats.statements
