@@ -1,13 +1,23 @@
 \echo Use "CREATE EXTENSION epistemic" to load this file. \quit
 
--- The owner of a schema can drop and replace anything in it.
+-- The owner of a schema can drop and replace anything in it, and this script
+-- could call a function or an operator that somebody has left there.
 DO $$
+DECLARE
+    path pg_catalog.text := pg_catalog.current_setting('search_path');
 BEGIN
+    SET LOCAL search_path = pg_catalog, pg_temp;
     IF NOT (SELECT r.rolsuper
             FROM pg_catalog.pg_namespace n JOIN pg_catalog.pg_roles r ON r.oid = n.nspowner
             WHERE n.nspname = 'epistemic') THEN
         RAISE insufficient_privilege USING MESSAGE = 'schema "epistemic" must be owned by a superuser';
     END IF;
+    IF EXISTS (SELECT FROM (SELECT pronamespace, proowner FROM pg_proc
+                            UNION ALL SELECT oprnamespace, oprowner FROM pg_operator) code (schema, owner)
+               JOIN pg_roles r ON r.oid = owner WHERE schema = 'epistemic'::regnamespace AND NOT r.rolsuper) THEN
+        RAISE insufficient_privilege USING MESSAGE = 'schema "epistemic" holds code that no superuser owns';
+    END IF;
+    PERFORM set_config('search_path', path, true);
 END $$;
 
 GRANT USAGE ON SCHEMA epistemic TO PUBLIC;
@@ -226,6 +236,10 @@ BEGIN
         OPERATOR 3 =, FUNCTION 1 (text, text) btint4cmp(integer, integer), STORAGE integer;
     CREATE OPERATOR CLASS period_ops DEFAULT FOR TYPE anyrange USING epistemic_slot AS
         OPERATOR 3 =, FUNCTION 1 (anyrange, anyrange) btint8cmp(bigint, bigint), STORAGE bigint;
+
+    -- This also notes in pg_init_privs what default privileges gave, for the next script to take back.
+    REVOKE ALL ON source_registry, slot_kind, evicted_fact, corrected_fact FROM PUBLIC;
+    REVOKE ALL ON SEQUENCE evicted_fact_audit_id_seq, corrected_fact_audit_id_seq FROM PUBLIC;
 
     -- An enforcer that logs as the caller has to give these rights away.
     IF NOT epistemic.has_guard('private_audit') THEN

@@ -146,12 +146,14 @@ extern const char *fact_column_name(FactColumn column);
 extern void check_column_types(Relation rel);
 extern bool collation_is_temporary(Oid collation);
 extern void check_column_names(Relation rel);
+extern const char *missing_column(const bool *isnull);
 extern void fact_from_values(Fact *fact, const Datum *values, const bool *isnull);
 extern void fact_from_slot(Fact *fact, TupleTableSlot *slot);
 extern bool text_equal(const text *a, const text *b);
 extern bool same_slot(const Fact *a, const Fact *b);
 
 /* common/rules.c */
+extern const char *broken_rule(const Fact *fact, bool use_registries);
 extern void check_rules(const Fact *fact, bool use_registries);
 extern void check_rank_unchanged(const Fact *before, const Fact *after);
 pg_noreturn extern void refuse_delete(Relation rel);

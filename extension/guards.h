@@ -34,3 +34,5 @@ EPISTEMIC_GUARD(rewrite, HARDENED, "a table rewrite copies the nine columns unch
 EPISTEMIC_GUARD(access_method, HARDENED, "a table cannot be moved to another access method")
 EPISTEMIC_GUARD(shape, HARDENED, "the nine columns cannot be renamed, dropped or retyped")
 EPISTEMIC_GUARD(inheritance, HARDENED, "inheritance and partitioning cannot add, remove or split facts")
+EPISTEMIC_GUARD(placement, HARDENED, "every row lies in the partition that the bounds give its slot, whatever PostgreSQL checked")
+EPISTEMIC_GUARD(cascade, HARDENED, "temporary objects and other extensions cannot take part of a table with them")

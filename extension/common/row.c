@@ -114,15 +114,25 @@ check_column_names(Relation rel)
 	}
 }
 
-void
-fact_from_values(Fact *fact, const Datum *values, const bool *isnull)
+/* The first column that must have a value and is null, or NULL. */
+const char *
+missing_column(const bool *isnull)
 {
 	for (int column = 0; column < FACT_COLUMNS; column++)
 		if (isnull[column] && fact_columns[column].required)
-			ereport(ERROR,
-					errcode(ERRCODE_NOT_NULL_VIOLATION),
-					errmsg("column \"%s\" of an epistemic table cannot be null",
-						   fact_column_name(column)));
+			return fact_column_name(column);
+	return NULL;
+}
+
+void
+fact_from_values(Fact *fact, const Datum *values, const bool *isnull)
+{
+	const char *missing = missing_column(isnull);
+
+	if (missing != NULL)
+		ereport(ERROR,
+				errcode(ERRCODE_NOT_NULL_VIOLATION),
+				errmsg("column \"%s\" of an epistemic table cannot be null", missing));
 
 	fact->entity = DatumGetInt32(values[COL_ENTITY]);
 	fact->attribute = DatumGetTextPP(values[COL_ATTRIBUTE]);

@@ -12,44 +12,37 @@
 #include "utils/array.h"
 #include "utils/builtins.h"
 
-pg_noreturn static void
-violate(const char *rule, const char *explanation)
-{
-	ereport(ERROR,
-			errcode(ERRCODE_CHECK_VIOLATION),
-			errmsg("epistemic write-time rule violation: %s (%s)", rule, explanation));
-}
-
-static void
-check_sources_registered(ArrayType *sources, int count)
+static const char *
+unregistered_source(ArrayType *sources, int count)
 {
 	char	   *element = ARR_DATA_PTR(sources);
 
 	for (int i = 0; i < count; i++)
 	{
 		if (!source_is_registered((text *) element))
-			violate("R2", psprintf("source \"%s\" is not in epistemic.source_registry",
-								   text_to_cstring((text *) element)));
+			return text_to_cstring((text *) element);
 		element += INTALIGN(VARSIZE_ANY(element));
 	}
+	return NULL;
 }
 
-static void
-check_bounds(const Rank *rank)
+static const char *
+broken_bound(const Rank *rank)
 {
 	/* Written so that NaN fails. */
 	if (!(rank->confidence >= 0 && rank->confidence <= 1))
-		violate("bounds", "ep_confidence must be between 0 and 1");
+		return "bounds (ep_confidence must be between 0 and 1)";
 	if (rank->specificity < 0)
-		violate("bounds", "ep_specificity cannot be negative");
+		return "bounds (ep_specificity cannot be negative)";
+	return NULL;
 }
 
 /*
- * Check R1 to R5 in order, then the bounds.  Without use_registries, skip the
- * look-ups of R2 and R5.
+ * The first of R1 to R5 and the bounds that the row breaks, or NULL.  Without
+ * use_registries, skip the look-ups of R2 and R5.
  */
-void
-check_rules(const Fact *fact, bool use_registries)
+const char *
+broken_rule(const Fact *fact, bool use_registries)
 {
 	if (GUARD(rules))
 	{
@@ -57,26 +50,36 @@ check_rules(const Fact *fact, bool use_registries)
 		Kind		required;
 		ArrayType  *sources = fact->sources.isnull ? NULL : DatumGetArrayTypeP(fact->sources.value);
 		int			count = sources ? ArrayGetNItems(ARR_NDIM(sources), ARR_DIMS(sources)) : 0;
+		const char *source;
 
 		if (kind == KIND_DERIVED && count == 0)
-			violate("R1", "a DERIVED row needs a source");
+			return "R1 (a DERIVED row needs a source)";
 		if (kind != KIND_MEASURED && count > 0)
 		{
 			if (array_contains_nulls(sources))
-				violate("R2", "a source cannot be null");
-			if (use_registries)
-				check_sources_registered(sources, count);
+				return "R2 (a source cannot be null)";
+			if (use_registries && (source = unregistered_source(sources, count)) != NULL)
+				return psprintf("R2 (source \"%s\" is not in epistemic.source_registry)", source);
 		}
 		if (kind == KIND_MEASURED && count > 0)
-			violate("R3", "a MEASURED row cannot have sources");
+			return "R3 (a MEASURED row cannot have sources)";
 		if (kind == KIND_INFERRED && !(fact->rank.confidence < 1))
-			violate("R4", "an INFERRED row needs a confidence below 1");
+			return "R4 (an INFERRED row needs a confidence below 1)";
 		if (use_registries && attribute_required_kind(fact->attribute, &required) && kind != required)
-			violate("R5", psprintf("attribute \"%s\" must be %s",
-								   text_to_cstring(fact->attribute), kind_name(required)));
+			return psprintf("R5 (attribute \"%s\" must be %s)", text_to_cstring(fact->attribute), kind_name(required));
 	}
-	if (GUARD(value_bounds))
-		check_bounds(&fact->rank);
+	return GUARD(value_bounds) ? broken_bound(&fact->rank) : NULL;
+}
+
+void
+check_rules(const Fact *fact, bool use_registries)
+{
+	const char *rule = broken_rule(fact, use_registries);
+
+	if (rule != NULL)
+		ereport(ERROR,
+				errcode(ERRCODE_CHECK_VIOLATION),
+				errmsg("epistemic write-time rule violation: %s", rule));
 }
 
 void

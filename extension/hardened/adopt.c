@@ -1,7 +1,10 @@
 /*-------------------------------------------------------------------------
  *
  * adopt.c
- *		Gives an epistemic table its slot index and its defaults.
+ *		The conveniences that a table gets when it becomes epistemic.
+ *
+ * The owner may undo them, and no guard relies on them.  A restore gets none,
+ * since the dump says what the table had.
  *
  *-------------------------------------------------------------------------
  */
@@ -9,33 +12,52 @@
 
 #include "access/htup_details.h"
 #include "access/xact.h"
-#include "catalog/namespace.h"
+#include "catalog/pg_authid_d.h"
 #include "catalog/pg_constraint.h"
-#include "commands/defrem.h"
+#include "commands/event_trigger.h"
 #include "commands/tablecmds.h"
-#include "commands/tablespace.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
 #include "nodes/makefuncs.h"
-#include "parser/parser.h"
-#include "tcop/utility.h"
-#include "utils/acl.h"
-#include "utils/builtins.h"
 #include "utils/lsyscache.h"
 
-/* As part of the current command, and with the current user's rights. */
-void
-run_alter_table(Oid relid, const char *action)
+/*
+ * As part of the current command.  An event trigger may have given the table
+ * away by now, so the user's own rights will not do.  No action that comes
+ * here runs user code.
+ */
+static void
+alter_table(Oid relid, AlterTableType subtype, const char *name, Node *definition)
 {
-	char	   *sql = psprintf("ALTER TABLE %s %s",
-							   quote_qualified_identifier(get_namespace_name(get_rel_namespace(relid)),
-														  get_rel_name(relid)), action);
-	PlannedStmt *plan = makeNode(PlannedStmt);
+	AlterTableCmd *action = makeNode(AlterTableCmd);
+	Oid			user;
+	int			context;
 
-	plan->commandType = CMD_UTILITY;
-	plan->utilityStmt = linitial_node(RawStmt, raw_parser(sql, RAW_PARSE_DEFAULT))->stmt;
-	ProcessUtility(plan, sql, false, PROCESS_UTILITY_SUBCOMMAND, NULL, NULL, None_Receiver, NULL);
+	action->subtype = subtype;
+	action->name = name ? pstrdup(name) : NULL;
+	action->def = definition;
+
+	GetUserIdAndSecContext(&user, &context);
+	SetUserIdAndSecContext(BOOTSTRAP_SUPERUSERID, context | SECURITY_LOCAL_USERID_CHANGE);
+	EventTriggerInhibitCommandCollection();
+	PG_TRY();
+	{
+		AlterTableInternal(relid, list_make1(action), true);
+	}
+	PG_FINALLY();
+	{
+		EventTriggerUndoInhibitCommandCollection();
+		SetUserIdAndSecContext(user, context);
+	}
+	PG_END_TRY();
 	CommandCounterIncrement();
+}
+
+/* A partitioned table that names no access method takes ours from its partition. */
+void
+adopt_parent(Oid relid)
+{
+	alter_table(relid, AT_SetAccessMethod, EPISTEMIC_NAME, NULL);
 }
 
 static bool
@@ -50,120 +72,61 @@ kind_can_be_made_nullable(Relation rel)
 		!bms_is_member(COL_KIND + 1 - FirstLowInvalidHeapAttributeNumber, key_columns);
 }
 
-/*
- * Conveniences, set once; the owner may undo them and no guard relies on them.
- *
- * The executor checks NOT NULL before we can replace a null kind by the
- * writer's, so the constraint goes.  An eviction is an UPDATE to a subscriber,
- * who stops if the table has no replica identity.
- */
+/* The executor checks NOT NULL before we can replace a null kind by the writer's, so the constraint goes. */
 void
 apply_table_defaults(Oid relid)
 {
 	Relation	rel = table_open(relid, AccessShareLock);
-	List	   *actions = NIL;
+	const char *kind = fact_column_name(COL_KIND);
+	bool		make_nullable;
+	bool		has_default;
 
 	check_column_types(rel);
-	if (kind_can_be_made_nullable(rel))
-		actions = lappend(actions, "ALTER ep_kind DROP NOT NULL");
-	if (!TupleDescAttr(RelationGetDescr(rel), COL_KIND)->atthasdef)
-		actions = lappend(actions, "ALTER ep_kind SET DEFAULT " EPISTEMIC_NAME ".writer_kind()");
-	if (rel->rd_rel->relreplident == REPLICA_IDENTITY_DEFAULT)
-		actions = lappend(actions, "REPLICA IDENTITY FULL");
+	make_nullable = kind_can_be_made_nullable(rel);
+	has_default = TupleDescAttr(RelationGetDescr(rel), COL_KIND)->atthasdef;
 	table_close(rel, NoLock);
 
-	foreach_ptr(char, action, actions)
-		run_alter_table(relid, action);
-}
-
-static char *
-choose_slot_index_name(const char *prefix, Oid schema)
-{
-	return ChooseRelationName(prefix, NULL, SLOT_INDEX_METHOD, schema, false);
-}
-
-void
-ensure_slot_index(Oid relid)
-{
-	Relation	rel = table_open(relid, AccessShareLock);
-
-	if (relation_is_epistemic(rel) && !OidIsValid(rel->rd_rel->relrewrite) && !OidIsValid(find_slot_index(rel)))
-	{
-		IndexStmt  *stmt = makeNode(IndexStmt);
-		Oid			tablespace = rel->rd_rel->reltablespace;
-
-		check_column_types(rel);
-		stmt->idxname = choose_slot_index_name(RelationGetRelationName(rel), RelationGetNamespace(rel));
-		stmt->accessMethod = SLOT_INDEX_METHOD;
-		stmt->tableSpace = get_tablespace_name(OidIsValid(tablespace) ? tablespace : MyDatabaseTableSpace);
-		for (int column = 0; column < KEY_COLUMNS; column++)
-		{
-			IndexElem  *element = makeNode(IndexElem);
-
-			element->name = get_attname(relid, slot_key_sources[column] + 1, false);
-			stmt->indexParams = lappend(stmt->indexParams, element);
-		}
-		DefineIndex(relid, stmt, InvalidOid, InvalidOid, InvalidOid, -1, false, false, false, false, true);
-		CommandCounterIncrement();
-	}
-	table_close(rel, NoLock);
-}
-
-static bool
-is_plain_slot_index_definition(IndexStmt *stmt)
-{
-	if (strcmp(stmt->accessMethod, SLOT_INDEX_METHOD) != 0 || list_length(stmt->indexParams) != KEY_COLUMNS ||
-		stmt->unique || stmt->whereClause != NULL || stmt->indexIncludingParams != NIL)
-		return false;
-
-	foreach_node(IndexElem, element, stmt->indexParams)
-	{
-		if (element->name == NULL ||
-			strcmp(element->name, fact_column_name(slot_key_sources[foreach_current_index(element)])) != 0)
-			return false;
-	}
-	return true;
+	if (make_nullable)
+		alter_table(relid, AT_DropNotNull, kind, NULL);
+	if (!has_default)
+		alter_table(relid, AT_ColumnDefault, kind,
+					(Node *) makeFuncCall(list_make2(makeString(EPISTEMIC_NAME), makeString("writer_kind")),
+										  NIL, COERCE_EXPLICIT_CALL, -1));
 }
 
 static void
-rename_slot_index(Oid index, const char *name)
+set_replica_identity(Oid relid, char identity)
 {
-	Oid			schema = get_rel_namespace(index);
-	Oid			holder = get_relname_relid(name, schema);
+	ReplicaIdentityStmt *choice = makeNode(ReplicaIdentityStmt);
 
-	if (holder == index)
-		return;
-
-	/* If tables were renamed before the dump, we may have given the name to another. */
-	if (OidIsValid(holder) && get_rel_relam(holder) == get_rel_relam(index) &&
-		object_ownercheck(RelationRelationId, holder, GetUserId()))
-	{
-		RenameRelationInternal(holder, choose_slot_index_name(psprintf("%u", holder), schema), true, true);
-		CommandCounterIncrement();
-	}
-	RenameRelationInternal(index, name, true, true);
+	choice->identity_type = identity;
+	alter_table(relid, AT_ReplicaIdentity, NULL, (Node *) choice);
 }
 
 /*
- * pg_dump lists the slot index like any other, but by the time that is
- * restored, the table has one.  That one then just takes the name.  Returns
- * whether the statement has been dealt with.
+ * An eviction is an UPDATE to a subscriber, so a table with no key gets the
+ * identity FULL.  But PostgreSQL refuses updates of a published table whose
+ * identity has a generated column, so a table that has come to have both such
+ * a column and a primary key goes back to the key.
  */
-bool
-absorb_create_index(IndexStmt *stmt)
+void
+adjust_replica_identity(Oid relid, bool key_or_generated_added)
 {
-	Relation	rel;
-	Oid			index;
+	Relation	rel = table_open(relid, AccessShareLock);
+	TupleConstr *constraints = RelationGetDescr(rel)->constr;
+	bool		generates = constraints && (constraints->has_generated_stored || constraints->has_generated_virtual);
+	char		identity = rel->rd_rel->relreplident;
+	bool		keyed = OidIsValid(RelationGetPrimaryKeyIndex(rel, false));
+	bool		identified = identity == REPLICA_IDENTITY_DEFAULT ? keyed : has_replica_identity(rel);
 
-	if (!is_plain_slot_index_definition(stmt) || XactReadOnly || IsInParallelMode())
-		return false;
-
-	rel = relation_open(RangeVarGetRelidExtended(stmt->relation, AccessShareLock, 0,
-												 RangeVarCallbackOwnsRelation, NULL), NoLock);
-	index = relation_is_epistemic(rel) ? find_slot_index(rel) : InvalidOid;
-	relation_close(rel, NoLock);
-
-	if (OidIsValid(index) && stmt->idxname != NULL && !stmt->if_not_exists)
-		rename_slot_index(index, stmt->idxname);
-	return OidIsValid(index);
+	table_close(rel, NoLock);
+	if (!identified && identity != REPLICA_IDENTITY_NOTHING)
+		set_replica_identity(relid, REPLICA_IDENTITY_FULL);
+	else if (identity == REPLICA_IDENTITY_FULL && keyed && generates && key_or_generated_added)
+	{
+		ereport(NOTICE,
+				errmsg("the replica identity of epistemic table \"%s\" is now its primary key", get_rel_name(relid)),
+				errdetail("With FULL and a generated column, it could not be updated while it is published."));
+		set_replica_identity(relid, REPLICA_IDENTITY_DEFAULT);
+	}
 }

@@ -14,7 +14,7 @@
  */
 #include "postgres.h"
 
-#include "access/htup_details.h"
+#include "access/xact.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
 #include "storage/lmgr.h"
@@ -45,9 +45,32 @@ unlock_slot(const LOCKTAG *tag)
 static void
 store_candidate(Write *write, Candidate *candidate)
 {
-	if (!candidate->stored)
+	if (candidate->stored)
+		return;
+	if (candidate->token != 0)
+		heap_am->tuple_insert_speculative(write->rel, candidate->slot, write->cid, candidate->options,
+										  candidate->bistate, candidate->token);
+	else if (candidate->replaces == NULL)
 		heap_am->tuple_insert(write->rel, candidate->slot, write->cid, candidate->options, candidate->bistate);
+	else if (replace_row(write, candidate->replaces, candidate->slot) != TM_Ok)
+	{
+		/* The row is locked, so only a foreign key's second snapshot can object. */
+		ereport(ERROR,
+				errcode(ERRCODE_T_R_SERIALIZATION_FAILURE),
+				errmsg("could not serialize access due to concurrent update"));
+	}
 	candidate->stored = true;
+}
+
+/* Under the slot lock. */
+static void
+enter_candidate(Write *write, Candidate *candidate)
+{
+	if (!candidate->entered)
+		slot_index_add(write, &candidate->key, &candidate->slot->tts_tid);
+	candidate->entered = true;
+	if (period_is_open(&candidate->fact.sys_time))
+		note_occupied(write->rel, &candidate->fact);
 }
 
 /*
@@ -60,86 +83,135 @@ admit_unopposed(Write *write, Candidate *candidate)
 {
 	LOCKTAG		tag;
 
-	store_candidate(write, candidate);
+	check_placement(write, &candidate->fact);
 	tag = lock_slot(write, &candidate->key);
-	slot_index_add(write, &candidate->key, &candidate->slot->tts_tid);
+	store_candidate(write, candidate);
+	enter_candidate(write, candidate);
 	unlock_slot(&tag);
 }
 
-/* The first incumbent that the candidate does not beat, or NULL. */
-static Incumbent *
-find_survivor(Write *write, const Candidate *candidate, List *incumbents)
+static bool
+has_to_compete(const Candidate *candidate)
 {
-	foreach_ptr(Incumbent, incumbent, incumbents)
-	{
-		if (!challenger_wins(&candidate->fact, &incumbent->fact,
-							 HeapTupleHeaderGetRawXmin(incumbent->tuple->t_data),
-							 write->last_writer_wins, &incumbent->reason))
-			return incumbent;
-	}
-	return NULL;
+	return period_is_open(&candidate->fact.sys_time) && !candidate->fact.valid_time.empty;
 }
 
-/* The first incumbent that cannot be locked without waiting, or NULL. */
-static Incumbent *
-lock_incumbents(Write *write, List *incumbents)
+/*
+ * Wait until no transaction in progress has a say in the contest.  Returns
+ * with the slot locked, and with the rows that the candidate beats locked and
+ * added to the write's evictions.
+ */
+static Contest
+settle_contest(Write *write, const Candidate *candidate, LOCKTAG *tag)
 {
-	foreach_ptr(Incumbent, incumbent, incumbents)
+	int64		first = write->eviction_count;
+
+	check_placement(write, &candidate->fact);
+	for (;;)
 	{
-		if (!lock_incumbent(write, incumbent, LockWaitSkip))
-			return incumbent;
+		Contest		contest;
+		int64		next = first;
+
+		*tag = lock_slot(write, &candidate->key);
+		contest = hold_contest(write, candidate);
+		CHECK_FOR_INTERRUPTS();
+		stress_caches();
+		while (next < write->eviction_count && lock_loser(write, &write->evictions[next], LockWaitSkip))
+			next++;
+		if (next == write->eviction_count && !TransactionIdIsValid(contest.wait_for))
+			return contest;
+
+		/* Whoever we wait for may want this slot next. */
+		unlock_slot(tag);
+		if (contest.wait_token != 0)
+			SpeculativeInsertionWait(contest.wait_for, contest.wait_token);
+		else if (TransactionIdIsValid(contest.wait_for))
+			XactLockTableWait(contest.wait_for, write->rel, NULL, XLTW_None);
+		else
+			(void) lock_loser(write, &write->evictions[next], LockWaitBlock);
+		write->eviction_count = first;
 	}
-	return NULL;
 }
 
-/* Make the candidate live, evicting all that it overlaps, or raise NEW_LOSES. */
+/*
+ * A speculative row takes its place in the slot before it goes into the unique
+ * indexes, as any other row does; the opposite order would deadlock with them.
+ * It evicts nothing and is not refused until it is confirmed.
+ */
+void
+reserve_slot(Write *write, Candidate *candidate)
+{
+	int64		first = write->eviction_count;
+	LOCKTAG		tag;
+
+	if (!has_to_compete(candidate))
+	{
+		admit_unopposed(write, candidate);
+		return;
+	}
+	(void) settle_contest(write, candidate, &tag);
+	write->eviction_count = first;
+	store_candidate(write, candidate);
+	enter_candidate(write, candidate);
+	unlock_slot(&tag);
+}
+
+/* The old version of a row that moves. */
+static void
+vacate_old_period(Write *write, ItemPointerData tid)
+{
+	StoredRow  *old = fetch_stored_row(write->rel, tid);
+
+	if (written_by_us(old->tuple) && period_is_open(&old->fact.sys_time))
+		note_vacated(write->rel, &old->fact);
+}
+
+/*
+ * Make the candidate live, evicting all that it overlaps, or raise NEW_LOSES.
+ *
+ * The losers of a new row end where it starts.  A subscriber gets that row
+ * first and makes the same evictions itself.  The losers of an updated row end
+ * now, which a subscriber could not work out, so it gets those first.
+ */
 void
 arbitrate(Write *write, Candidate *candidate)
 {
-	if (!period_is_open(&candidate->fact.sys_time) || candidate->fact.valid_time.empty)
+	int64		first = write->eviction_count;
+	TimestampTz end = candidate->fact.sys_time.lower.time;
+	LOCKTAG		tag;
+	Contest		contest;
+
+	if (!has_to_compete(candidate))
 	{
 		admit_unopposed(write, candidate);
 		return;
 	}
 
-	for (;;)
+	contest = settle_contest(write, candidate, &tag);
+	if (contest.lost)
 	{
-		LOCKTAG		tag = lock_slot(write, &candidate->key);
-		TransactionId wait_for;
-		List	   *incumbents = find_incumbents(write, candidate, &wait_for);
-		Incumbent  *obstacle;
-
-		CHECK_FOR_INTERRUPTS();
-		stress_caches();
-		if (TransactionIdIsValid(wait_for))
-		{
-			unlock_slot(&tag);
-			XactLockTableWait(wait_for, write->rel, NULL, XLTW_None);
-			continue;
-		}
-
-		obstacle = find_survivor(write, candidate, incumbents);
-		if (obstacle != NULL)
-		{
-			unlock_slot(&tag);
-			refuse_loser(obstacle->reason);
-		}
-
-		/* Whoever holds a lock on one of the rows may want this slot next. */
-		obstacle = lock_incumbents(write, incumbents);
-		if (obstacle != NULL)
-		{
-			unlock_slot(&tag);
-			(void) lock_incumbent(write, obstacle, LockWaitBlock);
-			continue;
-		}
-
-		/* A subscriber must get the winner first, to evict the losers itself. */
-		store_candidate(write, candidate);
-		foreach_ptr(Incumbent, loser, incumbents)
-			evict(write, loser, candidate);
-		slot_index_add(write, &candidate->key, &candidate->slot->tts_tid);
 		unlock_slot(&tag);
-		return;
+		refuse_loser(contest.reason);
 	}
+
+	if (candidate->replaces == NULL)
+		store_candidate(write, candidate);
+	else
+	{
+		end = Max(end, GetCurrentTransactionStartTimestamp());
+		vacate_old_period(write, *candidate->replaces->old);
+	}
+	for (int64 i = first; i < write->eviction_count; i++)
+	{
+		CHECK_FOR_INTERRUPTS();
+		evict(write, &write->evictions[i], end);
+	}
+	store_candidate(write, candidate);
+	enter_candidate(write, candidate);
+	unlock_slot(&tag);
+
+	if (write->writer.replicating)
+		claim_closed_rows(write, candidate);
+	for (int64 i = first; i < write->eviction_count; i++)
+		write->evictions[i].winner = candidate->slot->tts_tid;
 }

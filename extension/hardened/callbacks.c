@@ -13,21 +13,29 @@
 void
 build_initialize(void)
 {
-	/* Loaded any later, we would miss the DDL that a session ran before. */
-	if (!process_shared_preload_libraries_in_progress)
-		ereport(ERROR,
-				errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
-				errmsg("epistemic must be loaded through \"shared_preload_libraries\""),
-				errhint("Add epistemic to that setting and restart the server."));
+	bool		preloaded = process_shared_preload_libraries_in_progress;
+
+	/* First, since it may refuse. */
+	if (!preloaded)
+		start_without_preload();
 
 	catalog_initialize();
+	rights_initialize();
+	slot_leaf_initialize();
+	writer_initialize();
+	if (!preloaded)
+		return;
+
 	command_initialize();
 	ddl_initialize();
-	leftovers_initialize();
 	registry_initialize();
+	replica_close_initialize();
+	replica_delete_initialize();
+	replica_trigger_initialize();
+	running_initialize();
 	tie_break_initialize();
+	vacancies_initialize();
 	write_initialize();
-	writer_initialize();
 }
 
 static TM_Result
@@ -38,7 +46,9 @@ hardened_delete(Relation rel, ItemPointer tid, CommandId cid, Snapshot snapshot,
 		ereport(ERROR,
 				errcode(ERRCODE_CHECK_VIOLATION),
 				errmsg("epistemic update: a row cannot move to another partition"));
-	refuse_delete(rel);
+	if (!accept_replicated_delete(rel, tid))
+		refuse_delete(rel);
+	return heap_am->tuple_delete(rel, tid, cid, snapshot, crosscheck, wait, tmfd, false);
 }
 
 /* A parallel pg_restore truncates each new table, so that must stay possible. */
@@ -65,8 +75,8 @@ hardened_set_new_filelocator(Relation rel, const RelFileLocator *locator, char p
 static void
 hardened_nontransactional_truncate(Relation rel)
 {
-	/* Only a commit truncates outside a command; fail the one that creates the table. */
-	if (current_command == NULL && rel->rd_rel->relpersistence == RELPERSISTENCE_TEMP)
+	/* Fail the commit that creates such a table. */
+	if (transaction_is_committing)
 		ereport(ERROR,
 				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
 				errmsg("epistemic truncate: \"%s\" cannot be ON COMMIT DELETE ROWS",
@@ -91,6 +101,11 @@ build_override_callbacks(TableAmRoutine *routine)
 
 	if (GUARD(delete))
 		routine->tuple_delete = hardened_delete;
+	if (GUARD(rewrite))
+	{
+		routine->finish_bulk_insert = hardened_finish_bulk_insert;
+		routine->relation_copy_for_cluster = hardened_copy_for_cluster;
+	}
 	if (GUARD(truncate))
 	{
 		routine->relation_set_new_filelocator = hardened_set_new_filelocator;

@@ -11,10 +11,12 @@
  */
 #include "postgres.h"
 
+#include "access/xact.h"
+#include "catalog/namespace.h"
+#include "catalog/pg_inherits.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
 #include "tcop/utility.h"
-#include "utils/guc.h"
 #include "utils/memutils.h"
 
 Command    *current_command;
@@ -40,15 +42,36 @@ table_is_busy(Oid relid)
 	return false;
 }
 
+static bool
+is_key_or_generated(Node *definition)
+{
+	if (IsA(definition, Constraint))
+		return ((Constraint *) definition)->contype == CONSTR_PRIMARY ||
+			((Constraint *) definition)->contype == CONSTR_GENERATED;
+	foreach_ptr(Node, constraint, castNode(ColumnDef, definition)->constraints)
+	{
+		if (is_key_or_generated(constraint))
+			return true;
+	}
+	return false;
+}
+
 static void
 push_command(Command *command, Node *statement)
 {
-	*command = (Command) {.outer = current_command};
+	*command = (Command) {
+		.outer = current_command,
+		.changes_owner = IsA(statement, AlterOwnerStmt) || IsA(statement, ReassignOwnedStmt),
+	};
 	if (IsA(statement, AlterTableStmt))
 	{
 		foreach_node(AlterTableCmd, action, ((AlterTableStmt *) statement)->cmds)
 		{
 			command->sets_access_method |= action->subtype == AT_SetAccessMethod;
+			command->changes_owner |= action->subtype == AT_ChangeOwner;
+			command->sets_replica_identity |= action->subtype == AT_ReplicaIdentity;
+			command->adds_key_or_generated |= (action->subtype == AT_AddColumn || action->subtype == AT_AddConstraint) &&
+				is_key_or_generated(action->def);
 			command->detaches_concurrently |= action->subtype == AT_DetachPartition &&
 				castNode(PartitionCmd, action->def)->concurrent;
 		}
@@ -63,60 +86,88 @@ pop_command(Command *command)
 	list_free(command->touched);
 	list_free(command->adopted);
 	list_free(command->busy);
-	list_free(command->core_altered);
 	list_free(command->rewrite_targets);
 	list_free(command->relinked);
 	list_free(command->doomed);
+	list_free(command->dropped);
+	list_free(command->rekeyed);
 }
 
-/* Arbitration cannot run in parallel mode, which CREATE TABLE AS alone would allow. */
-static int
-forbid_parallel_fill(Node *statement)
+/* A session's first temporary table makes it clear out what the schema's last user left. */
+static bool
+may_inherit_temporary_schema(Node *statement)
 {
-	const char *method;
-	int			level;
+	Oid			schema;
+	Oid			toast_schema;
 
-	if (IsA(statement, ExplainStmt))
-		statement = castNode(Query, ((ExplainStmt *) statement)->query)->utilityStmt;
-	if (statement == NULL || !IsA(statement, CreateTableAsStmt))
-		return 0;
-	method = ((CreateTableAsStmt *) statement)->into->accessMethod;
-	if (strcmp(method ? method : default_table_access_method, EPISTEMIC_NAME) != 0)
-		return 0;
+	if (!IsA(statement, CreateStmt) && !IsA(statement, CreateTableAsStmt) && !IsA(statement, ViewStmt) &&
+		!IsA(statement, CreateSeqStmt))
+		return false;
+	GetTempNamespaceState(&schema, &toast_schema);
+	return !OidIsValid(schema);
+}
 
-	level = NewGUCNestLevel();
-	set_config_option("max_parallel_workers_per_gather", "0", PGC_USERSET, PGC_S_SESSION,
-					  GUC_ACTION_SAVE, true, 0, false);
-	return level;
+static void
+note_rekeyed_tables(Command *command, RangeVar *altered)
+{
+	Oid			relid = RangeVarGetRelid(altered, NoLock, true);
+
+	if (!table_is_epistemic(relid))
+		return;
+	foreach_oid(member, find_all_inheritors(relid, NoLock, NULL))
+		command_note(&command->rekeyed, member);
+}
+
+static void
+run_command(Command *command, PlannedStmt *plan, const char *sql, bool read_only_tree, ProcessUtilityContext context,
+			ParamListInfo params, QueryEnvironment *environment, DestReceiver *dest, QueryCompletion *completion)
+{
+	Node	   *statement = plan->utilityStmt;
+	bool		ties_to_extension = IsA(statement, AlterExtensionContentsStmt) || IsA(statement, AlterObjectDependsStmt);
+	Oid			superseded = InvalidOid;
+
+	if (IsA(statement, IndexStmt) && absorb_create_index((IndexStmt *) statement, &superseded))
+		return;
+	if (IsA(statement, CopyStmt) && restore_log((CopyStmt *) statement, sql, completion))
+		return;
+	if (may_inherit_temporary_schema(statement))
+		loosen_temporary_extensions();
+
+	(next_utility_hook ? next_utility_hook : standard_ProcessUtility)
+		(plan, sql, read_only_tree, context, params, environment, dest, completion);
+
+	if (OidIsValid(superseded))
+		drop_superseded_index(superseded);
+	if (command->adds_key_or_generated)
+		note_rekeyed_tables(command, ((AlterTableStmt *) statement)->relation);
+	check_command_outcome(command);
+	if (ties_to_extension || command->touched != NIL)
+	{
+		CommandCounterIncrement();
+		check_extension_members(statement);
+		loosen_temporary_extensions();
+	}
 }
 
 static void
 follow_utility(PlannedStmt *plan, const char *sql, bool read_only_tree, ProcessUtilityContext context,
 			   ParamListInfo params, QueryEnvironment *environment, DestReceiver *dest, QueryCompletion *completion)
 {
-	ProcessUtility_hook_type run = next_utility_hook ? next_utility_hook : standard_ProcessUtility;
-	Node	   *statement = plan->utilityStmt;
 	Command    *command;
 
 	/* pg_upgrade puts back exactly what was there, the slot index included. */
-	if (context == PROCESS_UTILITY_SUBCOMMAND || IsA(statement, TransactionStmt) || IsBinaryUpgrade)
+	if (context == PROCESS_UTILITY_SUBCOMMAND || IsA(plan->utilityStmt, TransactionStmt) || IsBinaryUpgrade)
 	{
-		run(plan, sql, read_only_tree, context, params, environment, dest, completion);
+		(next_utility_hook ? next_utility_hook : standard_ProcessUtility)
+			(plan, sql, read_only_tree, context, params, environment, dest, completion);
 		return;
 	}
-	if (IsA(statement, IndexStmt) && absorb_create_index((IndexStmt *) statement))
-		return;
 
 	command = MemoryContextAlloc(TopMemoryContext, sizeof(Command));
-	push_command(command, statement);
+	push_command(command, plan->utilityStmt);
 	PG_TRY();
 	{
-		int			settings_level = forbid_parallel_fill(statement);
-
-		run(plan, sql, read_only_tree, context, params, environment, dest, completion);
-		if (settings_level != 0)
-			AtEOXact_GUC(true, settings_level);
-		check_command_outcome(command);
+		run_command(command, plan, sql, read_only_tree, context, params, environment, dest, completion);
 	}
 	PG_FINALLY();
 	{

@@ -10,10 +10,13 @@
 #include "access/htup_details.h"
 #include "access/xact.h"
 #include "hardened/hardened.h"
+#include "miscadmin.h"
+#include "utils/acl.h"
 #include "utils/datum.h"
 #include "utils/snapmgr.h"
 
-static bool
+/* Both slots must be deformed that far. */
+bool
 column_changed(TupleTableSlot *before, TupleTableSlot *after, int column)
 {
 	CompactAttribute *attr = TupleDescCompactAttr(before->tts_tupleDescriptor, column);
@@ -25,8 +28,22 @@ column_changed(TupleTableSlot *before, TupleTableSlot *after, int column)
 	return !datum_image_eq(before->tts_values[column], after->tts_values[column], attr->attbyval, attr->attlen);
 }
 
+/*
+ * A migration adds a column, fills it and makes it NOT NULL.  The owner may
+ * fill closed rows too: ALTER TABLE would let them do as much.
+ */
+static bool
+is_backfill(Write *write, TupleTableSlot *before, int column)
+{
+	Oid			relid = RelationGetRelid(write->rel);
+
+	return column >= FACT_COLUMNS &&
+		(before->tts_isnull[column] || TupleDescAttr(before->tts_tupleDescriptor, column)->attgenerated) &&
+		(write->writer.replicating || object_ownercheck(RelationRelationId, relid, write->writer.role));
+}
+
 static void
-check_history_unchanged(TupleTableSlot *before, TupleTableSlot *after, bool live)
+check_history_unchanged(Write *write, TupleTableSlot *before, TupleTableSlot *after, bool live)
 {
 	for (int column = 0; column < before->tts_tupleDescriptor->natts; column++)
 	{
@@ -36,7 +53,7 @@ check_history_unchanged(TupleTableSlot *before, TupleTableSlot *after, bool live
 			ereport(ERROR,
 					errcode(ERRCODE_CHECK_VIOLATION),
 					errmsg("epistemic update: %s cannot change", fact_column_name(column)));
-		if (!live && column_changed(before, after, column))
+		if (!live && column_changed(before, after, column) && !is_backfill(write, before, column))
 			ereport(ERROR,
 					errcode(ERRCODE_CHECK_VIOLATION),
 					errmsg("epistemic update: a closed row cannot change"),
@@ -44,84 +61,98 @@ check_history_unchanged(TupleTableSlot *before, TupleTableSlot *after, bool live
 	}
 }
 
-/* Raises if the change is refused.  Returns whether the row must compete again. */
-static bool
+/* Raises if the change is refused.  The row must be locked or replaced, so that it is the one to compare with. */
+static void
 review_update(Write *write, TupleTableSlot *before, const Candidate *candidate)
 {
 	TupleTableSlot *after = candidate->slot;
-	bool		moved = column_changed(before, after, COL_VALID_TIME);
 	Fact		old;
 
 	fact_from_slot(&old, before);
 	check_rank_unchanged(&old, &candidate->fact);
 	if (GUARD(frozen_history))
-		check_history_unchanged(before, after, period_is_open(&old.sys_time));
+		check_history_unchanged(write, before, after, period_is_open(&old.sys_time));
 
-	if (!GUARD(corrections) ||
-		!(moved || column_changed(before, after, COL_VALUE) || column_changed(before, after, COL_SOURCES)))
-		return false;
-
-	check_entitled(&write->writer, old.rank.kind);
-	check_rules(&candidate->fact, true);
-	record_correction(write, before, after);
-	return moved;
+	if (GUARD(corrections) &&
+		(column_changed(before, after, COL_VALID_TIME) || column_changed(before, after, COL_VALUE) ||
+		 column_changed(before, after, COL_SOURCES)))
+	{
+		check_entitled(&write->writer, old.rank.kind);
+		check_rules(&candidate->fact, true);
+		record_correction(write, before, after);
+	}
 }
 
-/*
- * A statement can evict a row before it gets round to updating or locking it.
- * We close rows under a later command ID, which the executor would take for a
- * trigger's interference.  Report it as the statement's own doing, so that the
- * row is passed over like any that the statement has already changed.
- */
-static TM_Result
-own_up_to_eviction(Relation rel, TM_Result result, CommandId cid, TM_FailureData *tmfd)
+TM_Result
+replace_row(Write *write, const Replacement *replacement, TupleTableSlot *slot)
 {
-	HeapTupleData successor;
-	Buffer		buffer;
+	return heap_am->tuple_update(write->rel, replacement->old, slot, write->cid, replacement->snapshot,
+								 replacement->crosscheck, replacement->wait, replacement->failure,
+								 replacement->lockmode, replacement->update_indexes);
+}
 
-	if (result != TM_SelfModified || tmfd->cmax == cid)
+/* A row that keeps its valid_time has no one new to beat. */
+static TM_Result
+update_in_place(Write *write, const Replacement *replacement, TupleTableSlot *before, Candidate *candidate)
+{
+	TM_Result	result = replace_row(write, replacement, candidate->slot);
+
+	if (result != TM_Ok)
+		return result;
+	candidate->stored = true;
+	if (GUARD(update))
+		review_update(write, before, candidate);
+	if (*replacement->update_indexes == TU_All)
+		admit_unopposed(write, candidate);
+	return TM_Ok;
+}
+
+/* The lock that heap would take for this update. */
+static LockTupleMode
+update_lock_mode(Write *write, TupleTableSlot *before, TupleTableSlot *after)
+{
+	Bitmapset  *keys = write->has_other_indexes ? RelationGetIndexAttrBitmap(write->rel, INDEX_ATTR_BITMAP_KEY) : NULL;
+
+	for (int member = -1; (member = bms_next_member(keys, member)) >= 0;)
+		if (column_changed(before, after, member + FirstLowInvalidHeapAttributeNumber - 1))
+			return LockTupleExclusive;
+	return LockTupleNoKeyExclusive;
+}
+
+/* A row that moves is locked first, and replaced once it has won. */
+static TM_Result
+update_with_move(Write *write, const Replacement *replacement, TupleTableSlot *before, Candidate *candidate)
+{
+	HeapTupleData row = {.t_self = *replacement->old};
+	Buffer		buffer;
+	TM_Result	result;
+
+	*replacement->update_indexes = TU_None;
+	*replacement->lockmode = update_lock_mode(write, before, candidate->slot);
+	result = heap_lock_tuple(write->rel, &row, write->cid, *replacement->lockmode,
+							 replacement->wait ? LockWaitBlock : LockWaitSkip, true, &buffer, replacement->failure);
+	ReleaseBuffer(buffer);
+	if (result == TM_Invisible)
+		ereport(ERROR,
+				errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				errmsg("attempted to update invisible tuple"));
+	if (result != TM_Ok)
 		return result;
 
-	check_column_types(rel);
-	successor.t_self = tmfd->ctid;
-	if (!ItemPointerIndicatesMovedPartitions(&successor.t_self) &&
-		heap_fetch(rel, SnapshotAny, &successor, &buffer, false))
-	{
-		bool		isnull;
-		Datum		range = heap_getattr(&successor, COL_SYS_TIME + 1, RelationGetDescr(rel), &isnull);
-		Period		sys_time = period_from_datum(range, isnull);
-
-		if (!period_is_open(&sys_time))
-			tmfd->cmax = cid;
-		ReleaseBuffer(buffer);
-	}
-	return result;
+	review_update(write, before, candidate);
+	candidate->replaces = replacement;
+	arbitrate(write, candidate);
+	return TM_Ok;
 }
 
-/*
- * An index expression can reach a speculative row, which has not competed yet.
- * Even a lock on it would erase the mark by which we know it.
- */
-static void
-refuse_if_speculative(HeapTuple row)
-{
-	if (HeapTupleHeaderIsSpeculative(row->t_data) &&
-		TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetRawXmin(row->t_data)))
-		ereport(ERROR,
-				errcode(ERRCODE_CHECK_VIOLATION),
-				errmsg("epistemic update: the row is still being inserted"));
-}
-
-/*
- * Heap goes first and the change is judged afterwards: only then is it known
- * that the version we compare with is the one that was replaced.
- */
 TM_Result
 hardened_update(Relation rel, ItemPointer otid, TupleTableSlot *slot, CommandId cid,
 				Snapshot snapshot, Snapshot crosscheck, bool wait, TM_FailureData *tmfd,
 				LockTupleMode *lockmode, TU_UpdateIndexes *update_indexes)
 {
+	Replacement replacement = {otid, snapshot, crosscheck, wait, tmfd, lockmode, update_indexes};
 	Write		write;
+	Candidate	candidate;
 	TupleTableSlot *before;
 	TM_Result	result;
 
@@ -129,45 +160,22 @@ hardened_update(Relation rel, ItemPointer otid, TupleTableSlot *slot, CommandId 
 	before = MakeSingleTupleTableSlot(RelationGetDescr(rel), &TTSOpsBufferHeapTuple);
 	if (!heap_am->tuple_fetch_row_version(rel, otid, SnapshotAny, before))
 		elog(ERROR, "could not fetch the row being updated in \"%s\"", RelationGetRelationName(rel));
-
 	refuse_if_speculative(ExecFetchSlotHeapTuple(before, false, NULL));
 
-	result = heap_am->tuple_update(rel, otid, slot, cid, snapshot, crosscheck, wait,
-								   tmfd, lockmode, update_indexes);
-	if (result == TM_Ok)
-	{
-		Candidate	candidate = {.slot = slot, .stored = true};
+	/* After this, storing the row does not move the values that we point to. */
+	ExecMaterializeSlot(slot);
+	slot_getallattrs(slot);
+	slot_getallattrs(before);
+	read_candidate(&candidate, slot);
 
-		slot_getallattrs(before);
-		slot_getallattrs(slot);
-		fact_from_slot(&candidate.fact, slot);
-		candidate.key = slot_key_of(&candidate.fact);
+	if (is_replicated_close(&write, before, &candidate))
+		result = apply_replicated_close(&write, &replacement, before, &candidate);
+	else if (GUARD(update) && GUARD(corrections) && column_changed(before, slot, COL_VALID_TIME))
+		result = update_with_move(&write, &replacement, before, &candidate);
+	else
+		result = update_in_place(&write, &replacement, before, &candidate);
 
-		/* valid_time is indexed, so a row that moves always needs a new entry. */
-		if (GUARD(update) && review_update(&write, before, &candidate))
-			arbitrate(&write, &candidate);
-		else if (*update_indexes == TU_All)
-			admit_unopposed(&write, &candidate);
-	}
 	ExecDropSingleTupleTableSlot(before);
 	end_write(&write);
-	return own_up_to_eviction(rel, result, cid, tmfd);
-}
-
-TM_Result
-hardened_lock(Relation rel, ItemPointer tid, Snapshot snapshot, TupleTableSlot *slot,
-			  CommandId cid, LockTupleMode mode, LockWaitPolicy wait_policy,
-			  uint8 flags, TM_FailureData *tmfd)
-{
-	HeapTupleData row = {.t_self = *tid};
-	Buffer		buffer;
-	TM_Result	result;
-
-	if (TransactionIdIsValid(GetTopTransactionIdIfAny()) && heap_fetch(rel, SnapshotAny, &row, &buffer, false))
-	{
-		refuse_if_speculative(&row);
-		ReleaseBuffer(buffer);
-	}
-	result = heap_am->tuple_lock(rel, tid, snapshot, slot, cid, mode, wait_policy, flags, tmfd);
-	return own_up_to_eviction(rel, result, cid, tmfd);
+	return own_up_to_eviction(rel, otid, result, cid, tmfd);
 }

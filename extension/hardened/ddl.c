@@ -21,9 +21,11 @@
 #include "commands/defrem.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
-#include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
 #include "utils/snapmgr.h"
+#include "utils/syscache.h"
+
+bool		transaction_is_committing;
 
 static object_access_hook_type next_access_hook;
 
@@ -36,11 +38,7 @@ refuse_ddl(Oid relid, const char *what, const char *hint)
 			hint ? errhint("%s", hint) : 0);
 }
 
-/*
- * A rewrite fills a transient table and swaps it in.  Only ALTER COLUMN TYPE
- * computes new values for a column that is not generated, so if none of the
- * nine has been altered, they are copied as they are.
- */
+/* rewrite.c compares the rows. */
 static void
 rewrite_begins(Command *command, Relation transient)
 {
@@ -50,9 +48,6 @@ rewrite_begins(Command *command, Relation transient)
 	{
 		if (GUARD(access_method) && !relation_is_epistemic(transient))
 			refuse_ddl(relid, "change its access method", NULL);
-		if (GUARD(rewrite) && list_member_oid(command->core_altered, relid))
-			refuse_ddl(relid, "be rewritten by a command that alters one of its first nine columns",
-					   "Correct facts with UPDATE.  Make other changes in a command of their own.");
 	}
 	else if (relation_is_epistemic(transient))
 		command_note(&command->adopted, relid);
@@ -87,33 +82,13 @@ relation_created(Command *command, Oid relid)
 
 	if (form->relkind == RELKIND_RELATION && OidIsValid(form->relrewrite))
 		rewrite_begins(command, rel);
-	else if (relation_is_epistemic(rel) || (form->relkind == RELKIND_PARTITIONED_TABLE && OidIsValid(form->relam)))
+	else if (OidIsValid(form->relam) && form->relam == get_table_am_oid(EPISTEMIC_NAME, true))
 	{
+		keep_query_serial();
 		command_note(&command->touched, relid);
 		command_note(&command->adopted, relid);
 	}
 	RelationClose(rel);
-}
-
-/* Has this transaction replaced a pg_class row that said "epistemic"? */
-static bool
-was_epistemic(Oid relid)
-{
-	Oid			method = get_table_am_oid(EPISTEMIC_NAME, true);
-	Relation	catalog = table_open(RelationRelationId, AccessShareLock);
-	bool		found = false;
-	ScanKeyData key;
-	SysScanDesc scan;
-	HeapTuple	tuple;
-
-	ScanKeyInit(&key, Anum_pg_class_oid, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(relid));
-	scan = systable_beginscan(catalog, ClassOidIndexId, true, SnapshotAny, 1, &key);
-	while (OidIsValid(method) && (tuple = systable_getnext(scan)) != NULL)
-		found |= ((Form_pg_class) GETSTRUCT(tuple))->relam == method &&
-			TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetUpdateXid(tuple->t_data));
-	systable_endscan(scan);
-	table_close(catalog, AccessShareLock);
-	return found;
 }
 
 static void
@@ -124,7 +99,7 @@ relation_altered(Command *command, Oid relid, int column)
 	{
 		if (table_is_epistemic(relid))
 			command_note(&command->adopted, relid);
-		else if (GUARD(access_method) && was_epistemic(relid))
+		else if (GUARD(access_method) && table_was_epistemic(relid))
 			refuse_ddl(relid, "change its access method", NULL);
 	}
 
@@ -133,8 +108,6 @@ relation_altered(Command *command, Oid relid, int column)
 	command_note(&command->touched, relid);
 	if (column > 0)
 		command_note(&command->busy, relid);
-	if (column > 0 && column <= FACT_COLUMNS)
-		command_note(&command->core_altered, relid);
 }
 
 static void
@@ -143,61 +116,112 @@ link_changed(Command *command, Oid child, Oid parent)
 	/* A new child is not in the catalogs yet, so it cannot be asked. */
 	if (!table_is_epistemic(parent) && !table_is_epistemic(child) && !list_member_oid(command->adopted, child))
 		return;
+
+	/* Again when the command ends, since it may yet run code that writes. */
+	if (get_rel_relkind(parent) == RELKIND_PARTITIONED_TABLE)
+		check_may_relink(child);
 	command_note(&command->relinked, child);
 	command_note(&command->touched, child);
 }
 
-/* A slot index that is dropped comes back when the command ends. */
-static void
-index_dropped(Command *command, Oid index_oid, int flags)
+static bool
+is_slot_index_of_epistemic_table(Oid relid)
 {
-	Oid			relid = IndexGetRelation(index_oid, true);
+	return get_rel_relkind(relid) == RELKIND_INDEX && get_rel_relam(relid) == get_index_am_oid(SLOT_INDEX_METHOD, true) &&
+		table_is_epistemic(IndexGetRelation(relid, true));
+}
 
-	if (!table_is_epistemic(relid) || get_rel_relam(index_oid) != get_index_am_oid(SLOT_INDEX_METHOD, true))
-		return;
-	if ((flags & PERFORM_DELETION_CONCURRENTLY) && get_index_isvalid(index_oid))
-		refuse_ddl(relid, "do without its slot index", "To rebuild it, use REINDEX.");
-	command_note(&command->touched, relid);
+static bool
+may_identify_rows(Oid index)
+{
+	HeapTuple	tuple = SearchSysCacheCopy1(INDEXRELID, ObjectIdGetDatum(index));
+
+	return HeapTupleIsValid(tuple) &&
+		(((Form_pg_index) GETSTRUCT(tuple))->indisprimary || ((Form_pg_index) GETSTRUCT(tuple))->indisreplident);
+}
+
+/* A slot index that is dropped comes back when the command ends, and so does a replica identity. */
+static void
+index_dropped(Command *command, Oid index, int flags)
+{
+	Oid			relid = IndexGetRelation(index, true);
+
+	if (is_slot_index_of_epistemic_table(index))
+	{
+		if ((flags & PERFORM_DELETION_CONCURRENTLY) && get_index_isvalid(index))
+			refuse_ddl(relid, "do without its slot index", "To rebuild it, use REINDEX.");
+		command_note(&command->touched, relid);
+	}
+	else if (table_is_epistemic(relid) && may_identify_rows(index))
+		command_note(&command->rekeyed, relid);
 }
 
 static void
 relation_dropped(Command *command, Oid relid, int flags)
 {
-	if (get_rel_relkind(relid) == RELKIND_INDEX)
+	char		kind = get_rel_relkind(relid);
+
+	if (kind == RELKIND_INDEX)
 		index_dropped(command, relid, flags);
-	else if (GUARD(inheritance) && get_rel_relkind(relid) == RELKIND_RELATION &&
-			 get_rel_relispartition(relid) && table_is_epistemic(relid) && table_holds_rows(relid))
+	if (!table_is_epistemic(relid) || list_member_oid(command->rewrite_targets, relid))
+		return;
+	if (OidIsValid(logged_relation(relid)))
+		command_note(&command->dropped, relid);
+
+	/* pg_restore --clean drops the partitions one by one. */
+	if (GUARD(inheritance) && kind == RELKIND_RELATION && get_rel_relispartition(relid) &&
+		!superuser_is_restoring() && table_holds_rows(relid))
 	{
 		foreach_oid(ancestor, get_partition_ancestors(relid))
 			command_note(&command->doomed, ancestor);
 	}
 }
 
-/* The clean-up of a session's temporary objects cascades, and no check follows it. */
-static void
-dropped_outside_command(Oid relid, int column)
+/* Is this column, partition or index one whose loss has to be checked or made good afterwards? */
+bool
+needs_command_to_drop(Oid relid, int column)
 {
-	if (!table_is_epistemic(relid) || get_rel_persistence(relid) == RELPERSISTENCE_TEMP)
-		return;
-	if (GUARD(shape) && column > 0 && column <= FACT_COLUMNS)
-		refuse_ddl(relid, "lose a column along with a temporary object", NULL);
-	if (GUARD(inheritance) && column == 0 && get_rel_relispartition(relid) && table_holds_rows(relid))
-		refuse_ddl(relid, "be dropped along with a temporary object", NULL);
+	bool		vital = is_slot_index_of_epistemic_table(relid) ||
+		(table_is_epistemic(relid) && (column == 0 ? get_rel_relispartition(relid) : column <= FACT_COLUMNS));
+
+	return vital && get_rel_persistence(relid) != RELPERSISTENCE_TEMP;
+}
+
+/*
+ * Temporary objects are dropped at a commit, as a backend ends, by the next
+ * user of their schema, or by autovacuum.  That cascades, and no check follows
+ * in time, whatever command may be in progress.  All four drop quietly.
+ */
+static void
+dropped_in_cleanup(Oid relid, int column)
+{
+	if (GUARD(cascade) && needs_command_to_drop(relid, column))
+		ereport(ERROR,
+				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
+				errmsg("%s cannot be dropped along with a temporary object",
+					   getObjectDescription(&(ObjectAddress) {RelationRelationId, relid, column}, false)),
+				errdetail("It is part of an epistemic table."));
+	if (column == 0 && table_is_epistemic(relid) && OidIsValid(logged_relation(relid)))
+		disown_records(list_make1_oid(relid));
 }
 
 static void
 watch_object(ObjectAccessType access, Oid catalog, Oid object, int column, void *argument)
 {
 	Command    *command = current_command;
+	int			flags = access == OAT_DROP ? ((ObjectAccessDrop *) argument)->dropflags : 0;
 
 	if (next_access_hook)
 		next_access_hook(access, catalog, object, column, argument);
-	if (command == NULL)
+	if (command == NULL || (flags & PERFORM_DELETION_QUIETLY))
 	{
 		if (catalog == RelationRelationId && access == OAT_DROP && !IsBinaryUpgrade)
-			dropped_outside_command(object, column);
+			dropped_in_cleanup(object, column);
 		return;
 	}
+
+	if (command->changes_owner && access == OAT_POST_ALTER)
+		check_member_owner(catalog, object);
 
 	if (catalog == InheritsRelationId && access == OAT_POST_ALTER)
 		link_changed(command, object, ((ObjectAccessPostAlter *) argument)->auxiliary_id);
@@ -206,33 +230,37 @@ watch_object(ObjectAccessType access, Oid catalog, Oid object, int column, void 
 	else if (access == OAT_POST_CREATE && column == 0)
 		relation_created(command, object);
 	else if (access == OAT_DROP && column == 0)
-		relation_dropped(command, object, ((ObjectAccessDrop *) argument)->dropflags);
+		relation_dropped(command, object, flags);
 	else if (access == OAT_POST_CREATE || access == OAT_POST_ALTER || access == OAT_DROP)
 		relation_altered(command, object, column);
 }
 
 /* DETACH CONCURRENTLY hides the partition and commits, with no hook between. */
 static void
-check_before_commit(XactEvent event, void *argument)
+refuse_pending_detach(void)
 {
-	Relation	catalog;
-	SysScanDesc scan;
+	Relation	catalog = table_open(InheritsRelationId, AccessShareLock);
+	SysScanDesc scan = systable_beginscan(catalog, InvalidOid, false, SnapshotSelf, 0, NULL);
 	HeapTuple	tuple;
 
-	if (event != XACT_EVENT_PRE_COMMIT || current_command == NULL || !current_command->detaches_concurrently)
-		return;
-
-	catalog = table_open(InheritsRelationId, AccessShareLock);
-	scan = systable_beginscan(catalog, InvalidOid, false, SnapshotSelf, 0, NULL);
 	while ((tuple = systable_getnext(scan)) != NULL)
 	{
 		Form_pg_inherits link = (Form_pg_inherits) GETSTRUCT(tuple);
 
-		if (link->inhdetachpending && table_is_epistemic(link->inhparent))
+		if (link->inhdetachpending && written_by_us(tuple) && table_is_epistemic(link->inhparent))
 			refuse_ddl(link->inhparent, "detach a partition concurrently", NULL);
 	}
 	systable_endscan(scan);
 	table_close(catalog, AccessShareLock);
+}
+
+static void
+watch_commit(XactEvent event, void *argument)
+{
+	transaction_is_committing = event == XACT_EVENT_PRE_COMMIT || event == XACT_EVENT_PRE_PREPARE;
+	if (GUARD(inheritance) && transaction_is_committing && current_command != NULL &&
+		current_command->detaches_concurrently)
+		refuse_pending_detach();
 }
 
 void
@@ -240,6 +268,5 @@ ddl_initialize(void)
 {
 	next_access_hook = object_access_hook;
 	object_access_hook = watch_object;
-	if (GUARD(inheritance))
-		RegisterXactCallback(check_before_commit, NULL);
+	RegisterXactCallback(watch_commit, NULL);
 }

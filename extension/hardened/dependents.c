@@ -49,7 +49,7 @@ recheck_adjusted_row(Relation rel, TupleTableSlot *slot)
 	EState	   *estate;
 	ResultRelInfo *target;
 
-	if (!generates && rel->rd_rel->relchecks == 0)
+	if (constraints == NULL || !(generates || constraints->has_generated_virtual || constraints->num_check > 0))
 		return;
 
 	estate = CreateExecutorState();
@@ -62,15 +62,13 @@ recheck_adjusted_row(Relation rel, TupleTableSlot *slot)
 
 /* Foreign keys and deferred unique checks are triggers; the user's do not fire. */
 static void
-queue_constraint_triggers(EState *estate, ResultRelInfo *target, ItemPointer old,
-						  TupleTableSlot *slot, List *recheck_indexes)
+keep_constraint_triggers(ResultRelInfo *target)
 {
 	TriggerDesc *triggers = target->ri_TrigDesc;	/* our own copy */
 
 	for (int i = 0; i < triggers->numtriggers; i++)
 		if (!triggers->triggers[i].tgisinternal)
 			triggers->triggers[i].tgenabled = TRIGGER_DISABLED;
-	ExecARUpdateTriggers(estate, target, NULL, NULL, old, NULL, slot, recheck_indexes, NULL, false);
 }
 
 /*
@@ -95,9 +93,56 @@ maintain_dependents(Relation rel, HeapTuple tuple, ItemPointer replaces)
 	if (target->ri_NumIndices > 0)
 		recheck_indexes = ExecInsertIndexTuples(target, slot, estate, false, false, NULL, NIL, false);
 	if (replaces != NULL && target->ri_TrigDesc != NULL)
-		queue_constraint_triggers(estate, target, replaces, slot, recheck_indexes);
+	{
+		keep_constraint_triggers(target);
+		ExecARUpdateTriggers(estate, target, NULL, NULL, replaces, NULL, slot, recheck_indexes, NULL, false);
+	}
 	ExecCloseIndices(target);
 
 	MemoryContextSwitchTo(caller);
 	free_executor(estate);
+}
+
+/* Have the foreign keys that point at the table act on a row that we have deleted. */
+void
+queue_delete_checks(Relation rel, ItemPointer tid)
+{
+	EState	   *estate;
+	MemoryContext caller;
+	ResultRelInfo *target;
+
+	if (rel->trigdesc == NULL || !rel->trigdesc->trig_delete_after_row)
+		return;
+	estate = CreateExecutorState();
+	caller = MemoryContextSwitchTo(estate->es_query_cxt);
+	target = open_target(rel, estate);
+	keep_constraint_triggers(target);
+	ExecARDeleteTriggers(estate, target, tid, NULL, NULL, false);
+	MemoryContextSwitchTo(caller);
+	free_executor(estate);
+}
+
+bool
+has_replica_identity(Relation rel)
+{
+	return rel->rd_rel->relreplident == REPLICA_IDENTITY_FULL || OidIsValid(RelationGetReplicaIndex(rel));
+}
+
+bool
+is_published_without_identity(Relation rel)
+{
+	PublicationDesc publications;
+
+	if (!RelationIsLogicallyLogged(rel) || has_replica_identity(rel))
+		return false;
+	RelationBuildPublicationDesc(rel, &publications);
+	return publications.pubactions.pubupdate;
+}
+
+/* A published change that does not say which row it means would stop every subscriber for good. */
+void
+require_replica_identity(Relation rel, CmdType change)
+{
+	if (RelationIsLogicallyLogged(rel) && !has_replica_identity(rel))
+		CheckCmdReplicaIdentity(rel, change);
 }

@@ -11,16 +11,31 @@
 #include "access/xact.h"
 #include "hardened/hardened.h"
 
+/* Room for one more.  The others may move. */
+Eviction *
+add_eviction(Write *write)
+{
+	if (write->evictions == NULL)
+	{
+		write->eviction_room = 8;
+		write->evictions = MemoryContextAlloc(write->context, write->eviction_room * sizeof(Eviction));
+	}
+	else if (write->eviction_count == write->eviction_room)
+	{
+		write->eviction_room *= 2;
+		write->evictions = repalloc_huge(write->evictions, write->eviction_room * sizeof(Eviction));
+	}
+	return &write->evictions[write->eviction_count++];
+}
+
 /*
- * The loser ends where the winner starts, which a subscriber can work out for
- * itself.  If the loser started no earlier, it keeps one microsecond: an empty
- * range would forget when it was written.
+ * If the loser started no earlier than it is to end, it keeps one microsecond:
+ * an empty range would forget when it was written.
  */
 static Period
-closed_sys_time(const Fact *loser, const Fact *winner)
+closed_sys_time(const Fact *loser, TimestampTz end)
 {
 	Period		closed = loser->sys_time;
-	TimestampTz end = winner->sys_time.lower.time;
 
 	if (!TIMESTAMP_NOT_FINITE(closed.lower.time))
 		end = Max(end, closed.lower.time + 1);
@@ -32,11 +47,9 @@ closed_sys_time(const Fact *loser, const Fact *winner)
 
 /* Heap will not update a row on behalf of the command that inserted it. */
 static CommandId
-command_that_sees(HeapTupleHeader row)
+command_that_sees(HeapTuple row)
 {
-	if (!HeapTupleHeaderXminCommitted(row) &&
-		TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetRawXmin(row)) &&
-		HeapTupleHeaderGetCmin(row) >= GetCurrentCommandId(true))
+	if (written_by_us(row) && HeapTupleHeaderGetCmin(row->t_data) >= GetCurrentCommandId(true))
 		CommandCounterIncrement();
 	return GetCurrentCommandId(true);
 }
@@ -46,56 +59,60 @@ command_that_sees(HeapTupleHeader row)
  * Returns false if the row has been replaced, or if the policy is not to wait.
  */
 bool
-lock_incumbent(Write *write, Incumbent *incumbent, LockWaitPolicy policy)
+lock_loser(Write *write, const Eviction *eviction, LockWaitPolicy policy)
 {
-	HeapTupleHeader header = incumbent->tuple->t_data;
-	HeapTupleData row = {.t_self = incumbent->tuple->t_self};
+	HeapTupleData row = {.t_self = eviction->loser};
 	LockTupleMode mode = LockTupleNoKeyExclusive;
+	CommandId	command = GetCurrentCommandId(true);
 	Buffer		buffer;
 	TM_FailureData failure;
 	TM_Result	result;
 
-	/* Nobody else can lock a row that is not committed. */
-	if ((header->t_infomask & HEAP_XMAX_INVALID) && !(header->t_infomask & HEAP_UPDATED) &&
-		TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetXmin(header)))
+	if (!eviction->needs_lock)
 		return true;
 
+	fresh_scratch(write);
+	if (eviction->ours)
+		command = command_that_sees(fetch_stored_tuple(write->rel, eviction->loser));
 	if (write->has_other_indexes &&
 		bms_is_member(COL_SYS_TIME + 1 - FirstLowInvalidHeapAttributeNumber,
 					  RelationGetIndexAttrBitmap(write->rel, INDEX_ATTR_BITMAP_KEY)))
 		mode = LockTupleExclusive;
 
-	result = heap_lock_tuple(write->rel, &row, command_that_sees(header), mode, policy, false, &buffer, &failure);
+	result = heap_lock_tuple(write->rel, &row, command, mode, policy, false, &buffer, &failure);
 	ReleaseBuffer(buffer);
+	MemoryContextSwitchTo(write->context);
 	return result == TM_Ok;
 }
 
-/* Close a locked loser, and queue the rest of its eviction for end_write(). */
+/* Close a locked loser.  The rest of its eviction is left to end_write(). */
 void
-evict(Write *write, Incumbent *loser, const Candidate *winner)
+evict(Write *write, Eviction *eviction, TimestampTz end)
 {
-	TupleDesc	desc = RelationGetDescr(write->rel);
-	Datum	   *values = memcpy(palloc_array(Datum, desc->natts), loser->values, desc->natts * sizeof(Datum));
-	bool	   *isnull = memcpy(palloc_array(bool, desc->natts), loser->isnull, desc->natts * sizeof(bool));
-	Eviction   *eviction = palloc_object(Eviction);
-	Fact		closed = loser->fact;
+	StoredRow  *row;
+	HeapTuple	closed;
 	SlotKey		key;
 	TM_FailureData failure;
 	LockTupleMode mode;
 	TU_UpdateIndexes update_indexes;
 
-	closed.sys_time = closed_sys_time(&loser->fact, &winner->fact);
-	values[COL_SYS_TIME] = period_to_datum(&closed.sys_time);
-	isnull[COL_SYS_TIME] = false;
-	*eviction = (Eviction) {loser, heap_form_tuple(desc, values, isnull), winner->slot->tts_tid};
+	fresh_scratch(write);
+	row = fetch_stored_row(write->rel, eviction->loser);
+	if (eviction->ours)
+		note_vacated(write->rel, &row->fact);
 
-	if (heap_update(write->rel, &loser->tuple->t_self, eviction->closed, command_that_sees(loser->tuple->t_data),
+	row->fact.sys_time = closed_sys_time(&row->fact, end);
+	row->values[COL_SYS_TIME] = period_to_datum(&row->fact.sys_time);
+	row->isnull[COL_SYS_TIME] = false;
+	closed = heap_form_tuple(RelationGetDescr(write->rel), row->values, row->isnull);
+	if (heap_update(write->rel, &eviction->loser, closed, command_that_sees(row->tuple),
 					InvalidSnapshot, true, &failure, &mode, &update_indexes) != TM_Ok)
 		elog(ERROR, "could not close a locked row of \"%s\"", RelationGetRelationName(write->rel));
+	eviction->closed = closed->t_self;
 
 	/* sys_time is in the slot index, so the update is never heap-only. */
 	Assert(update_indexes == TU_All);
-	key = slot_key_of(&closed);
-	slot_index_add(write, &key, &eviction->closed->t_self);
-	write->evictions = lappend(write->evictions, eviction);
+	key = slot_key_of(&row->fact);
+	slot_index_add(write, &key, &eviction->closed);
+	MemoryContextSwitchTo(write->context);
 }

@@ -8,6 +8,10 @@
  * row that starts no later than the candidate.  It visits neither closed rows
  * nor the slot's other periods.
  *
+ * A candidate also waits for a transaction whose row it overlaps when that
+ * transaction has replaced the row again.  A subscriber replays transactions
+ * in the order of their commits, and must meet the same rivals as we did.
+ *
  *-------------------------------------------------------------------------
  */
 #include "postgres.h"
@@ -17,18 +21,19 @@
 #include "access/xact.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
-#include "utils/fmgroids.h"
+#include "storage/predicate.h"
 #include "utils/snapmgr.h"
 
 typedef struct Search
 {
 	Write	   *write;
-	const Fact *candidate;
+	const Candidate *candidate;
 	SnapshotData dirty;
 	Snapshot	snapshot;		/* the transaction's, if it has only one */
 	Buffer		buffer;			/* the heap page last looked at */
-	List	   *incumbents;
-	TransactionId wait_for;
+	int64		floor;			/* no rival starts before this position */
+	int64		taken;			/* the live row last seen has this position to itself */
+	Contest		contest;
 	bool		done;
 } Search;
 
@@ -41,157 +46,152 @@ refuse_to_serialize(void)
 			errdetail("Another transaction wrote a conflicting fact after this one took its snapshot."));
 }
 
-/* A copy of the version that the snapshot sees under an index entry, or NULL. */
-static HeapTuple
-fetch_version(Search *search, ItemPointerData tid, Snapshot snapshot, bool *all_dead)
-{
-	Relation	rel = search->write->rel;
-	HeapTupleData version;
-	HeapTuple	copy = NULL;
-
-	search->buffer = ReleaseAndReadBuffer(search->buffer, rel, ItemPointerGetBlockNumber(&tid));
-	LockBuffer(search->buffer, BUFFER_LOCK_SHARE);
-	if (heap_hot_search_buffer(&tid, rel, search->buffer, snapshot, &version, all_dead, true))
-		copy = heap_copytuple(&version);
-	LockBuffer(search->buffer, BUFFER_LOCK_UNLOCK);
-	return copy;
-}
-
-static Incumbent *
-read_incumbent(Search *search, HeapTuple tuple)
-{
-	TupleDesc	desc = RelationGetDescr(search->write->rel);
-	Incumbent  *row = palloc_object(Incumbent);
-
-	row->tuple = tuple;
-	row->values = palloc_array(Datum, desc->natts);
-	row->isnull = palloc_array(bool, desc->natts);
-	heap_deform_tuple(tuple, desc, row->values, row->isnull);
-	fact_from_values(&row->fact, row->values, row->isnull);
-	return row;
-}
-
-static bool
-conflicts(const Fact *a, const Fact *b)
-{
-	return same_slot(a, b) && periods_overlap(&a->valid_time, &b->valid_time);
-}
-
 /*
- * Can no entry before this live row's lead to a conflict?  The index orders by
- * instant alone, so a row that is a single instant may share its key with a
- * later one.
+ * Narrow the search by a row that is live for certain.  The index orders by
+ * instant alone, so a row that ends at the instant where it starts can share
+ * its position with one that starts just after.
  */
-static bool
-ends_search(const Fact *row, const Fact *candidate)
+static void
+narrow_search(Search *search, const Period *held)
 {
-	const Period *held = &row->valid_time;
-	const Period *wanted = &candidate->valid_time;
+	const Period *wanted = &search->candidate->fact.valid_time;
+	int64		position = slot_key_position(held->lower.time);
+	bool		outlasts_position = slot_key_position(held->upper.time) > position;
 
-	return !held->empty && same_slot(row, candidate) && bound_compare(held->lower, wanted->lower) <= 0 &&
-		(slot_key_position(held->upper.time) > slot_key_position(held->lower.time) ||
-		 bound_compare(held->upper, wanted->upper) >= 0);
+	if (outlasts_position && held->lower.nudge == NUDGE_NONE && held->lower.time != DT_NOBEGIN)
+		search->taken = position;
+	if (bound_compare(held->lower, wanted->lower) <= 0)
+	{
+		search->floor = position;
+		search->done |= outlasts_position || bound_compare(held->upper, wanted->upper) >= 0;
+	}
+}
+
+static void
+challenge(Search *search, const StoredRow *incumbent)
+{
+	Write	   *write = search->write;
+	HeapTupleHeader header = incumbent->tuple->t_data;
+	Reason		reason;
+
+	if (challenger_wins(&search->candidate->fact, &incumbent->fact, HeapTupleHeaderGetRawXmin(header),
+						write->last_writer_wins, &reason))
+	{
+		bool		ours = written_by_us(incumbent->tuple);
+
+		/* Nobody else can lock a row that was never committed. */
+		*add_eviction(write) = (Eviction) {
+			.loser = incumbent->tuple->t_self, .reason = reason, .ours = ours,
+			.needs_lock = !ours || !(header->t_infomask & HEAP_XMAX_INVALID) || (header->t_infomask & HEAP_UPDATED),
+		};
+		search->done = !GUARD(all_incumbents);
+		return;
+	}
+
+	/* A writer that catches the refusal has read this row. */
+	if (IsolationIsSerializable())
+		PredicateLockTID(write->rel, &incumbent->tuple->t_self, search->snapshot, HeapTupleHeaderGetXmin(header));
+	search->contest = (Contest) {.lost = true, .reason = reason};
+	search->done = true;
+}
+
+/* The candidate itself, the version that it replaces, or a row of ours that has yet to compete. */
+static bool
+is_no_rival(const Candidate *candidate, HeapTuple tuple)
+{
+	return (candidate->stored && ItemPointerEquals(&tuple->t_self, &candidate->slot->tts_tid)) ||
+		(candidate->replaces && ItemPointerEquals(&tuple->t_self, candidate->replaces->old)) ||
+		(HeapTupleHeaderIsSpeculative(tuple->t_data) && written_by_us(tuple));
 }
 
 /* Consider a version that is live, or will be depending on a transaction in progress. */
 static void
-consider_current(Search *search, HeapTuple tuple)
+consider_current(Search *search, const StoredRow *row)
 {
+	const Fact *candidate = &search->candidate->fact;
 	Snapshot	dirty = &search->dirty;
-	TransactionId xmin = HeapTupleHeaderGetXmin(tuple->t_data);
 	TransactionId undecided = TransactionIdIsValid(dirty->xmin) ? dirty->xmin : dirty->xmax;
-	bool		ours = TransactionIdIsCurrentTransactionId(xmin);
-	bool		too_new = search->snapshot != NULL && !ours && XidInMVCCSnapshot(xmin, search->snapshot);
-	Incumbent  *row;
+	bool		ours = written_by_us(row->tuple);
+	bool		too_new = search->snapshot != NULL && !ours &&
+		XidInMVCCSnapshot(HeapTupleHeaderGetXmin(row->tuple->t_data), search->snapshot);
 
+	if (is_no_rival(search->candidate, row->tuple) || !same_slot(&row->fact, candidate) || row->fact.valid_time.empty)
+		return;
 	if (!GUARD(slot_lock) && TransactionIdIsValid(dirty->xmin))
 		return;
-	if (!GUARD(all_incumbents) && ours && HeapTupleHeaderGetCmin(tuple->t_data) >= search->write->cid)
+	if (!GUARD(all_incumbents) && ours && HeapTupleHeaderGetCmin(row->tuple->t_data) >= search->write->cid)
 		return;
 
-	row = read_incumbent(search, tuple);
-	if (conflicts(&row->fact, search->candidate))
+	if (periods_overlap(&row->fact.valid_time, &candidate->valid_time))
 	{
 		if (GUARD(slot_lock) && TransactionIdIsValid(undecided))
 		{
-			search->wait_for = undecided;
+			search->contest = (Contest) {.wait_for = undecided, .wait_token = dirty->speculativeToken};
 			search->done = true;
 			return;
 		}
 		if (too_new)
 			refuse_to_serialize();
-		search->incumbents = lappend(search->incumbents, row);
-		search->done = !GUARD(all_incumbents);
+		challenge(search, row);
 	}
-	if (!TransactionIdIsValid(undecided) && !too_new && ends_search(&row->fact, search->candidate))
-		search->done = true;
+	if (!TransactionIdIsValid(undecided) && !too_new)
+		narrow_search(search, &row->fact.valid_time);
 }
 
 /* Under one snapshot, a rival that someone else has since replaced still shows. */
 static void
 check_replaced_since_snapshot(Search *search, ItemPointerData tid)
 {
-	HeapTuple	tuple = fetch_version(search, tid, search->snapshot, NULL);
+	StoredRow  *row = fetch_indexed_row(search->write, &search->buffer, tid, search->snapshot, NULL);
 
-	if (tuple != NULL && !TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetUpdateXid(tuple->t_data)) &&
-		conflicts(&read_incumbent(search, tuple)->fact, search->candidate))
+	if (row != NULL && !TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetUpdateXid(row->tuple->t_data)) &&
+		facts_conflict(&row->fact, &search->candidate->fact))
 		refuse_to_serialize();
 }
 
-static bool
-give_up_if_leftover(Search *search, ItemPointerData tid)
+/* An entry leads to no current version and cannot be killed yet.  There may be many like it. */
+static void
+step_over_replaced(Search *search, IndexScanDesc scan, SlotKey key, int64 position)
 {
-	HeapTuple	tuple;
-	bool		leftover;
+	int64		start = position;
 
-	if (!TransactionIdIsValid(GetTopTransactionIdIfAny()) ||
-		(tuple = fetch_version(search, tid, SnapshotAny, NULL)) == NULL)
-		return false;
-	leftover = give_up_leftover(tuple->t_data);
-	heap_freetuple(tuple);
-	return leftover;
-}
-
-static IndexScanDesc
-begin_backward_scan(Search *search, const SlotKey *last)
-{
-	IndexScanDesc scan = btbeginscan(linitial(search->write->slot_indexes), KEY_COLUMNS, 0);
-	ScanKeyData keys[KEY_COLUMNS];
-
-	for (int column = 0; column < KEY_VALID_TIME; column++)
-		ScanKeyInit(&keys[column], column + 1, BTEqualStrategyNumber,
-					column < KEY_SYS_TIME ? F_INT4EQ : F_INT8EQ, last->column[column]);
-	ScanKeyInit(&keys[KEY_VALID_TIME], KEY_VALID_TIME + 1, BTLessEqualStrategyNumber,
-				F_INT8LE, last->column[KEY_VALID_TIME]);
-
-	/* index_beginscan() would go through slot_scan.c, which knows only equality. */
-	scan->heapRelation = search->write->rel;
-	scan->xs_snapshot = &search->dirty;
-	scan->parallel_scan = NULL;
-	btrescan(scan, keys, KEY_COLUMNS, NULL, 0);
-	return scan;
+	if (position != search->taken && !find_vacancy(search->write->rel, &search->candidate->fact, position, &start))
+		return;
+	search->done = start <= search->floor;
+	if (!search->done)
+	{
+		key.column[KEY_VALID_TIME] = Int64GetDatum(start - 1);
+		slot_index_seek(scan, &key);
+	}
 }
 
 static void
 search_every_entry(Search *search, const SlotKey *last)
 {
-	IndexScanDesc scan = begin_backward_scan(search, last);
+	IndexScanDesc scan = slot_index_begin_walk(search->write, &search->dirty);
 
-	search->incumbents = NIL;
+	slot_index_seek(scan, last);
 	while (!search->done && btgettuple(scan, BackwardScanDirection))
 	{
+		int64		position = ((LeafEntry *) scan->xs_itup)->position;
 		bool		all_dead;
-		HeapTuple	tuple = fetch_version(search, scan->xs_heaptid, &search->dirty, &all_dead);
+		StoredRow  *row;
 
 		CHECK_FOR_INTERRUPTS();
-		scan->kill_prior_tuple = tuple == NULL && (all_dead || give_up_if_leftover(search, scan->xs_heaptid));
-		if (tuple != NULL)
-			consider_current(search, tuple);
-		else if (search->snapshot != NULL && !scan->kill_prior_tuple)
-			check_replaced_since_snapshot(search, scan->xs_heaptid);
+		if (position < search->floor)
+			break;
+		row = fetch_indexed_row(search->write, &search->buffer, scan->xs_heaptid, &search->dirty, &all_dead);
+		scan->kill_prior_tuple = row == NULL && all_dead;
+		if (row != NULL)
+			consider_current(search, row);
+		else if (!all_dead)
+		{
+			if (search->snapshot != NULL)
+				check_replaced_since_snapshot(search, scan->xs_heaptid);
+			step_over_replaced(search, scan, *last, position);
+		}
 	}
-	btendscan(scan);
-	IndexScanEnd(scan);
+	slot_index_end_walk(scan);
 }
 
 /* Usually there is no entry, or the first one settles it. */
@@ -200,35 +200,55 @@ search_first_entry(Search *search, const SlotKey *last)
 {
 	ItemPointerData tid;
 	LeafAnswer	answer = leaf_find_last(linitial(search->write->slot_indexes), last, &tid);
-	HeapTuple	tuple;
+	StoredRow  *row = answer == LEAF_FOUND || answer == LEAF_FOUND_ALONE ?
+		fetch_indexed_row(search->write, &search->buffer, tid, &search->dirty, NULL) : NULL;
 
-	if (answer == LEAF_NO_ENTRY)
-		search->done = true;
-	else if (answer == LEAF_FOUND && (tuple = fetch_version(search, tid, &search->dirty, NULL)) != NULL)
-		consider_current(search, tuple);
+	search->done = answer == LEAF_NO_ENTRY;
+	if (row != NULL)
+	{
+		consider_current(search, row);
+		search->done |= answer == LEAF_FOUND_ALONE && search->floor != PG_INT64_MIN;
+	}
+}
+
+/* The last position at which a rival can start. */
+static int64
+last_position(const Period *period)
+{
+	Bound		end = period->upper;
+
+	return slot_key_position(end.nudge == NUDGE_JUST_BEFORE && !TIMESTAMP_NOT_FINITE(end.time) ?
+							 end.time - 1 : end.time);
 }
 
 /*
- * The caller holds the slot lock.  If the answer depends on a transaction in
- * progress, *wait_for is set to it and the list is incomplete.
+ * Measure the candidate against every live row that it overlaps.  If it beats
+ * them all, they are added to the write's evictions.  The caller holds the
+ * slot lock.
  */
-List *
-find_incumbents(Write *write, const Candidate *candidate, TransactionId *wait_for)
+Contest
+hold_contest(Write *write, const Candidate *candidate)
 {
-	Search		search = {.write = write, .candidate = &candidate->fact};
+	Search		search = {.write = write, .candidate = candidate, .floor = PG_INT64_MIN, .taken = PG_INT64_MAX};
 	SlotKey		last = candidate->key;
+	int64		earlier_evictions = write->eviction_count;
 
 	if (IsolationUsesXactSnapshot())
 		search.snapshot = GetTransactionSnapshot();
 	InitDirtySnapshot(search.dirty);
-	last.column[KEY_VALID_TIME] = Int64GetDatum(slot_key_position(candidate->fact.valid_time.upper.time));
+	last.column[KEY_VALID_TIME] = Int64GetDatum(last_position(&candidate->fact.valid_time));
 
 	search_first_entry(&search, &last);
 	if (!search.done)
+	{
+		write->eviction_count = earlier_evictions;
+		search.taken = PG_INT64_MAX;
 		search_every_entry(&search, &last);
+	}
 
 	if (BufferIsValid(search.buffer))
 		ReleaseBuffer(search.buffer);
-	*wait_for = search.wait_for;
-	return search.incumbents;
+	if (search.contest.lost || TransactionIdIsValid(search.contest.wait_for))
+		write->eviction_count = earlier_evictions;
+	return search.contest;
 }

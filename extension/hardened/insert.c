@@ -1,7 +1,7 @@
 /*-------------------------------------------------------------------------
  *
  * insert.c
- *		The callbacks that add rows: INSERT, COPY, ON CONFLICT and rewrites.
+ *		The callbacks that add rows: INSERT, COPY and ON CONFLICT.
  *
  *-------------------------------------------------------------------------
  */
@@ -11,7 +11,6 @@
 #include "access/xact.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
-#include "utils/lsyscache.h"
 
 /*
  * Is this sys_time history that a restore or a subscription brings along?
@@ -26,7 +25,13 @@ keeps_sys_time(const Writer *writer, const Period *sys_time)
 	/* It must be possible to close the row later. */
 	if (sys_time->empty || sys_time->lower.time >= END_TIMESTAMP - 1)
 		return false;
-	if (writer->replicating)
+	if (writer->restoring && !writer->superuser)
+		ereport(ERROR,
+				errcode(ERRCODE_INSUFFICIENT_PRIVILEGE),
+				errmsg("epistemic entitlement: role \"%s\" may not restore facts", NameStr(writer->name)),
+				errdetail("Its rows are stamped as new, so their history would be lost."),
+				errhint("Connect as a superuser to restore."));
+	if (writer->replicating || writer->restoring)
 		return true;
 	return writer->superuser &&
 		(sys_time->lower.time < GetCurrentTransactionStartTimestamp() || !period_is_open(sys_time));
@@ -47,7 +52,7 @@ replace_column(TupleTableSlot *slot, FactColumn column, Datum value)
 
 /* Supply the kind and the sys_time.  Returns whether the row is imported. */
 static bool
-complete_row(Write *write, TupleTableSlot *slot)
+complete_row(Write *write, TupleTableSlot *slot, bool has_policies)
 {
 	Period		stamp = {{GetCurrentTransactionStartTimestamp(), NUDGE_NONE}, {DT_NOEND, NUDGE_JUST_BEFORE}};
 	Period		given = period_from_datum(slot->tts_values[COL_SYS_TIME], slot->tts_isnull[COL_SYS_TIME]);
@@ -64,12 +69,14 @@ complete_row(Write *write, TupleTableSlot *slot)
 	if (needs_kind || needs_stamp)
 	{
 		recheck_adjusted_row(write->rel, slot);
+		if (has_policies)
+			recheck_policies(write->rel, slot);
 		ExecMaterializeSlot(slot);
 	}
 	return imported;
 }
 
-static void
+void
 read_candidate(Candidate *candidate, TupleTableSlot *slot)
 {
 	*candidate = (Candidate) {.slot = slot};
@@ -79,7 +86,8 @@ read_candidate(Candidate *candidate, TupleTableSlot *slot)
 
 /* Everything that can be decided without looking at other rows. */
 static void
-screen_row(Write *write, TupleTableSlot *slot, bool enforce, Candidate *candidate)
+screen_row(Write *write, TupleTableSlot *slot, int options, BulkInsertState bistate, bool enforce,
+		   Candidate *candidate)
 {
 	const Writer *writer = &write->writer;
 	bool		imported;
@@ -88,8 +96,14 @@ screen_row(Write *write, TupleTableSlot *slot, bool enforce, Candidate *candidat
 	/* After this, storing the row does not move the values that we point to. */
 	ExecMaterializeSlot(slot);
 	slot_getsomeattrs(slot, FACT_COLUMNS);
-	imported = complete_row(write, slot);
+
+	/* Only COPY and CREATE TABLE AS have a bulk state, and neither applies policies. */
+	imported = complete_row(write, slot, bistate == NULL);
 	read_candidate(candidate, slot);
+
+	/* A frozen row would show as live to older snapshots even after it had lost. */
+	candidate->options = options & ~TABLE_INSERT_FROZEN;
+	candidate->bistate = bistate;
 	if (!enforce)
 		return;
 
@@ -100,27 +114,6 @@ screen_row(Write *write, TupleTableSlot *slot, bool enforce, Candidate *candidat
 	historic = imported &&
 		(writer->replicating ? !period_is_open(&candidate->fact.sys_time) : writer->superuser);
 	check_rules(&candidate->fact, !historic);
-}
-
-/*
- * Is ALTER TABLE itself copying a row into its transient table?  Code that it
- * runs can name that table too, but an INSERT has no bulk state, and a COPY
- * is a command of its own.
- */
-static bool
-is_rewrite_copy(Relation rel, BulkInsertState bistate)
-{
-	if (bistate == NULL || current_command == NULL ||
-		!list_member_oid(current_command->rewrite_targets, RelationGetRelid(rel)))
-		return false;
-
-	if (!table_is_epistemic(rel->rd_rel->relrewrite))
-		ereport(ERROR,
-				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
-				errmsg("cannot make \"%s\" an epistemic table while it has rows",
-					   get_rel_name(rel->rd_rel->relrewrite)),
-				errhint("Create a new epistemic table and fill it with INSERT ... SELECT."));
-	return true;
 }
 
 void
@@ -142,9 +135,7 @@ hardened_insert(Relation rel, TupleTableSlot *slot, CommandId cid, int options, 
 	if (current_command != NULL && list_member_oid(current_command->adopted, RelationGetRelid(rel)))
 		slot = copy = ExecCopySlot(MakeSingleTupleTableSlot(RelationGetDescr(rel), &TTSOpsHeapTuple), slot);
 
-	screen_row(&write, slot, true, &candidate);
-	candidate.options = options;
-	candidate.bistate = bistate;
+	screen_row(&write, slot, options, bistate, true, &candidate);
 	arbitrate(&write, &candidate);
 	if (copy != NULL)
 		ExecDropSingleTupleTableSlot(copy);
@@ -159,17 +150,21 @@ hardened_insert(Relation rel, TupleTableSlot *slot, CommandId cid, int options, 
 static void
 hand_closed_rows_to_copy(Write *write, TupleTableSlot **slots, int nslots)
 {
-	foreach_ptr(Eviction, eviction, write->evictions)
+	for (int64 number = 0; number < write->eviction_count; number++)
 	{
-		for (int i = 0; i < nslots && !eviction->left_to_copy; i++)
+		Eviction   *eviction = &write->evictions[number];
+
+		for (int i = 0; i < nslots && eviction->ours && !eviction->indexed; i++)
 		{
-			if (!ItemPointerEquals(&slots[i]->tts_tid, &eviction->loser->tuple->t_self))
+			if (!ItemPointerEquals(&slots[i]->tts_tid, &eviction->loser))
 				continue;
-			ExecForceStoreHeapTuple(eviction->closed, slots[i], false);
+			fresh_scratch(write);
+			ExecForceStoreHeapTuple(fetch_stored_tuple(write->rel, eviction->closed), slots[i], false);
 			recheck_adjusted_row(write->rel, slots[i]);
 			ExecMaterializeSlot(slots[i]);
-			slots[i]->tts_tid = eviction->closed->t_self;
-			eviction->left_to_copy = true;
+			MemoryContextSwitchTo(write->context);
+			slots[i]->tts_tid = eviction->closed;
+			eviction->indexed = true;
 		}
 	}
 }
@@ -188,9 +183,9 @@ hardened_multi_insert(Relation rel, TupleTableSlot **slots, int nslots, CommandI
 	begin_write(&write, rel, cid);
 	candidates = palloc_array(Candidate, nslots);
 	for (int i = 0; i < nslots; i++)
-		screen_row(&write, slots[i], GUARD(multi_insert), &candidates[i]);
+		screen_row(&write, slots[i], options, bistate, GUARD(multi_insert), &candidates[i]);
 
-	heap_am->multi_insert(rel, slots, nslots, cid, options, bistate);
+	heap_am->multi_insert(rel, slots, nslots, cid, options & ~TABLE_INSERT_FROZEN, bistate);
 
 	for (int i = 0; i < nslots; i++)
 	{
@@ -213,8 +208,9 @@ hardened_insert_speculative(Relation rel, TupleTableSlot *slot, CommandId cid, i
 	Candidate	candidate;
 
 	begin_write(&write, rel, cid);
-	screen_row(&write, slot, GUARD(speculative), &candidate);
-	heap_am->tuple_insert_speculative(rel, slot, cid, options, bistate, token);
+	screen_row(&write, slot, options, bistate, GUARD(speculative), &candidate);
+	candidate.token = token;
+	reserve_slot(&write, &candidate);
 	end_write(&write);
 }
 
@@ -229,15 +225,12 @@ hardened_complete_speculative(Relation rel, TupleTableSlot *slot, uint32 token, 
 	Candidate	candidate;
 
 	heap_am->tuple_complete_speculative(rel, slot, token, succeeded);
-	if (!succeeded)
+	if (!succeeded || !GUARD(speculative))
 		return;
 
 	begin_write(&write, rel, GetCurrentCommandId(true));
 	read_candidate(&candidate, slot);
-	candidate.stored = true;
-	if (GUARD(speculative))
-		arbitrate(&write, &candidate);
-	else
-		admit_unopposed(&write, &candidate);
+	candidate.stored = candidate.entered = true;
+	arbitrate(&write, &candidate);
 	end_write(&write);
 }

@@ -6,7 +6,7 @@
  * The tables are read directly, so the writer needs no rights on them and no
  * setting or operator of the writer's takes part.  Triggers turn each change
  * into a relcache invalidation, which every backend acts on before its next
- * write.
+ * write.  While one of those triggers might not fire, nothing is cached.
  *
  *-------------------------------------------------------------------------
  */
@@ -54,6 +54,7 @@ typedef struct Registry
 	Member		member;
 	Oid			relid;
 	bool		valid;
+	bool		watched;		/* will a change be announced? */
 	bool		complete;		/* does the cache hold every row? */
 	MemoryContext context;
 	listings_hash *cache;
@@ -122,20 +123,39 @@ read_listings(Registry *registry, text *key)
 	return tuple == NULL;
 }
 
+/* pg_restore --disable-triggers, for one, leaves them silent in replica mode. */
+static bool
+triggers_always_fire(Oid relid)
+{
+	Relation	rel = table_open(relid, AccessShareLock);
+	int			found = 0;
+
+	for (int i = 0; rel->trigdesc != NULL && i < rel->trigdesc->numtriggers; i++)
+	{
+		Trigger    *trigger = &rel->trigdesc->triggers[i];
+
+		found += trigger->tgenabled == TRIGGER_FIRES_ALWAYS &&
+			(strcmp(trigger->tgname, "changed") == 0 || strcmp(trigger->tgname, "emptied") == 0);
+	}
+	table_close(rel, AccessShareLock);
+	return found == 2;
+}
+
 static void
 reload_registry(Registry *registry)
 {
 	if (registry->context == NULL)
 		registry->context = AllocSetContextCreate(CacheMemoryContext, "epistemic registry",
 												  ALLOCSET_DEFAULT_SIZES);
-	registry->valid = registry->complete = false;
+	registry->valid = registry->watched = registry->complete = false;
 	MemoryContextReset(registry->context);
 	registry->cache = listings_create(registry->context, 16, NULL);
 	registry->relid = member_oid(registry->member);
 
 	/* Set first, so that a change which commits while we read is not lost. */
 	registry->valid = true;
-	registry->complete = read_listings(registry, NULL);
+	registry->watched = triggers_always_fire(registry->relid);
+	registry->complete = registry->watched && read_listings(registry, NULL);
 }
 
 static char
@@ -143,7 +163,7 @@ registry_answer(Registry *registry, text *key)
 {
 	Listing    *listing;
 
-	if (!registry->valid ||
+	if (!registry->valid || !registry->watched ||
 		(!registry->complete && MemoryContextMemAllocated(registry->context, false) > REGISTRY_CACHE_BYTES))
 		reload_registry(registry);
 

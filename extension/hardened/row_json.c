@@ -31,11 +31,19 @@
 #include "utils/resowner.h"
 #include "utils/typcache.h"
 
-/* jsonb holds 256 MB in all.  What goes past these is left to the closed row. */
+/*
+ * jsonb holds 256 MB in all, and a dump 1 GB in a line, which can have two
+ * rows.  What goes past these is left to the closed row.
+ */
 #define LONGEST_RECORDED_VALUE	(16 * 1024 * 1024)
 #define LONGEST_RECORDED_ROW	(128 * 1024 * 1024)
+#define LONGEST_PRINTED_ROW		(256 * 1024 * 1024)
 
-#define NOT_RECORDED "(not recorded)"
+/* In a dump, one byte of a string can become \\u0001. */
+#define LONGEST_PRINTED_BYTE 7
+
+/* Ten bytes can hold a numeric of so many digits. */
+#define LONGEST_PRINTED_NUMBER 150000
 
 /* Values are built as trees and stored in one pass, which is much the faster way. */
 typedef struct Encoder
@@ -43,6 +51,7 @@ typedef struct Encoder
 	int			settings_level; /* nonzero while settings are pinned */
 	bool		contained;		/* will an error be caught? */
 	Size		recorded;		/* bytes so far */
+	Size		printed;		/* at most so many in a dump */
 } Encoder;
 
 static JsonbValue encode_value(Encoder *encoder, Oid type, Datum value, bool isnull);
@@ -171,13 +180,56 @@ has_room_for(Encoder *encoder, Size size)
 	return true;
 }
 
-static JsonbValue
-encode_columns(Encoder *encoder, TupleDesc desc, const Datum *values, const bool *isnull)
+static Size
+printed_digits(Numeric number)
 {
-	JsonbPair  *pairs = palloc_array(JsonbPair, desc->natts);
+	char	   *digits = DatumGetCString(DirectFunctionCall1(numeric_out, NumericGetDatum(number)));
+	Size		length = strlen(digits);
+
+	pfree(digits);
+	return length;
+}
+
+/* At most how long the value is in a dump; more than a row may be if it is too deep to be read back. */
+static Size
+printed_size(const JsonbValue *json, int depth)
+{
+	Size		size = sizeof("false, ");
+
+	if (depth > DEEPEST_RECORDED_VALUE)
+		return LONGEST_PRINTED_ROW + 1;
+	check_stack_depth();
+	if (json->type == jbvString)
+		size += (Size) json->val.string.len * LONGEST_PRINTED_BYTE;
+	else if (json->type == jbvNumeric)
+		size += depth > 1 ? printed_digits(json->val.numeric) : LONGEST_PRINTED_NUMBER;
+	for (int i = 0; json->type == jbvArray && i < json->val.array.nElems && size <= LONGEST_PRINTED_ROW; i++)
+		size += printed_size(&json->val.array.elems[i], depth + 1);
+	for (int i = 0; json->type == jbvObject && i < json->val.object.nPairs && size <= LONGEST_PRINTED_ROW; i++)
+		size += printed_size(&json->val.object.pairs[i].key, depth + 1) +
+			printed_size(&json->val.object.pairs[i].value, depth + 1);
+	return size;
+}
+
+/* A record that pg_dump cannot write or a restore cannot read would cost every table its log. */
+static JsonbValue
+if_restorable(Encoder *encoder, JsonbValue json)
+{
+	Size		size = printed_size(&json, 1);
+
+	if (encoder->printed + size > LONGEST_PRINTED_ROW)
+		return json_cstring(NOT_RECORDED);
+	encoder->printed += size;
+	return json;
+}
+
+static JsonbValue
+encode_columns(Encoder *encoder, TupleDesc desc, int columns, const Datum *values, const bool *isnull)
+{
+	JsonbPair  *pairs = palloc_array(JsonbPair, columns);
 	int			count = 0;
 
-	for (int i = 0; i < desc->natts; i++)
+	for (int i = 0; i < columns; i++)
 	{
 		Form_pg_attribute attr = TupleDescAttr(desc, i);
 		JsonbValue	key = json_cstring(NameStr(attr->attname));
@@ -197,6 +249,8 @@ encode_columns(Encoder *encoder, TupleDesc desc, const Datum *values, const bool
 			pairs[place].value = encode_value(encoder, attr->atttypid, values[i], false);
 		else
 			pairs[place].value = encode_contained(encoder, attr->atttypid, values[i]);
+		if (!encoder->contained)
+			pairs[place].value = if_restorable(encoder, pairs[place].value);
 	}
 	return (JsonbValue) {.type = jbvObject, .val.object = {count, pairs}};
 }
@@ -211,7 +265,7 @@ encode_composite(Encoder *encoder, HeapTupleHeader header)
 	bool	   *isnull = palloc_array(bool, desc->natts);
 
 	heap_deform_tuple(&tuple, desc, values, isnull);
-	return encode_columns(encoder, desc, values, isnull);
+	return encode_columns(encoder, desc, desc->natts, values, isnull);
 }
 
 /* Fix every setting that a built-in output function reads. */
@@ -349,10 +403,11 @@ encode_contained(Encoder *encoder, Oid type, Datum value)
 	return *result;
 }
 
+/* The first so many columns. */
 Datum
-row_to_audit_json(TupleDesc desc, const Datum *values, const bool *isnull)
+row_to_audit_json(TupleDesc desc, int columns, const Datum *values, const bool *isnull)
 {
 	Encoder		encoder = {0};
 
-	return JsonbPGetDatum(finish_encoding(&encoder, encode_columns(&encoder, desc, values, isnull)));
+	return JsonbPGetDatum(finish_encoding(&encoder, encode_columns(&encoder, desc, columns, values, isnull)));
 }

@@ -118,10 +118,41 @@ void
 slot_index_add(Write *write, const SlotKey *key, ItemPointer tid)
 {
 	foreach_ptr(RelationData, index, write->slot_indexes)
-	{
-		if (!leaf_try_insert(index, key, tid))
-			insert_entry(index, write->rel, *key, tid);
-	}
+		insert_entry(index, write->rel, *key, tid);
+}
+
+/* For btgettuple(), backward.  index_beginscan() would go through slot_scan.c, which knows only equality. */
+IndexScanDesc
+slot_index_begin_walk(Write *write, Snapshot snapshot)
+{
+	IndexScanDesc scan = btbeginscan(linitial(write->slot_indexes), KEY_COLUMNS, 0);
+
+	scan->heapRelation = write->rel;
+	scan->xs_snapshot = snapshot;
+	scan->xs_want_itup = true;
+	scan->parallel_scan = NULL;
+	return scan;
+}
+
+/* Start again, with the entries that differ from the key only by an earlier position, if at all. */
+void
+slot_index_seek(IndexScanDesc scan, const SlotKey *last)
+{
+	ScanKeyData keys[KEY_COLUMNS];
+
+	for (int column = 0; column < KEY_VALID_TIME; column++)
+		ScanKeyInit(&keys[column], column + 1, BTEqualStrategyNumber,
+					column < KEY_SYS_TIME ? F_INT4EQ : F_INT8EQ, last->column[column]);
+	ScanKeyInit(&keys[KEY_VALID_TIME], KEY_VALID_TIME + 1, BTLessEqualStrategyNumber,
+				F_INT8LE, last->column[KEY_VALID_TIME]);
+	btrescan(scan, keys, KEY_COLUMNS, NULL, 0);
+}
+
+void
+slot_index_end_walk(IndexScanDesc scan)
+{
+	btendscan(scan);
+	IndexScanEnd(scan);
 }
 
 /* A concurrent build's validation comes with a heap stand-in, so it gets through. */

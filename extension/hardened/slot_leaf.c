@@ -1,39 +1,48 @@
 /*-------------------------------------------------------------------------
  *
  * slot_leaf.c
- *		Short cuts to one leaf page of a slot index.
+ *		A short cut to one leaf page of a slot index, for reading only.
  *
- * A write looks at one place in the index and then adds one or two entries
- * there.  Through btree's interface each of those is a descent from the root.
- * Here we descend once, or not at all if the transaction's last write used the
- * same leaf.  Anything that involves a second page is left to btree.
+ * Most searches need one entry.  A btree scan would set up its keys, descend
+ * and copy out all the matches on the page.  Here we descend and read in place,
+ * or do not descend at all if the transaction's last search used the same leaf.
+ * Anything that involves a second page is left to btree.
  *
  *-------------------------------------------------------------------------
  */
 #include "postgres.h"
 
 #include "access/nbtree.h"
-#include "access/nbtxlog.h"
-#include "access/xloginsert.h"
 #include "hardened/hardened.h"
-#include "miscadmin.h"
-#include "storage/predicate.h"
 #include "storage/proc.h"
+#include "utils/inval.h"
 
-/* The layout of every leaf entry: there are no nulls and no posting lists. */
-typedef struct LeafEntry
+/* The leaf that was read last. */
+static struct
 {
-	IndexTupleData header;
-	int32		entity;
-	int32		attribute;
-	int64		state;
-	int64		position;
-} LeafEntry;
+	LocalTransactionId transaction;
+	Oid			index;
+	BlockNumber block;
+}			last_leaf;
 
 StaticAssertDecl(offsetof(LeafEntry, entity) == MAXALIGN(sizeof(IndexTupleData)) && sizeof(LeafEntry) == 32,
 				 "LeafEntry does not match index_form_tuple()");
 
-static LeafEntry
+/* The index may have been rebuilt, and be shorter. */
+static void
+forget_leaf(Datum argument, Oid relid)
+{
+	if (relid == InvalidOid || relid == last_leaf.index)
+		last_leaf.index = InvalidOid;
+}
+
+void
+slot_leaf_initialize(void)
+{
+	CacheRegisterRelcacheCallback(forget_leaf, 0);
+}
+
+LeafEntry
 make_entry(const SlotKey *key, ItemPointerData tid)
 {
 	return (LeafEntry) {
@@ -49,8 +58,8 @@ entry_at(Page page, OffsetNumber offset)
 	return (LeafEntry *) PageGetItem(page, PageGetItemId(page, offset));
 }
 
-static inline bool
-entry_precedes(LeafEntry *a, LeafEntry *b)
+bool
+entry_precedes(const LeafEntry *a, const LeafEntry *b)
 {
 	if (a->entity != b->entity)
 		return a->entity < b->entity;
@@ -60,7 +69,7 @@ entry_precedes(LeafEntry *a, LeafEntry *b)
 		return a->state < b->state;
 	if (a->position != b->position)
 		return a->position < b->position;
-	return ItemPointerCompare(&a->header.t_tid, &b->header.t_tid) < 0;
+	return ItemPointerCompare(&((LeafEntry *) a)->header.t_tid, &((LeafEntry *) b)->header.t_tid) < 0;
 }
 
 /* The offset at which the entry would go. */
@@ -91,20 +100,19 @@ place_on_page(Page page, LeafEntry *entry)
  * must be an entry, or the end of the index, on both sides.
  */
 static Buffer
-lock_remembered_leaf(Relation index, LeafEntry *entry, int access, OffsetNumber *offset)
+lock_remembered_leaf(Relation index, LeafEntry *entry, OffsetNumber *offset)
 {
-	BlockNumber block = RelationGetTargetBlock(index);
 	Buffer		buffer;
 	Page		page;
 	BTPageOpaque opaque;
 
-	if (block == InvalidBlockNumber)
+	if (last_leaf.index != RelationGetRelid(index) || last_leaf.transaction != MyProc->vxid.lxid)
 		return InvalidBuffer;
 
-	buffer = _bt_getbuf(index, block, access);
+	buffer = _bt_getbuf(index, last_leaf.block, BT_READ);
 	page = BufferGetPage(buffer);
 	opaque = BTPageGetOpaque(page);
-	if (P_ISLEAF(opaque) && !P_IGNORE(opaque) && !P_INCOMPLETE_SPLIT(opaque))
+	if (P_ISLEAF(opaque) && !P_IGNORE(opaque))
 	{
 		*offset = place_on_page(page, entry);
 		if ((*offset > P_FIRSTDATAKEY(opaque) || P_LEFTMOST(opaque)) &&
@@ -117,27 +125,37 @@ lock_remembered_leaf(Relation index, LeafEntry *entry, int access, OffsetNumber 
 
 /* Returns InvalidBuffer if the index is empty. */
 static Buffer
-lock_leaf_for_search(Relation index, LeafEntry *entry, OffsetNumber *offset)
+descend_to_leaf(Relation index, LeafEntry *entry, OffsetNumber *offset)
 {
-	static LocalTransactionId last_transaction;
-	Buffer		buffer = InvalidBuffer;
-	BTScanInsert key;
+	BTScanInsert key = _bt_mkscankey(index, &entry->header);
+	Buffer		buffer;
 
-	if (last_transaction == MyProc->vxid.lxid)
-		buffer = lock_remembered_leaf(index, entry, BT_READ, offset);
-	last_transaction = MyProc->vxid.lxid;
-	if (BufferIsValid(buffer))
-		return buffer;
-
-	key = _bt_mkscankey(index, &entry->header);
 	_bt_freestack(_bt_search(index, NULL, key, &buffer, BT_READ));
 	pfree(key);
 	if (BufferIsValid(buffer))
 	{
-		RelationSetTargetBlock(index, BufferGetBlockNumber(buffer));
+		last_leaf.transaction = MyProc->vxid.lxid;
+		last_leaf.index = RelationGetRelid(index);
+		last_leaf.block = BufferGetBlockNumber(buffer);
 		*offset = place_on_page(BufferGetPage(buffer), entry);
 	}
 	return buffer;
+}
+
+/* Move to the previous entry that has not been killed, if it differs from "wanted" only in position. */
+static LeafAnswer
+step_back(Page page, OffsetNumber *offset, const LeafEntry *wanted)
+{
+	while ((*offset)-- > P_FIRSTDATAKEY(BTPageGetOpaque(page)))
+	{
+		LeafEntry  *entry = entry_at(page, *offset);
+
+		if (entry->entity != wanted->entity || entry->attribute != wanted->attribute || entry->state != wanted->state)
+			return LEAF_NO_ENTRY;
+		if (!ItemIdIsDead(PageGetItemId(page, *offset)))
+			return LEAF_FOUND;
+	}
+	return P_LEFTMOST(BTPageGetOpaque(page)) ? LEAF_NO_ENTRY : LEAF_CANNOT_TELL;
 }
 
 /* Find the last entry that is not after the key and differs from it only in position. */
@@ -153,66 +171,42 @@ leaf_find_last(Relation index, const SlotKey *key, ItemPointer tid)
 
 	ItemPointerSet(&past_every_row, MaxBlockNumber, MaxOffsetNumber);
 	wanted = make_entry(key, past_every_row);
-	buffer = lock_leaf_for_search(index, &wanted, &offset);
+	buffer = lock_remembered_leaf(index, &wanted, &offset);
+	if (!BufferIsValid(buffer))
+		buffer = descend_to_leaf(index, &wanted, &offset);
 	if (!BufferIsValid(buffer))
 		return LEAF_NO_ENTRY;
 
 	page = BufferGetPage(buffer);
-	answer = P_LEFTMOST(BTPageGetOpaque(page)) ? LEAF_NO_ENTRY : LEAF_CANNOT_TELL;
-	while (offset-- > P_FIRSTDATAKEY(BTPageGetOpaque(page)))
+	answer = step_back(page, &offset, &wanted);
+	if (answer == LEAF_FOUND)
 	{
-		LeafEntry  *entry = entry_at(page, offset);
+		LeafEntry  *found = entry_at(page, offset);
 
-		if (entry->entity != wanted.entity || entry->attribute != wanted.attribute || entry->state != wanted.state)
-		{
-			answer = LEAF_NO_ENTRY;
-			break;
-		}
-		if (!ItemIdIsDead(PageGetItemId(page, offset)))
-		{
-			*tid = entry->header.t_tid;
-			answer = LEAF_FOUND;
-			break;
-		}
+		*tid = found->header.t_tid;
+		if (offset > P_FIRSTDATAKEY(BTPageGetOpaque(page)) && entry_at(page, offset - 1)->position != found->position)
+			answer = LEAF_FOUND_ALONE;
 	}
+
+	/* A hint that btree checks before it uses it: a load that appends need not descend. */
+	if (P_RIGHTMOST(BTPageGetOpaque(page)) && !P_ISROOT(BTPageGetOpaque(page)))
+		RelationSetTargetBlock(index, BufferGetBlockNumber(buffer));
 	_bt_relbuf(index, buffer);
 	return answer;
 }
 
-/* Add an entry if it belongs on the leaf that was used last, and fits. */
+/* Does the way down from the root lead to this entry? */
 bool
-leaf_try_insert(Relation index, const SlotKey *key, ItemPointer tid)
+descent_finds(Relation index, LeafEntry entry)
 {
-	LeafEntry	entry = make_entry(key, *tid);
-	xl_btree_insert record;
-	Buffer		buffer = lock_remembered_leaf(index, &entry, BT_WRITE, &record.offnum);
-	Page		page;
+	OffsetNumber offset;
+	Buffer		buffer = descend_to_leaf(index, &entry, &offset);
+	bool		found;
 
 	if (!BufferIsValid(buffer))
 		return false;
-	page = BufferGetPage(buffer);
-	if (PageGetFreeSpace(page) < sizeof(entry))
-	{
-		_bt_relbuf(index, buffer);
-		return false;
-	}
-
-	CheckForSerializableConflictIn(index, NULL, BufferGetBlockNumber(buffer));
-
-	START_CRIT_SECTION();
-	if (PageAddItem(page, (Item) &entry, sizeof(entry), record.offnum, false, false) == InvalidOffsetNumber)
-		elog(PANIC, "could not add an entry to index \"%s\"", RelationGetRelationName(index));
-	MarkBufferDirty(buffer);
-	if (RelationNeedsWAL(index))
-	{
-		XLogBeginInsert();
-		XLogRegisterData(&record, SizeOfBtreeInsert);
-		XLogRegisterBuffer(0, buffer, REGBUF_STANDARD);
-		XLogRegisterBufData(0, &entry, sizeof(entry));
-		PageSetLSN(page, XLogInsert(RM_BTREE_ID, XLOG_BTREE_INSERT_LEAF));
-	}
-	END_CRIT_SECTION();
-
+	found = offset <= PageGetMaxOffsetNumber(BufferGetPage(buffer)) &&
+		!entry_precedes(&entry, entry_at(BufferGetPage(buffer), offset));
 	_bt_relbuf(index, buffer);
-	return true;
+	return found;
 }

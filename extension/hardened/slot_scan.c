@@ -12,7 +12,6 @@
 #include "postgres.h"
 
 #include "access/amapi.h"
-#include "access/htup_details.h"
 #include "access/nbtree.h"
 #include "catalog/pg_type_d.h"
 #include "hardened/hardened.h"
@@ -21,44 +20,6 @@
 #include "optimizer/optimizer.h"
 #include "utils/fmgroids.h"
 #include "utils/selfuncs.h"
-
-typedef struct SlotScan
-{
-	IndexScanDescData btree;
-	bool		exhaustive;		/* offer every row instead: see leftovers.c */
-	uint64		offered;
-} SlotScan;
-
-static IndexScanDesc
-slot_scan_begin(Relation index, int nkeys, int norderbys)
-{
-	return repalloc0(btbeginscan(index, nkeys, norderbys), sizeof(IndexScanDescData), sizeof(SlotScan));
-}
-
-/* A bitmap scan has no heapRelation to ask. */
-static BlockNumber
-table_blocks(IndexScanDesc scan)
-{
-	Relation	table = table_open(scan->indexRelation->rd_index->indrelid, NoLock);
-	BlockNumber blocks = RelationGetNumberOfBlocks(table);
-
-	table_close(table, NoLock);
-	return blocks;
-}
-
-/* Heap passes over a TID that does not start a row. */
-static bool
-offer_next_tid(SlotScan *scan)
-{
-	BlockNumber block = scan->offered / MaxHeapTuplesPerPage;
-	int			item = scan->offered % MaxHeapTuplesPerPage;
-
-	if (item == 0 && block >= table_blocks(&scan->btree))
-		return false;
-	ItemPointerSet(&scan->btree.xs_heaptid, block, FirstOffsetNumber + item);
-	scan->offered++;
-	return true;
-}
 
 static void
 translate_key(ScanKey out, const ScanKeyData *in)
@@ -86,8 +47,6 @@ static void
 slot_scan_rescan(IndexScanDesc scan, ScanKey keys, int nkeys, ScanKey orderbys, int norderbys)
 {
 	btrescan(scan, NULL, 0, NULL, 0);
-	((SlotScan *) scan)->exhaustive = snapshot_sees_leftovers(scan->xs_snapshot);
-	((SlotScan *) scan)->offered = 0;
 	if (keys == NULL)
 		return;
 
@@ -105,8 +64,7 @@ slot_scan_rescan(IndexScanDesc scan, ScanKey keys, int nkeys, ScanKey orderbys, 
 static bool
 slot_scan_next(IndexScanDesc scan, ScanDirection direction)
 {
-	bool		found = ((SlotScan *) scan)->exhaustive ?
-		offer_next_tid((SlotScan *) scan) : btgettuple(scan, direction);
+	bool		found = btgettuple(scan, direction);
 
 	scan->xs_recheck = true;
 	return found;
@@ -116,13 +74,6 @@ static int64
 slot_scan_bitmap(IndexScanDesc scan, TIDBitmap *bitmap)
 {
 	int64		count = 0;
-
-	if (((SlotScan *) scan)->exhaustive)
-	{
-		for (BlockNumber blocks = table_blocks(scan); count < blocks; count++)
-			tbm_add_page(bitmap, count);
-		return count;
-	}
 
 	for (bool found = _bt_first(scan, ForwardScanDirection); found; found = _bt_next(scan, ForwardScanDirection))
 	{
@@ -165,7 +116,7 @@ slot_scan_strategy(CompareType type, Oid opfamily)
 void
 slot_scan_callbacks(IndexAmRoutine *routine)
 {
-	routine->ambeginscan = slot_scan_begin;
+	routine->ambeginscan = btbeginscan;
 	routine->amrescan = slot_scan_rescan;
 	routine->amgettuple = slot_scan_next;
 	routine->amgetbitmap = slot_scan_bitmap;

@@ -15,8 +15,8 @@
 #include "optimizer/optimizer.h"
 #include "rewrite/rewriteHandler.h"
 #include "utils/fmgroids.h"
+#include "utils/inval.h"
 #include "utils/lsyscache.h"
-#include "utils/partcache.h"
 #include "utils/snapmgr.h"
 #include "utils/syscache.h"
 
@@ -41,31 +41,6 @@ check_table_shape(Relation rel)
 					errmsg("stored generated column \"%s\" of an epistemic table cannot depend on sys_time",
 						   NameStr(attr->attname)),
 					errhint("Make it a virtual generated column."));
-	}
-}
-
-/* Each partition arbitrates alone, so all rows of a slot must go to the same one. */
-static void
-check_partition_key(Relation rel)
-{
-	PartitionKey key = RelationGetPartitionKey(rel);
-
-	for (int i = 0; i < key->partnatts; i++)
-	{
-		AttrNumber	number = key->partattrs[i];
-
-		if (number != COL_ENTITY + 1 && number != COL_ATTRIBUTE + 1)
-			ereport(ERROR,
-					errcode(ERRCODE_INVALID_TABLE_DEFINITION),
-					errmsg("epistemic table \"%s\" cannot be partitioned by %s", RelationGetRelationName(rel),
-						   number ? get_attname(RelationGetRelid(rel), number, false) : "an expression"),
-					errdetail("That could split a slot between partitions."),
-					errhint("Partition by entity_id, attribute or both."));
-		if (collation_is_temporary(key->partcollation[i]))
-			ereport(ERROR,
-					errcode(ERRCODE_INVALID_TABLE_DEFINITION),
-					errmsg("epistemic table \"%s\" cannot be partitioned under a temporary collation",
-						   RelationGetRelationName(rel)));
 	}
 }
 
@@ -106,59 +81,110 @@ check_link(Oid child, Oid parent)
 					   get_rel_name(child), get_rel_name(parent)));
 }
 
+/* A parent that names no access method takes ours from its new partition. */
 static void
-check_family(Command *command, Oid relid)
+adopt_parents(Command *command, Oid relid)
 {
 	foreach_oid(parent, parents_of(relid))
 	{
-		/* A parent that names no access method takes ours from its partition. */
-		if (table_is_epistemic(relid) && list_member_oid(command->relinked, relid) &&
-			get_rel_relkind(parent) == RELKIND_PARTITIONED_TABLE && !OidIsValid(get_rel_relam(parent)))
-		{
-			run_alter_table(parent, "SET ACCESS METHOD " EPISTEMIC_NAME);
-			command_note(&command->adopted, parent);
-			command_note(&command->relinked, parent);
-			check_family(command, parent);
-		}
-		check_link(relid, parent);
+		if (get_rel_relkind(parent) != RELKIND_PARTITIONED_TABLE || OidIsValid(get_rel_relam(parent)))
+			continue;
+		adopt_parent(parent);
+		command_note(&command->adopted, parent);
+		command_note(&command->touched, parent);
+		adopt_parents(command, parent);
 	}
-	foreach_oid(child, find_inheritance_children(relid, NoLock))
+}
+
+/* Any table that is or was linked to an epistemic one. */
+void
+check_table_structure(Relation rel)
+{
+	Oid			relid = RelationGetRelid(rel);
+
+	stress_caches();
+	if (GUARD(shape) && table_is_epistemic(relid))
+		check_table_shape(rel);
+	if (!GUARD(inheritance))
+		return;
+
+	if (table_is_epistemic(relid) && rel->rd_rel->relkind == RELKIND_PARTITIONED_TABLE)
+		check_partition_key(rel);
+	foreach_oid(parent, parents_of(relid))
+		check_link(relid, parent);
+
+	/* A partition that is being detached can still be written to. */
+	foreach_oid(child, find_inheritance_children_extended(relid, false, NoLock, NULL, NULL))
 		check_link(child, relid);
 }
 
-static void
-check_table(Command *command, Oid relid)
+/* Rows enter a partitioned table only by being written, and never leave it. */
+void
+check_may_relink(Oid relid)
 {
-	Relation	rel = try_relation_open(relid, AccessShareLock);
-
-	if (rel == NULL)
-		return;
-	stress_caches();
-	if (table_is_epistemic(relid))
-	{
-		if (GUARD(shape))
-			check_table_shape(rel);
-		if (GUARD(inheritance) && rel->rd_rel->relkind == RELKIND_PARTITIONED_TABLE)
-			check_partition_key(rel);
-	}
-	relation_close(rel, NoLock);
-
-	if (GUARD(inheritance))
-		check_family(command, relid);
+	if (GUARD(inheritance) && table_is_epistemic(relid) && table_holds_rows(relid))
+		ereport(ERROR,
+				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
+				errmsg("epistemic table \"%s\" cannot be attached or detached once it has rows", get_rel_name(relid)));
 }
 
-/* Rows enter a partitioned table only by being written, and never leave it. */
+/*
+ * A statement that is about to fill the table would go by what it found when
+ * it began: other indexes, other constraints, no bounds.
+ */
 static void
-check_rows_stayed(Command *command, List *relinked)
+check_not_being_filled(Oid relid)
 {
-	foreach_oid(relid, relinked)
+	foreach_oid(member, find_all_inheritors(relid, NoLock, NULL))
 	{
-		if (table_is_epistemic(relid) && !list_member_oid(command->adopted, relid) && table_holds_rows(relid))
+		Relation	rel = table_open(member, AccessShareLock);
+
+		if (rel->rd_refcnt > 1 || OidIsValid(rel->rd_rel->relrewrite))
 			ereport(ERROR,
-					errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
-					errmsg("epistemic table \"%s\" cannot be attached or detached once it has rows",
-						   get_rel_name(relid)));
+					errcode(ERRCODE_OBJECT_IN_USE),
+					errmsg("epistemic table \"%s\" cannot be attached or detached from within a statement that uses it",
+						   RelationGetRelationName(rel)));
+		table_close(rel, NoLock);
 	}
+}
+
+static void
+check_relinked(Oid relid)
+{
+	check_may_relink(relid);
+	if (!GUARD(placement) || !table_is_epistemic(relid))
+		return;
+	check_not_being_filled(relid);
+	foreach_oid(parent, parents_of(relid))
+	{
+		if (get_rel_relkind(parent) == RELKIND_PARTITIONED_TABLE)
+			check_default_partition(parent);
+	}
+
+	/* Each partition below keeps a list of its ancestors. */
+	foreach_oid(member, find_all_inheritors(relid, NoLock, NULL))
+		CacheInvalidateRelcacheByRelid(member);
+}
+
+static void
+check_tables(Command *command)
+{
+	foreach_oid(relid, command->relinked)
+	{
+		if (GUARD(inheritance) && table_is_epistemic(relid))
+			adopt_parents(command, relid);
+	}
+	foreach_oid(relid, command->touched)
+	{
+		Relation	rel = try_relation_open(relid, AccessShareLock);
+
+		if (rel == NULL)
+			continue;
+		check_table_structure(rel);
+		relation_close(rel, NoLock);
+	}
+	foreach_oid(relid, command->relinked)
+		check_relinked(relid);
 	foreach_oid(relid, command->doomed)
 	{
 		if (SearchSysCacheExists1(RELOID, ObjectIdGetDatum(relid)))
@@ -171,32 +197,46 @@ check_rows_stayed(Command *command, List *relinked)
 }
 
 /* The lists can grow as we go, since setting a table up alters it. */
-void
-check_command_outcome(Command *command)
+static void
+set_tables_up(Command *command)
 {
-	List	   *relinked;
-
-	if (command->touched == NIL && command->doomed == NIL)
-		return;
-
-	CommandCounterIncrement();
-	PushActiveSnapshot(GetTransactionSnapshot());
-
-	relinked = list_copy(command->relinked);
-	foreach_oid(relid, command->touched)
-		check_table(command, relid);
-	if (GUARD(inheritance))
-		check_rows_stayed(command, relinked);
+	bool		restoring = session_is_restoring();
 
 	/* Parents first: they were noted last, and their changes reach their partitions. */
 	for (int i = list_length(command->adopted) - 1; i >= 0; i--)
-		if (table_is_epistemic(list_nth_oid(command->adopted, i)))
-			apply_table_defaults(list_nth_oid(command->adopted, i));
+	{
+		Oid			relid = list_nth_oid(command->adopted, i);
+
+		if (!table_is_epistemic(relid))
+			continue;
+		check_not_in_extension(relid);
+		if (!restoring)
+			apply_table_defaults(relid);
+		command_note(&command->rekeyed, relid);
+	}
+	foreach_oid(relid, command->rekeyed)
+	{
+		if (!restoring && !command->sets_replica_identity && table_is_epistemic(relid))
+			adjust_replica_identity(relid, command->adds_key_or_generated);
+	}
 	foreach_oid(relid, command->touched)
 	{
 		if (table_is_epistemic(relid))
 			ensure_slot_index(relid);
 	}
+}
 
+void
+check_command_outcome(Command *command)
+{
+	if (command->touched == NIL && command->dropped == NIL && command->doomed == NIL && command->rekeyed == NIL)
+		return;
+
+	CommandCounterIncrement();
+	PushActiveSnapshot(GetTransactionSnapshot());
+	check_tables(command);
+	set_tables_up(command);
+	if (command->dropped != NIL)
+		disown_records(command->dropped);
 	PopActiveSnapshot();
 }

@@ -14,12 +14,10 @@
 #include "catalog/namespace.h"
 #include "catalog/partition.h"
 #include "catalog/pg_inherits.h"
-#include "catalog/pg_proc_d.h"
 #include "catalog/pg_type_d.h"
 #include "commands/seclabel.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
-#include "parser/parse_func.h"
 #include "storage/lmgr.h"
 #include "tcop/utility.h"
 #include "utils/acl.h"
@@ -75,13 +73,11 @@ prepare_relabel(const ObjectAddress *object, const char *label)
 static void
 check_security_label(const ObjectAddress *object, const char *label)
 {
-	Oid			types[] = {REGCLASSOID, TEXTOID};
-	Oid			function;
+	static const Oid types[] = {REGCLASSOID, TEXTOID};
 
+	/* pg_upgrade may come to the table before the function. */
 	require_epistemic_table(object);
-	function = LookupFuncName(list_make2(makeString(EPISTEMIC_NAME), makeString("set_tie_break")),
-							  lengthof(types), types, false);
-	if (object_aclcheck(ProcedureRelationId, function, GetUserId(), ACL_EXECUTE) != ACLCHECK_OK)
+	if (!superuser() && !superuser_is_restoring() && !may_execute(GetUserId(), "set_tie_break", lengthof(types), types))
 		aclcheck_error(ACLCHECK_NO_PRIV, OBJECT_FUNCTION, "set_tie_break");
 	prepare_relabel(object, label);
 }

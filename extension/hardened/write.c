@@ -8,7 +8,9 @@
 #include "postgres.h"
 
 #include "catalog/index.h"
+#include "catalog/partition.h"
 #include "hardened/hardened.h"
+#include "miscadmin.h"
 #include "utils/inval.h"
 #include "utils/memutils.h"
 
@@ -18,8 +20,11 @@ typedef struct TableInfo
 	bool		last_writer_wins;
 	bool		has_other_indexes;
 	int			slot_index_count;
-	Oid			slot_indexes[FLEXIBLE_ARRAY_MEMBER];	/* a valid one first */
+	int			oid_count;
+	Oid			oids[FLEXIBLE_ARRAY_MEMBER];	/* slot indexes, a valid one first; then ancestors */
 } TableInfo;
+
+#define TABLE_INFO_SIZE(oid_count) (offsetof(TableInfo, oids) + (oid_count) * sizeof(Oid))
 
 static uint64 table_changes;
 
@@ -44,12 +49,20 @@ refuse_while_busy(Relation rel)
 				   RelationGetRelationName(rel)));
 }
 
+void
+refuse_if_busy(Relation rel)
+{
+	if (OidIsValid(rel->rd_rel->relrewrite) || table_is_busy(RelationGetRelid(rel)))
+		refuse_while_busy(rel);
+}
+
 static TableInfo *
 describe_table(Relation rel)
 {
 	Oid			relid = RelationGetRelid(rel);
 	Oid			searchable;
 	List	   *indexes;
+	List	   *ancestors;
 	TableInfo  *info;
 
 	check_column_types(rel);
@@ -65,21 +78,25 @@ describe_table(Relation rel)
 		refuse_while_busy(rel);
 
 	indexes = RelationGetIndexList(rel);
-	info = palloc0(offsetof(TableInfo, slot_indexes) + list_length(indexes) * sizeof(Oid));
+	ancestors = rel->rd_rel->relispartition ? get_partition_ancestors(relid) : NIL;
+	info = palloc0(TABLE_INFO_SIZE(list_length(indexes) + list_length(ancestors)));
 	info->last_writer_wins = ties_go_to_last_writer(relid);
-	info->slot_indexes[info->slot_index_count++] = searchable;
+	info->oids[info->oid_count++] = searchable;
 
 	/* There is a second slot index during REINDEX CONCURRENTLY. */
 	foreach_oid(oid, list_delete_oid(indexes, searchable))
 	{
 		Relation	index = index_open(oid, RowExclusiveLock);
 
-		if (!is_slot_index(index))
+		if (is_slot_index(index))
+			info->oids[info->oid_count++] = oid;
+		else
 			info->has_other_indexes = true;
-		else if (index->rd_index->indisready)
-			info->slot_indexes[info->slot_index_count++] = oid;
 		index_close(index, RowExclusiveLock);
 	}
+	info->slot_index_count = info->oid_count;
+	foreach_oid(oid, ancestors)
+		info->oids[info->oid_count++] = oid;
 	return info;
 }
 
@@ -96,7 +113,7 @@ table_info(Relation rel)
 	info = describe_table(rel);
 	if (table_changes == changes_before)
 	{
-		Size		size = offsetof(TableInfo, slot_indexes) + info->slot_index_count * sizeof(Oid);
+		Size		size = TABLE_INFO_SIZE(info->oid_count);
 
 		rel->rd_amcache = memcpy(MemoryContextAlloc(CacheMemoryContext, size), info, size);
 	}
@@ -110,12 +127,12 @@ begin_write(Write *write, Relation rel, CommandId cid)
 	const TableInfo *info;
 	List	   *indexes = NIL;
 
-	if (OidIsValid(rel->rd_rel->relrewrite) || table_is_busy(RelationGetRelid(rel)))
-		refuse_while_busy(rel);
+	require_preload();
+	refuse_if_busy(rel);
 
 	*write = (Write) {.rel = rel, .cid = cid};
-	write->caller_context = MemoryContextSwitchTo(AllocSetContextCreate(CurrentMemoryContext, "epistemic write",
-																		ALLOCSET_DEFAULT_SIZES));
+	write->context = AllocSetContextCreate(CurrentMemoryContext, "epistemic write", ALLOCSET_DEFAULT_SIZES);
+	write->caller_context = MemoryContextSwitchTo(write->context);
 
 	/* A transaction that already holds its locks would not look otherwise. */
 	AcceptInvalidationMessages();
@@ -126,14 +143,37 @@ begin_write(Write *write, Relation rel, CommandId cid)
 	write->last_writer_wins = info->last_writer_wins;
 	write->has_other_indexes = info->has_other_indexes;
 	for (int i = 0; i < info->slot_index_count; i++)
-		indexes = lappend_oid(indexes, info->slot_indexes[i]);
+		indexes = lappend_oid(indexes, info->oids[i]);
+	for (int i = info->slot_index_count; i < info->oid_count; i++)
+		write->ancestors = lappend_oid(write->ancestors, info->oids[i]);
 
 	foreach_oid(oid, indexes)
 	{
+		Relation	index;
+
 		if (ReindexIsProcessingIndex(oid))
 			refuse_while_busy(rel);
-		write->slot_indexes = lappend(write->slot_indexes, index_open(oid, RowExclusiveLock));
+		index = index_open(oid, RowExclusiveLock);
+
+		/* Not kept in TableInfo: an index becomes ready without invalidating its table. */
+		if (index->rd_index->indisready)
+			write->slot_indexes = lappend(write->slot_indexes, index);
+		else if (write->slot_indexes == NIL)
+			refuse_while_busy(rel);
+		else
+			index_close(index, NoLock);
 	}
+}
+
+/* Switch to memory that the next call frees, so that a write's needs do not grow with the rows that it meets. */
+void
+fresh_scratch(Write *write)
+{
+	if (write->scratch == NULL)
+		write->scratch = AllocSetContextCreate(write->context, "epistemic stored row", ALLOCSET_DEFAULT_SIZES);
+	else
+		MemoryContextReset(write->scratch);
+	MemoryContextSwitchTo(write->scratch);
 }
 
 /*
@@ -146,18 +186,25 @@ end_write(Write *write)
 {
 	Relation	rel = write->rel;
 
-	foreach_ptr(Eviction, eviction, write->evictions)
+	if (write->eviction_count > 0)
+		require_replica_identity(rel, CMD_UPDATE);
+	for (int64 i = 0; i < write->eviction_count; i++)
 	{
+		Eviction   *eviction = &write->evictions[i];
+
+		CHECK_FOR_INTERRUPTS();
 		stress_caches();
-		record_eviction(write, eviction);
-		if (eviction->left_to_copy)
+		fresh_scratch(write);
+		record_eviction(write, eviction, fetch_stored_row(rel, eviction->loser));
+		if (eviction->indexed)
 			continue;
 		if (write->has_other_indexes || rel->rd_rel->relchecks > 0 || rel->trigdesc != NULL ||
 			(rel->rd_att->constr != NULL && rel->rd_att->constr->has_generated_virtual))
-			maintain_dependents(rel, eviction->closed, &eviction->loser->tuple->t_self);
+			maintain_dependents(rel, fetch_stored_tuple(rel, eviction->closed), &eviction->loser);
 	}
 	foreach_ptr(RelationData, index, write->slot_indexes)
 		index_close(index, NoLock);
 
-	MemoryContextDelete(MemoryContextSwitchTo(write->caller_context));
+	MemoryContextSwitchTo(write->caller_context);
+	MemoryContextDelete(write->context);
 }

@@ -7,15 +7,15 @@
  */
 #include "postgres.h"
 
-#include "catalog/pg_type_d.h"
+#include "catalog/namespace.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
 #include "replication/logicalworker.h"
 #include "replication/worker_internal.h"
-#include "utils/acl.h"
 #include "utils/builtins.h"
-#include "utils/fmgroids.h"
+#include "utils/guc.h"
 #include "utils/inval.h"
+#include "utils/rls.h"
 #include "utils/syscache.h"
 
 static Writer last_writer;
@@ -38,39 +38,70 @@ writer_initialize(void)
 	CacheRegisterSyscacheCallback(DATABASEOID, forget_writer, 0);
 }
 
-static bool
-holds_marker(Oid role, Member marker)
+/*
+ * Every dump starts by making these three settings.  Anyone can, so on its
+ * own this must never give a right.
+ */
+bool
+session_is_restoring(void)
 {
-	return object_aclcheck(TypeRelationId, member_oid(marker), role, ACL_USAGE) == ACLCHECK_OK;
+	return !check_function_bodies && !row_security && namespace_search_path[0] == '\0';
 }
 
 /*
- * The writer is the current user.  A subscription applies changes as the
- * table's owner, who did not choose them, so there it is the subscription's
- * owner; what a trigger writes meanwhile is again the current user's.
+ * A superuser's restore may become each table's owner in turn.  It could stop
+ * being that at any time, unless what runs is somebody's SECURITY DEFINER
+ * function or index expression.
+ */
+bool
+superuser_is_restoring(void)
+{
+	return session_is_restoring() && MyBackendType == B_BACKEND && !InLocalUserIdChange() &&
+		!InSecurityRestrictedOperation() && superuser_arg(GetAuthenticatedUserId());
+}
+
+/*
+ * Is a replication worker applying a change itself?  It does that without a
+ * query or a command, and code that it runs cannot write without one.
+ */
+bool
+subscription_is_writing(void)
+{
+	return IsLogicalWorker() && MySubscription != NULL && !query_is_running() && current_command == NULL;
+}
+
+static Writer
+describe_role(Oid role)
+{
+	Writer		writer = {.role = role};
+	uint64		changes_before = grant_changes;
+
+	if (role == last_writer.role)
+		return last_writer;
+
+	namestrcpy(&writer.name, GetUserNameFromId(role, false));
+	writer.superuser = superuser_arg(role);
+	writer.highest_kind = writer.superuser || marker_is_granted(MEMBER_MEASURED_WRITER, role) ? KIND_MEASURED :
+		marker_is_granted(MEMBER_DERIVED_WRITER, role) ? KIND_DERIVED : KIND_INFERRED;
+	if (grant_changes == changes_before)
+		last_writer = writer;
+	return writer;
+}
+
+/*
+ * The writer is the current user.  But a subscription or a restore may write
+ * as the table's owner, who did not choose the rows, so there it is whoever
+ * set that going.
  */
 Writer
 current_writer(void)
 {
-	Writer		writer = {.role = GetUserId()};
-	uint64		changes_before;
+	bool		replicating = subscription_is_writing();
+	Writer		writer = describe_role(replicating ? MySubscription->owner :
+									   superuser_is_restoring() ? GetAuthenticatedUserId() : GetUserId());
 
-	if (IsLogicalWorker() && MySubscription != NULL &&
-		DatumGetInt32(OidFunctionCall0(F_PG_TRIGGER_DEPTH)) == 0)
-	{
-		writer.role = MySubscription->owner;
-		writer.replicating = true;
-	}
-	if (writer.role == last_writer.role && writer.replicating == last_writer.replicating)
-		return last_writer;
-
-	changes_before = grant_changes;
-	namestrcpy(&writer.name, GetUserNameFromId(writer.role, false));
-	writer.superuser = superuser_arg(writer.role);
-	writer.highest_kind = holds_marker(writer.role, MEMBER_MEASURED_WRITER) ? KIND_MEASURED :
-		holds_marker(writer.role, MEMBER_DERIVED_WRITER) ? KIND_DERIVED : KIND_INFERRED;
-	if (grant_changes == changes_before)
-		last_writer = writer;
+	writer.replicating = replicating;
+	writer.restoring = !replicating && session_is_restoring();
 	return writer;
 }
 

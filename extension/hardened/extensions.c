@@ -1,0 +1,172 @@
+/*-------------------------------------------------------------------------
+ *
+ * extensions.c
+ *		What other extensions may do to an epistemic table.
+ *
+ * Any role that can create objects can create a trusted extension, and add to it
+ * whatever it owns.  pg_dump leaves a member out.  And an extension in a
+ * temporary schema takes its members along when the session ends, with all that
+ * depends on them.  We can refuse that drop, but then the schema stays full and
+ * is of no use to the next session that gets it.  So we cut the link beforehand.
+ *
+ *-------------------------------------------------------------------------
+ */
+#include "postgres.h"
+
+#include "access/htup_details.h"
+#include "access/xact.h"
+#include "catalog/dependency.h"
+#include "catalog/indexing.h"
+#include "catalog/namespace.h"
+#include "catalog/pg_depend.h"
+#include "catalog/pg_extension.h"
+#include "commands/extension.h"
+#include "hardened/hardened.h"
+#include "miscadmin.h"
+#include "utils/fmgroids.h"
+#include "utils/lsyscache.h"
+#include "utils/snapmgr.h"
+
+/* The table has just become epistemic or a partition, or has been added to an extension. */
+void
+check_not_in_extension(Oid relid)
+{
+	Oid			extension;
+
+	if (!GUARD(cascade) || creating_extension || superuser())
+		return;
+	extension = getExtensionOfObject(RelationRelationId, relid);
+	if (OidIsValid(extension))
+		ereport(ERROR,
+				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
+				errmsg("epistemic table \"%s\" cannot be a member of extension \"%s\"",
+					   get_rel_name(relid), get_extension_name(extension)),
+				errdetail("pg_dump would leave it out."));
+}
+
+void
+check_extension_members(Node *statement)
+{
+	AlterExtensionContentsStmt *change = (AlterExtensionContentsStmt *) statement;
+	Oid			relid;
+
+	if (!IsA(statement, AlterExtensionContentsStmt) || change->objtype != OBJECT_TABLE)
+		return;
+	relid = RangeVarGetRelid(makeRangeVarFromNameList(castNode(List, change->object)), NoLock, true);
+	if (table_is_epistemic(relid))
+		check_not_in_extension(relid);
+}
+
+/* Copies of the pg_depend rows in which the object, or a part of it, is the referenced or the dependent side. */
+static List *
+dependencies_of(Relation catalog, const ObjectAddress *object, bool referenced)
+{
+	List	   *rows = NIL;
+	ScanKeyData keys[3];
+	SysScanDesc scan;
+	HeapTuple	tuple;
+
+	ScanKeyInit(&keys[0], referenced ? Anum_pg_depend_refclassid : Anum_pg_depend_classid,
+				BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(object->classId));
+	ScanKeyInit(&keys[1], referenced ? Anum_pg_depend_refobjid : Anum_pg_depend_objid,
+				BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(object->objectId));
+	ScanKeyInit(&keys[2], referenced ? Anum_pg_depend_refobjsubid : Anum_pg_depend_objsubid,
+				BTEqualStrategyNumber, F_INT4EQ, Int32GetDatum(object->objectSubId));
+	scan = systable_beginscan(catalog, referenced ? DependReferenceIndexId : DependDependerIndexId, true, NULL,
+							  object->objectSubId != 0 ? 3 : 2, keys);
+	while ((tuple = systable_getnext(scan)) != NULL)
+		rows = lappend(rows, heap_copytuple(tuple));
+	systable_endscan(scan);
+	return rows;
+}
+
+static ObjectAddress
+dependent_in(HeapTuple row)
+{
+	Form_pg_depend link = (Form_pg_depend) GETSTRUCT(row);
+
+	return (ObjectAddress) {link->classid, link->objid, link->objsubid};
+}
+
+/* Would dropping this object take along something that only a command may drop? */
+static bool
+cascade_reaches_us(Relation catalog, ObjectAddress object, ObjectAddresses *seen)
+{
+	check_stack_depth();
+	CHECK_FOR_INTERRUPTS();
+	if (object_address_present(&object, seen))
+		return false;
+	add_exact_object_address(&object, seen);
+	if (object.classId == RelationRelationId && needs_command_to_drop(object.objectId, object.objectSubId))
+		return true;
+
+	foreach_ptr(HeapTupleData, row, dependencies_of(catalog, &object, true))
+	{
+		if (cascade_reaches_us(catalog, dependent_in(row), seen))
+			return true;
+	}
+
+	/* To drop a part of something, such as a table's row type, is to drop the whole. */
+	foreach_ptr(HeapTupleData, row, dependencies_of(catalog, &object, false))
+	{
+		Form_pg_depend link = (Form_pg_depend) GETSTRUCT(row);
+
+		if (link->deptype == DEPENDENCY_INTERNAL &&
+			cascade_reaches_us(catalog, (ObjectAddress) {link->refclassid, link->refobjid, link->refobjsubid}, seen))
+			return true;
+	}
+	return false;
+}
+
+/* The extension will go with a session, and so will any that requires it. */
+static void
+loosen_extension(Relation catalog, ObjectAddress extension)
+{
+	check_stack_depth();
+	foreach_ptr(HeapTupleData, row, dependencies_of(catalog, &extension, true))
+	{
+		ObjectAddress dependent = dependent_in(row);
+
+		if (dependent.classId == ExtensionRelationId)
+			loosen_extension(catalog, dependent);
+		else if (cascade_reaches_us(catalog, dependent, new_object_addresses()))
+		{
+			ereport(WARNING,
+					errmsg("%s is no longer tied to %s", getObjectDescription(&dependent, false),
+						   getObjectDescription(&extension, false)),
+					errdetail("The extension is temporary, and would take part of an epistemic table with it."));
+			CatalogTupleDelete(catalog, &row->t_self);
+			CommandCounterIncrement();
+		}
+	}
+}
+
+static List *
+temporary_extensions(void)
+{
+	Relation	catalog = table_open(ExtensionRelationId, AccessShareLock);
+	SysScanDesc scan = systable_beginscan(catalog, InvalidOid, false, NULL, 0, NULL);
+	List	   *extensions = NIL;
+	HeapTuple	tuple;
+
+	while ((tuple = systable_getnext(scan)) != NULL)
+		if (isAnyTempNamespace(((Form_pg_extension) GETSTRUCT(tuple))->extnamespace))
+			extensions = lappend_oid(extensions, ((Form_pg_extension) GETSTRUCT(tuple))->oid);
+	systable_endscan(scan);
+	table_close(catalog, AccessShareLock);
+	return extensions;
+}
+
+void
+loosen_temporary_extensions(void)
+{
+	if (!GUARD(cascade) || XactReadOnly || IsInParallelMode())
+		return;
+	foreach_oid(extension, temporary_extensions())
+	{
+		Relation	catalog = table_open(DependRelationId, RowExclusiveLock);
+
+		loosen_extension(catalog, (ObjectAddress) {ExtensionRelationId, extension, 0});
+		table_close(catalog, RowExclusiveLock);
+	}
+}

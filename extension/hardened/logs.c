@@ -1,0 +1,191 @@
+/*-------------------------------------------------------------------------
+ *
+ * logs.c
+ *		Reading and writing the rows of evicted_fact, corrected_fact and erasure.
+ *
+ * This goes straight to the heap, in the caller's transaction.  That takes no
+ * privilege and no change of user, and runs no trigger or rule.
+ *
+ *-------------------------------------------------------------------------
+ */
+#include "postgres.h"
+
+#include "access/htup_details.h"
+#include "access/xact.h"
+#include "catalog/pg_type_d.h"
+#include "hardened/hardened.h"
+#include "miscadmin.h"
+#include "utils/builtins.h"
+#include "utils/memutils.h"
+#include "utils/numeric.h"
+#include "utils/snapmgr.h"
+#include "utils/timestamp.h"
+
+#define KIND_TYPE InvalidOid
+
+/* Columns are numbered from one; zero means that the log has none such. */
+static const struct
+{
+	int			columns;
+	int			id;
+	int			time;
+	int			relation;
+	int			before;
+	int			after;
+	Oid			types[9];
+}			layouts[] = {
+	[MEMBER_EVICTED_FACT] = {8, 1, 2, 7, 6, 0,
+	{INT8OID, TIMESTAMPTZOID, TEXTOID, TEXTOID, KIND_TYPE, JSONBOID, REGCLASSOID, NAMEOID}},
+	[MEMBER_CORRECTED_FACT] = {6, 1, 2, 5, 3, 4,
+	{INT8OID, TIMESTAMPTZOID, JSONBOID, JSONBOID, REGCLASSOID, NAMEOID}},
+	[MEMBER_ERASURE] = {9, 0, 1, 4, 0, 0,
+	{TIMESTAMPTZOID, NAMEOID, TEXTOID, REGCLASSOID, TEXTOID, INT4OID, TIMESTAMPTZOID, INT8OID, INT8OID}},
+};
+
+Relation
+open_log(Member log, LOCKMODE mode)
+{
+	Oid			kind_type = member_oid(MEMBER_KIND_TYPE);
+	Relation	rel = table_open(member_oid(log), mode);
+	TupleDesc	desc = RelationGetDescr(rel);
+
+	for (int i = 0; i < layouts[log].columns; i++)
+	{
+		Oid			type = layouts[log].types[i] == KIND_TYPE ? kind_type : layouts[log].types[i];
+
+		if (rel->rd_tableam != heap_am || i >= desc->natts || TupleDescAttr(desc, i)->atttypid != type)
+			ereport(ERROR,
+					errcode(ERRCODE_INVALID_TABLE_DEFINITION),
+					errmsg("\"%s.%s\" no longer has the columns that the extension gave it",
+						   EPISTEMIC_NAME, RelationGetRelationName(rel)));
+	}
+	return rel;
+}
+
+/* Takes one field for each column that the extension gave the log. */
+void
+store_record(Member log, const Field *fields)
+{
+	Relation	rel;
+	TupleDesc	desc;
+	Datum	   *values;
+	bool	   *isnull;
+	HeapTuple	tuple;
+
+	rel = open_log(log, RowExclusiveLock);
+	desc = RelationGetDescr(rel);
+	values = palloc_array(Datum, desc->natts);
+	isnull = memset(palloc_array(bool, desc->natts), true, desc->natts);
+	for (int i = 0; i < layouts[log].columns; i++)
+	{
+		values[i] = fields[i].value;
+		isnull[i] = fields[i].isnull;
+	}
+
+	tuple = heap_form_tuple(desc, values, isnull);
+	simple_heap_insert(rel, tuple);
+	if (rel->rd_rel->relhasindex)
+		maintain_dependents(rel, tuple, NULL);
+	table_close(rel, NoLock);
+}
+
+/* Zero for a null. */
+static Datum
+record_field(const Record *record, int column)
+{
+	bool		isnull = true;
+	Datum		value = column ? heap_getattr(record->tuple, column, RelationGetDescr(record->log), &isnull) : 0;
+
+	return isnull ? 0 : value;
+}
+
+/* Detoasted, which can be dear, so it is left to those who want it. */
+Jsonb *
+record_image(const Record *record, bool after)
+{
+	Datum		image = record_field(record, after ? layouts[record->member].after : layouts[record->member].before);
+
+	return image ? DatumGetJsonbP(image) : DatumGetJsonbP(DirectFunctionCall1(jsonb_in, CStringGetDatum("{}")));
+}
+
+/*
+ * Call a function for each record of the given tables.  What it allocates in
+ * the current memory context is freed after each call.
+ */
+void
+visit_records(Member log, List *relids, Snapshot snapshot, LOCKMODE mode, RecordVisitor visit, void *state)
+{
+	Record		record = {.member = log, .log = open_log(log, mode)};
+	TableScanDesc scan = table_beginscan_strat(record.log, snapshot, 0, NULL, true, false);
+	MemoryContext per_record = AllocSetContextCreate(CurrentMemoryContext, "epistemic record", ALLOCSET_DEFAULT_SIZES);
+	List	   *sorted = list_copy(relids);
+
+	list_sort(sorted, list_oid_cmp);
+	while ((record.tuple = heap_getnext(scan, ForwardScanDirection)) != NULL)
+	{
+		ListCell	wanted = {.oid_value = DatumGetObjectId(record_field(&record, layouts[log].relation))};
+		MemoryContext caller;
+
+		CHECK_FOR_INTERRUPTS();
+		if (!bsearch(&wanted, list_head(sorted), list_length(sorted), sizeof(ListCell),
+					 (int (*) (const void *, const void *)) list_oid_cmp))
+			continue;
+		record.relation = wanted.oid_value;
+		record.id = DatumGetInt64(record_field(&record, layouts[log].id));
+		record.time = DatumGetTimestampTz(record_field(&record, layouts[log].time));
+		caller = MemoryContextSwitchTo(per_record);
+		visit(&record, state);
+		MemoryContextSwitchTo(caller);
+		MemoryContextReset(per_record);
+	}
+	MemoryContextDelete(per_record);
+	table_endscan(scan);
+	table_close(record.log, NoLock);
+}
+
+static void
+disown_record(const Record *record, void *state)
+{
+	int			column = layouts[record->member].relation;
+	Datum		nothing = ObjectIdGetDatum(InvalidOid);
+	bool		isnull = false;
+	HeapTuple	tuple;
+	TU_UpdateIndexes update_indexes;
+
+	/* The logs of version 1.0 have no replica identity, and a subscriber would stop. */
+	if (is_published_without_identity(record->log))
+		return;
+	tuple = heap_modify_tuple_by_cols(record->tuple, RelationGetDescr(record->log), 1, &column, &nothing, &isnull);
+	simple_heap_update(record->log, &record->tuple->t_self, tuple, &update_indexes);
+	if (update_indexes == TU_All && record->log->rd_rel->relhasindex)
+		maintain_dependents(record->log, tuple, NULL);
+}
+
+/*
+ * The records of a dropped table stay, but must not keep its OID.  That would
+ * come to name another table, here or wherever a dump is restored.
+ */
+void
+disown_records(List *relids)
+{
+	CommandCounterIncrement();
+	PushActiveSnapshot(GetLatestSnapshot());
+	for (Member log = 0; MEMBER_IS_LOG(log); log++)
+		if (OidIsValid(member_oid_if_any(log)) && OidIsValid(member_oid_if_any(MEMBER_KIND_TYPE)))
+			visit_records(log, relids, GetActiveSnapshot(), RowExclusiveLock, disown_record, NULL);
+	PopActiveSnapshot();
+}
+
+/* False if the image names none. */
+bool
+image_entity(Jsonb *image, int32 *entity)
+{
+	const char *name = fact_column_name(COL_ENTITY);
+	JsonbValue	field;
+	bool		failed = true;
+
+	if (JB_ROOT_IS_OBJECT(image) && getKeyJsonValueFromContainer(&image->root, name, strlen(name), &field) &&
+		field.type == jbvNumeric)
+		*entity = numeric_int4_opt_error(field.val.numeric, &failed);
+	return !failed;
+}

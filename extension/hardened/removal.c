@@ -1,0 +1,235 @@
+/*-------------------------------------------------------------------------
+ *
+ * removal.c
+ *		Removes the records of rows that were erased or pruned, and leaves one in their place.
+ *
+ *-------------------------------------------------------------------------
+ */
+#include "postgres.h"
+
+#include "access/xact.h"
+#include "hardened/hardened.h"
+#include "utils/builtins.h"
+#include "utils/hsearch.h"
+#include "utils/snapmgr.h"
+#include "utils/timestamp.h"
+
+typedef struct GoneEntity
+{
+	int32		entity;
+	TimestampTz erased_at;		/* all its records until then go; DT_NOBEGIN if it only lost rows */
+} GoneEntity;
+
+/* Removed rows that looked like this until the given time. */
+typedef struct GoneImage
+{
+	Digest		image;
+	int64		rows;
+	int64		unrecorded;		/* of those, how many have no eviction record yet */
+	TimestampTz until;
+} GoneImage;
+
+/* A record that may be of a removed row. */
+typedef struct Suspect
+{
+	ItemPointerData tid;
+	TimestampTz time;
+	int64		id;
+	Digest		before;
+	Digest		after;
+} Suspect;
+
+struct Removal
+{
+	MemoryContext context;
+	HTAB	   *entities;
+	HTAB	   *images;
+	List	   *suspects;
+	int64		removed;
+};
+
+static HTAB *
+create_table(const char *name, Size key, Size entry)
+{
+	HASHCTL		options = {.keysize = key, .entrysize = entry, .hcxt = CurrentMemoryContext};
+
+	return hash_create(name, 64, &options, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
+}
+
+Removal *
+begin_removal(void)
+{
+	Removal    *removal = palloc0_object(Removal);
+
+	removal->context = CurrentMemoryContext;
+	removal->entities = create_table("removed entities", sizeof(int32), sizeof(GoneEntity));
+	removal->images = create_table("removed rows", sizeof(Digest), sizeof(GoneImage));
+	return removal;
+}
+
+/* Every record of the entity goes that is no later than this. */
+void
+removal_add_entity(Removal *removal, int32 entity, TimestampTz until)
+{
+	bool		found;
+	GoneEntity *gone = hash_search(removal->entities, &entity, HASH_ENTER, &found);
+
+	gone->erased_at = found ? Max(gone->erased_at, until) : until;
+}
+
+static GoneImage *
+gone_image(Removal *removal, const Digest *image)
+{
+	bool		found;
+	GoneImage  *gone = hash_search(removal->images, image, HASH_ENTER, &found);
+
+	if (!found)
+		*gone = (GoneImage) {.image = *image, .until = DT_NOBEGIN};
+	return gone;
+}
+
+/* The records of this one closed row go. */
+void
+removal_add_row(Removal *removal, TupleDesc desc, const Datum *values, const bool *isnull)
+{
+	Digest		image = digest_of_row(desc, values, isnull);
+	GoneImage  *gone = gone_image(removal, &image);
+
+	gone->rows++;
+	gone->unrecorded++;
+	removal_add_entity(removal, DatumGetInt32(values[COL_ENTITY]), DT_NOBEGIN);
+}
+
+static void
+delete_record(Removal *removal, Relation log, ItemPointer tid)
+{
+	if (removal->removed++ == 0)
+		require_replica_identity(log, CMD_DELETE);
+	simple_heap_delete(log, tid);
+}
+
+/* Delete a record of an erased entity, or set it aside if the entity has lost a row. */
+static void
+sift_record(const Record *record, void *state)
+{
+	Removal    *removal = state;
+	Jsonb	   *before = record_image(record, false);
+	Suspect		suspect = {record->tuple->t_self, record->time, record->id};
+	GoneEntity *gone;
+	int32		entity;
+
+	if (!image_entity(before, &entity) || (gone = hash_search(removal->entities, &entity, HASH_FIND, NULL)) == NULL)
+		return;
+	if (gone->erased_at != DT_NOBEGIN && record->time <= gone->erased_at)
+	{
+		delete_record(removal, record->log, &suspect.tid);
+		return;
+	}
+
+	suspect.before = digest_of_image(before);
+	if (record->member == MEMBER_CORRECTED_FACT)
+		suspect.after = digest_of_image(record_image(record, true));
+	else if (hash_search(removal->images, &suspect.before, HASH_FIND, NULL) == NULL)
+		return;
+	MemoryContextSwitchTo(removal->context);
+	removal->suspects = lappend(removal->suspects, memcpy(palloc_object(Suspect), &suspect, sizeof(Suspect)));
+}
+
+static int
+compare_suspects(const ListCell *left, const ListCell *right)
+{
+	const Suspect *a = lfirst(left);
+	const Suspect *b = lfirst(right);
+
+	return a->time != b->time ? timestamp_cmp_internal(a->time, b->time) : (a->id > b->id) - (a->id < b->id);
+}
+
+/* The records that sift_record() sets aside, oldest first. */
+static List *
+sift_log(Removal *removal, Member log, List *relids)
+{
+	removal->suspects = NIL;
+	visit_records(log, relids, GetActiveSnapshot(), RowExclusiveLock, sift_record, removal);
+	list_sort(removal->suspects, compare_suspects);
+	return removal->suspects;
+}
+
+/* Of rows that were alike, those that were evicted first are the ones pruned. */
+static void
+remove_evictions(Removal *removal, List *relids)
+{
+	Relation	log = open_log(MEMBER_EVICTED_FACT, RowExclusiveLock);
+
+	foreach_ptr(Suspect, record, sift_log(removal, MEMBER_EVICTED_FACT, relids))
+	{
+		GoneImage  *gone = gone_image(removal, &record->before);
+
+		if (gone->unrecorded == 0)
+			continue;
+		gone->unrecorded--;
+		gone->until = record->time;
+		delete_record(removal, log, &record->tid);
+	}
+	table_close(log, NoLock);
+}
+
+/* Follow each removed row back through its corrections. */
+static void
+remove_corrections(Removal *removal, List *relids)
+{
+	Relation	log = open_log(MEMBER_CORRECTED_FACT, RowExclusiveLock);
+	List	   *records = sift_log(removal, MEMBER_CORRECTED_FACT, relids);
+
+	for (int i = list_length(records) - 1; i >= 0; i--)
+	{
+		Suspect    *record = list_nth(records, i);
+		GoneImage  *gone = hash_search(removal->images, &record->after, HASH_FIND, NULL);
+
+		if (gone == NULL || gone->rows == 0 || (gone->unrecorded == 0 && record->time > gone->until))
+			continue;
+		gone->rows--;
+		gone = gone_image(removal, &record->before);
+		gone->rows++;
+		gone->until = Max(gone->until, record->time);
+		delete_record(removal, log, &record->tid);
+	}
+	table_close(log, NoLock);
+}
+
+/* Returns how many records were removed.  Nobody else may be writing to those tables. */
+int64
+remove_records(Removal *removal, List *relids)
+{
+	CommandCounterIncrement();
+	PushActiveSnapshot(GetLatestSnapshot());
+	remove_evictions(removal, relids);
+	remove_corrections(removal, relids);
+	PopActiveSnapshot();
+	return removal->removed;
+}
+
+/* An erasure has an entity, and a pruning has a time. */
+void
+record_erasure(Oid relid, const char *reason, NullableDatum entity, NullableDatum closed_before,
+			   int64 rows, int64 records)
+{
+	Writer		writer = current_writer();
+	Field		fields[] = {
+		{TimestampTzGetDatum(GetCurrentTimestamp())},
+		{NameGetDatum(&writer.name)},
+		{CStringGetTextDatum(reason)},
+		{ObjectIdGetDatum(logged_relation(relid))},
+		{CStringGetTextDatum(entity.isnull ? "prune" : "erase")},
+		entity,
+		closed_before,
+		{Int64GetDatum(rows)},
+		{Int64GetDatum(records)},
+	};
+
+	if (subscription_carries(&writer, MEMBER_ERASURE))
+		return;
+	PushActiveSnapshot(GetLatestSnapshot());
+	store_record(MEMBER_ERASURE, fields);
+	PopActiveSnapshot();
+	CommandCounterIncrement();
+}

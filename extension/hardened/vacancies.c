@@ -1,0 +1,211 @@
+/*-------------------------------------------------------------------------
+ *
+ * vacancies.c
+ *		Remembers where in a slot no live row can start.
+ *
+ * Heap does not call a version dead until the transaction that replaced it has
+ * ended, so a load that keeps evicting its own rows would walk over more and
+ * more of their index entries.  But once we have replaced a live row, no other
+ * live row starts inside its period, and nobody else can put one there until we
+ * end: they would have to wait for us.  So a search can step over that stretch.
+ *
+ * This changes nothing in the index and has no part in reads.  Forgetting is
+ * always safe, and is how memory is bounded and rollbacks are dealt with.
+ *
+ *-------------------------------------------------------------------------
+ */
+#include "postgres.h"
+
+#include "access/xact.h"
+#include "hardened/hardened.h"
+#include "lib/rbtree.h"
+#include "utils/memutils.h"
+
+/* 2 MB of them. */
+#define MOST_VACANCIES 16384
+
+typedef struct SlotName
+{
+	Oid			relid;
+	int32		entity;
+	Digest		attribute;
+} SlotName;
+
+/* The positions from first to last.  Those of one slot neither overlap nor touch. */
+typedef struct Vacancy
+{
+	RBTNode		node;
+	SlotName	slot;
+	int64		first;
+	int64		last;
+} Vacancy;
+
+static MemoryContext vacancy_context;
+static RBTree *vacancies;		/* NULL while there are none */
+static int	vacancy_count;
+static SubTransactionId last_vacated_in;
+
+static int
+compare_vacancies(const RBTNode *left, const RBTNode *right, void *argument)
+{
+	const Vacancy *a = (const Vacancy *) left;
+	const Vacancy *b = (const Vacancy *) right;
+	int			order = memcmp(&a->slot, &b->slot, sizeof(SlotName));
+
+	return order != 0 ? order : (a->first > b->first) - (a->first < b->first);
+}
+
+static void
+combine_vacancies(RBTNode *existing, const RBTNode *added, void *argument)
+{
+	elog(ERROR, "two vacancies start at one position");
+}
+
+static RBTNode *
+allocate_vacancy(void *argument)
+{
+	vacancy_count++;
+	return MemoryContextAlloc(vacancy_context, sizeof(Vacancy));
+}
+
+static void
+free_vacancy(RBTNode *node, void *argument)
+{
+	vacancy_count--;
+	pfree(node);
+}
+
+static void
+forget_vacancies(void)
+{
+	if (vacancies == NULL)
+		return;
+	vacancies = NULL;
+	vacancy_count = 0;
+	MemoryContextReset(vacancy_context);
+}
+
+static void
+forget_at_end(XactEvent event, void *argument)
+{
+	forget_vacancies();
+}
+
+static void
+forget_at_rollback(SubXactEvent event, SubTransactionId subtransaction, SubTransactionId parent, void *argument)
+{
+	if (event == SUBXACT_EVENT_ABORT_SUB && last_vacated_in >= subtransaction)
+		forget_vacancies();
+}
+
+void
+vacancies_initialize(void)
+{
+	vacancy_context = AllocSetContextCreate(TopMemoryContext, "epistemic vacancies", ALLOCSET_DEFAULT_SIZES);
+	RegisterXactCallback(forget_at_end, NULL);
+	RegisterSubXactCallback(forget_at_rollback, NULL);
+}
+
+static Vacancy
+vacancy_at(Relation rel, const Fact *fact, int64 position)
+{
+	return (Vacancy) {
+		.slot = {RelationGetRelid(rel), fact->entity, digest_of_attribute(fact->attribute)},
+		.first = position, .last = position,
+	};
+}
+
+/* The slot's last vacancy that starts no later than "from" and lasts until "to", or NULL. */
+static Vacancy *
+vacancy_reaching(Vacancy probe, int64 from, int64 to)
+{
+	Vacancy    *found;
+
+	probe.first = from;
+	found = (Vacancy *) rbt_find_less(vacancies, &probe.node, true);
+	if (found == NULL || memcmp(&found->slot, &probe.slot, sizeof(SlotName)) != 0 || found->last < to)
+		return NULL;
+	return found;
+}
+
+static void
+keep_vacancy(Vacancy vacancy)
+{
+	bool		is_new;
+
+	if (vacancy_count >= MOST_VACANCIES)
+		forget_vacancies();
+	else
+		(void) rbt_insert(vacancies, &vacancy.node, &is_new);
+}
+
+/* We have replaced this live row, under the slot lock. */
+void
+note_vacated(Relation rel, const Fact *fact)
+{
+	Bound		lower = fact->valid_time.lower;
+	int64		start = slot_key_position(lower.time);
+	int64		end = slot_key_position(fact->valid_time.upper.time);
+	Vacancy		vacancy;
+	Vacancy    *neighbour;
+
+	/* Another row can have its first position by ending just where this one starts. */
+	if (lower.nudge == NUDGE_JUST_AFTER || (lower.time == DT_NOBEGIN && lower.nudge == NUDGE_NONE))
+		start++;
+	if (fact->valid_time.empty || start >= end)
+		return;
+
+	if (vacancies == NULL)
+	{
+		MemoryContext caller = MemoryContextSwitchTo(vacancy_context);
+
+		vacancies = rbt_create(sizeof(Vacancy), compare_vacancies, combine_vacancies,
+							   allocate_vacancy, free_vacancy, NULL);
+		last_vacated_in = InvalidSubTransactionId;
+		MemoryContextSwitchTo(caller);
+	}
+	last_vacated_in = Max(last_vacated_in, GetCurrentSubTransactionId());
+
+	vacancy = vacancy_at(rel, fact, start);
+	vacancy.last = end - 1;
+	while ((neighbour = vacancy_reaching(vacancy, end, start == PG_INT64_MIN ? start : start - 1)) != NULL)
+	{
+		vacancy.first = Min(vacancy.first, neighbour->first);
+		vacancy.last = Max(vacancy.last, neighbour->last);
+		rbt_delete(vacancies, &neighbour->node);
+	}
+	keep_vacancy(vacancy);
+}
+
+/* This row has become live. */
+void
+note_occupied(Relation rel, const Fact *fact)
+{
+	int64		position = slot_key_position(fact->valid_time.lower.time);
+	Vacancy    *found;
+	Vacancy		rest;
+
+	if (vacancies == NULL || fact->valid_time.empty ||
+		(found = vacancy_reaching(vacancy_at(rel, fact, position), position, position)) == NULL)
+		return;
+
+	rest = *found;
+	rest.first = position + 1;
+	if (found->first < position)
+		found->last = position - 1;
+	else
+		rbt_delete(vacancies, &found->node);
+	if (rest.first <= rest.last)
+		keep_vacancy(rest);
+}
+
+/* Is it known that no live row of the fact's slot starts between *start and the position? */
+bool
+find_vacancy(Relation rel, const Fact *fact, int64 position, int64 *start)
+{
+	Vacancy    *found = vacancies ? vacancy_reaching(vacancy_at(rel, fact, position), position, position) : NULL;
+
+	if (found != NULL)
+		*start = found->first;
+	return found != NULL;
+}
