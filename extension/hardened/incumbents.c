@@ -24,6 +24,9 @@
 #include "storage/predicate.h"
 #include "utils/snapmgr.h"
 
+/* About half a leaf.  To pass so many entries costs what it does to descend again. */
+#define ENTRIES_WORTH_A_DESCENT 100
+
 typedef struct Search
 {
 	Write	   *write;
@@ -149,47 +152,48 @@ check_replaced_since_snapshot(Search *search, ItemPointerData tid)
 		refuse_to_serialize();
 }
 
-/* An entry leads to no current version and cannot be killed yet.  There may be many like it. */
-static void
-step_over_replaced(Search *search, IndexScanDesc scan, SlotKey key, int64 position)
+/* Is it known that no rival starts between *start and this position?  Many replaced rows may. */
+static bool
+can_skip(Search *search, int64 position, int64 *start)
 {
-	int64		start = position;
-
-	if (position != search->taken && !find_vacancy(search->write->rel, &search->candidate->fact, position, &start))
-		return;
-	search->done = start <= search->floor;
-	if (!search->done)
-	{
-		key.column[KEY_VALID_TIME] = Int64GetDatum(start - 1);
-		slot_index_seek(scan, &key);
-	}
+	if (find_vacancy(search->write->rel, &search->candidate->fact, position, start))
+		return true;
+	if (position == search->taken)
+		*start = position;
+	return position == search->taken;
 }
 
 static void
-search_every_entry(Search *search, const SlotKey *last)
+search_every_entry(Search *search, SlotKey last)
 {
 	IndexScanDesc scan = slot_index_begin_walk(search->write, &search->dirty);
+	int64		skip_from = PG_INT64_MAX;
+	int			skipped = 0;
 
-	slot_index_seek(scan, last);
-	while (!search->done && btgettuple(scan, BackwardScanDirection))
+	slot_index_seek(scan, &last);
+	while (!search->done && skip_from > search->floor && btgettuple(scan, BackwardScanDirection))
 	{
 		int64		position = ((LeafEntry *) scan->xs_itup)->position;
-		bool		all_dead;
-		StoredRow  *row;
+		bool		all_dead = false;
+		StoredRow  *row = NULL;
 
 		CHECK_FOR_INTERRUPTS();
 		if (position < search->floor)
 			break;
-		row = fetch_indexed_row(search->write, &search->buffer, scan->xs_heaptid, &search->dirty, &all_dead);
-		scan->kill_prior_tuple = row == NULL && all_dead;
-		if (row != NULL)
-			consider_current(search, row);
-		else if (!all_dead)
+		if (position >= skip_from)
 		{
-			if (search->snapshot != NULL)
-				check_replaced_since_snapshot(search, scan->xs_heaptid);
-			step_over_replaced(search, scan, *last, position);
+			last.column[KEY_VALID_TIME] = Int64GetDatum(skip_from - 1);
+			if (++skipped == ENTRIES_WORTH_A_DESCENT)
+				slot_index_seek(scan, &last);
 		}
+		else if (can_skip(search, position, &skip_from))
+			skipped = 0;
+		else if ((row = fetch_indexed_row(search->write, &search->buffer, scan->xs_heaptid,
+										  &search->dirty, &all_dead)) != NULL)
+			consider_current(search, row);
+		else if (search->snapshot != NULL && !all_dead)
+			check_replaced_since_snapshot(search, scan->xs_heaptid);
+		scan->kill_prior_tuple = row == NULL && all_dead;
 	}
 	slot_index_end_walk(scan);
 }
@@ -231,19 +235,23 @@ hold_contest(Write *write, const Candidate *candidate)
 {
 	Search		search = {.write = write, .candidate = candidate, .floor = PG_INT64_MIN, .taken = PG_INT64_MAX};
 	SlotKey		last = candidate->key;
+	int64		position = last_position(&candidate->fact.valid_time);
+	int64		start;
 	int64		earlier_evictions = write->eviction_count;
 
 	if (IsolationUsesXactSnapshot())
 		search.snapshot = GetTransactionSnapshot();
 	InitDirtySnapshot(search.dirty);
-	last.column[KEY_VALID_TIME] = Int64GetDatum(last_position(&candidate->fact.valid_time));
+	if (can_skip(&search, position, &start) && start > PG_INT64_MIN)
+		position = start - 1;
+	last.column[KEY_VALID_TIME] = Int64GetDatum(position);
 
 	search_first_entry(&search, &last);
 	if (!search.done)
 	{
 		write->eviction_count = earlier_evictions;
 		search.taken = PG_INT64_MAX;
-		search_every_entry(&search, &last);
+		search_every_entry(&search, last);
 	}
 
 	if (BufferIsValid(search.buffer))

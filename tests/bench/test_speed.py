@@ -14,6 +14,7 @@ from kndb_bench.speed.memory import PeakMemory
 from kndb_bench.speed.mix import fill, measure_mix
 from kndb_bench.speed.pgbench import summarize, zipf_script
 from kndb_bench.speed.plan import CORE, Plan, turns
+from kndb_bench.speed.shapes import SHAPES, time_shape
 from kndb_harness.errors import ServerError
 
 
@@ -100,3 +101,9 @@ def test_history_is_measured_at_each_length(lab):
     (table,), (bar,) = measure_history(lab, Plan((s.HARDENED,), histories=(1, 50)), quiet)
     assert all(float(cell.replace(",", "")) > 0 for cell in table.rows[0][1:])
     assert float(bar.measured) > 0
+
+
+@pytest.mark.parametrize(("number", "shape"), enumerate(SHAPES), ids=[shape.name for shape in SHAPES])
+def test_every_shape_can_be_loaded(lab, number, shape):
+    load = time_shape(lab, shape, METHODS[number % 2], max(3, 1500 // shape.one_in))
+    assert (load.failure, load.rate > 0) == ("", True)

@@ -112,7 +112,9 @@ def measure_loads(lab: Lab, plan: Plan, progress: Progress) -> tuple[list[Table]
         rate = runs[0].failure or f"{median(rates):,.0f}"
         table.rows.append([method, f"{rows:,}", system.name, rate, "" if ratio is None else f"{ratio:.3f}"])
         if system == s.HARDENED and ratio is not None:
-            bars.append(Bar(f"{method} against heap", "at least 0.4 (aim 0.7)", f"{ratio:.3f}", ratio >= 0.4))
+            bars.append(
+                Bar(f"{method} against heap", "at least 0.6 (aim 0.85)", f"{ratio:.3f}", ratio >= 0.6)
+            )
     return [table], bars
 
 

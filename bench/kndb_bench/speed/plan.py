@@ -7,7 +7,7 @@ from typing import NamedTuple
 from kndb_bench import systems as s
 from kndb_bench.systems import System
 
-PARTS = ("mix", "load", "large", "history")
+PARTS = ("mix", "load", "large", "history", "shapes")
 CORE = (s.PG_HEAP, s.HARDENED, s.PG_TRIGGER, s.PAPER)
 SYSTEMS = (*CORE, s.PG_CONF, s.PG_LWW, s.PG_MV, s.PG_LLM, s.PG_LWW_UNLOCKED)
 # A bar rests on these, so they run in every round. The others run in the first.
@@ -33,7 +33,7 @@ class Plan:
     seconds: int = 2
     rounds: int = 3
     slots: int = 100_000
-    rows: int = 100_000  # of a load; the large transaction has ten times as many
+    rows: int = 100_000  # of a load or a shape; the large transaction has ten times as many
     histories: tuple[int, ...] = (100, 1_000, 10_000, 50_000)
     durable: bool = True
 

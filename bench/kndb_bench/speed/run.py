@@ -11,9 +11,16 @@ from kndb_bench.speed.history import measure_history
 from kndb_bench.speed.load import measure_large, measure_loads
 from kndb_bench.speed.mix import measure_mix
 from kndb_bench.speed.plan import Plan, Progress
+from kndb_bench.speed.shapes import measure_shapes
 from kndb_harness.results import Section
 
-_PARTS = {"mix": measure_mix, "load": measure_loads, "large": measure_large, "history": measure_history}
+_PARTS = {
+    "mix": measure_mix,
+    "load": measure_loads,
+    "large": measure_large,
+    "history": measure_history,
+    "shapes": measure_shapes,
+}
 
 
 def run_speed(lab: Lab, plan: Plan, progress: Progress) -> Section:

@@ -42,7 +42,7 @@ from kndb_reports.progress import Progress
     "--rows",
     type=click.IntRange(10, 10**6),
     default=Plan.rows,
-    help="Rows of a load. The large transaction has ten times as many.",
+    help="Rows of a load or a shape. The large transaction has ten times as many.",
 )
 @click.option("--fsync/--no-fsync", "durable", default=Plan.durable, help="Whether commits reach the disk.")
 @bench_options("kndb-out/bench-speed", SYSTEMS)
