@@ -195,7 +195,8 @@ needs_command_to_drop(Oid relid, int column)
 static void
 dropped_in_cleanup(Oid relid, int column)
 {
-	if (GUARD(cascade) && needs_command_to_drop(relid, column))
+	/* An index goes before its table, which may be going whole.  Without one, writes are refused. */
+	if (GUARD(cascade) && get_rel_relkind(relid) != RELKIND_INDEX && needs_command_to_drop(relid, column))
 		ereport(ERROR,
 				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
 				errmsg("%s cannot be dropped along with a temporary object",

@@ -10,7 +10,9 @@
 #include "access/htup_details.h"
 #include "access/relation.h"
 #include "access/xact.h"
+#include "catalog/namespace.h"
 #include "catalog/pg_inherits.h"
+#include "catalog/pg_type.h"
 #include "hardened/hardened.h"
 #include "optimizer/optimizer.h"
 #include "rewrite/rewriteHandler.h"
@@ -96,6 +98,17 @@ adopt_parents(Command *command, Oid relid)
 	}
 }
 
+/* It would take the table along when its session ends, and the partitions would refuse to go. */
+static void
+check_type_is_lasting(Relation rel)
+{
+	if (!RelationUsesLocalBuffers(rel) &&
+		isAnyTempNamespace(GetSysCacheOid1(TYPEOID, Anum_pg_type_typnamespace, ObjectIdGetDatum(rel->rd_rel->reloftype))))
+		ereport(ERROR,
+				errcode(ERRCODE_INVALID_TABLE_DEFINITION),
+				errmsg("partitioned epistemic table \"%s\" cannot be of a temporary type", RelationGetRelationName(rel)));
+}
+
 /* Any table that is or was linked to an epistemic one. */
 void
 check_table_structure(Relation rel)
@@ -109,7 +122,10 @@ check_table_structure(Relation rel)
 		return;
 
 	if (table_is_epistemic(relid) && rel->rd_rel->relkind == RELKIND_PARTITIONED_TABLE)
+	{
 		check_partition_key(rel);
+		check_type_is_lasting(rel);
+	}
 	foreach_oid(parent, parents_of(relid))
 		check_link(relid, parent);
 

@@ -2,10 +2,11 @@ import subprocess
 import time
 
 import pytest
+from psycopg import sql
 
 from kndb_harness.fixture import COLUMNS_SQL
 from kndb_harness.postgres import find_postgres
-from kndb_harness.server import Server
+from kndb_harness.server import TEMPLATE, Server
 from kndb_harness.targets import Target
 
 
@@ -18,6 +19,91 @@ def postgres(pytestconfig):
 def start(postgres):
     """Makes a hardened server, to be entered by the test."""
     return lambda **settings: Server(Target("hardened"), postgres=postgres, settings=settings)
+
+
+@pytest.fixture(scope="session")
+def shared_server(postgres):
+    settings = {"wal_level": "logical", "wal_retrieve_retry_interval": "10ms", "deadlock_timeout": "20ms"}
+    # Errors are logged for the sake of replication workers, which have no client to tell.
+    settings |= {"log_min_messages": "error", "wal_writer_delay": "10ms"}
+    with Server(Target("hardened"), postgres=postgres, settings=settings) as server:
+        yield server
+
+
+@pytest.fixture
+def server(shared_server):
+    """A new database, for a test that leaves the roles and the server as they were."""
+    shared_server.fresh_database()
+    return shared_server
+
+
+@pytest.fixture
+def admin(server):
+    with server.connect() as admin:
+        yield admin
+
+
+@pytest.fixture
+def column():
+    return lambda connection, query, *values: [row[0] for row in connection.execute(query, values or None)]
+
+
+@pytest.fixture
+def problems(column):
+    return lambda connection, table="fact": column(
+        connection, "SELECT problem FROM epistemic.verify(%s)", table
+    )
+
+
+@pytest.fixture
+def wait_until_blocked(server, eventually, column):
+    def wait_until_blocked(connection):
+        with server.connect() as watcher:
+            blocked = "SELECT pg_blocking_pids(%s) <> '{}'"
+            eventually(lambda: column(watcher, blocked, connection.pgconn.backend_pid), [True])
+
+    return wait_until_blocked
+
+
+class Link:
+    """A subscription of one database to another of the same server."""
+
+    DATABASE = "subscriber"
+
+    def __init__(self, server, publisher, subscriber):
+        self.server, self.publisher, self.subscriber = server, publisher, subscriber
+
+    def subscribe(self, *tables, owner="postgres"):
+        for end in (self.publisher, self.subscriber):
+            end.execute("CREATE TABLE tick (n int); GRANT INSERT ON tick TO PUBLIC")
+        self.publisher.execute(f"CREATE PUBLICATION link FOR TABLE tick, {', '.join(tables)}")
+        self.publisher.execute("SELECT pg_create_logical_replication_slot('link', 'pgoutput')")
+        self.log_start = self.server.cluster.log.stat().st_size
+        self.subscriber.execute(f"""
+            CREATE SUBSCRIPTION link CONNECTION {sql.quote(self.server.cluster.conninfo(database="kndb"))}
+            PUBLICATION link WITH (create_slot = false, copy_data = false, disable_on_error, enabled = false,
+                                   password_required = false, run_as_owner = {owner != "postgres"});
+            ALTER SUBSCRIPTION link OWNER TO {owner}; ALTER SUBSCRIPTION link ENABLE
+        """)
+
+    def catch_up(self):
+        """The worker's error, or None once it has applied everything."""
+        (tick,) = self.publisher.execute("INSERT INTO tick SELECT count(*) FROM tick RETURNING n").fetchone()
+        state = "SELECT subenabled, EXISTS (SELECT FROM tick WHERE n = %s) FROM pg_subscription"
+        deadline = time.monotonic() + 60
+        while (seen := self.subscriber.execute(state, [tick]).fetchone()) == (True, False):
+            assert time.monotonic() < deadline, self.server.cluster.log_tail()
+            time.sleep(0.01)
+        return None if seen[0] else self.server.cluster.log.read_bytes()[self.log_start :].decode()
+
+
+@pytest.fixture
+def link(server, admin):
+    admin.execute(f"CREATE DATABASE {Link.DATABASE} TEMPLATE {TEMPLATE}")
+    with server.connect(database=Link.DATABASE) as subscriber:
+        yield Link(server, admin, subscriber)
+        subscriber.execute("DROP SUBSCRIPTION IF EXISTS link")
+    admin.execute(f"DROP DATABASE {Link.DATABASE} WITH (FORCE)")
 
 
 @pytest.fixture

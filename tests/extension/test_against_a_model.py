@@ -5,7 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from psycopg import errors
+from psycopg import Rollback, errors
 
 TIMES = ["-infinity", *(f"{year}-01-01" for year in range(2000, 2040)), "infinity"]
 INSERT = (
@@ -60,6 +60,7 @@ def check_integrity(admin, entities):
     (stored,) = admin.execute("SELECT count(*) FROM fact").fetchone()
     admin.execute("RESET ALL")
     assert rows_by_index(admin, entities) == stored
+    assert admin.execute("SELECT * FROM epistemic.verify('fact')").fetchall() == []
 
 
 @pytest.mark.parametrize("rows_in_a_transaction", [20, 500])
@@ -81,6 +82,38 @@ def test_one_writer_agrees_with_brute_force(start, rows_in_a_transaction):
         live = admin.execute(f"SELECT value FROM fact WHERE {LIVE} ORDER BY 1").fetchall()
         assert live == admin.execute("SELECT value FROM model ORDER BY 1").fetchall()
         check_integrity(admin, 3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_long_transaction_with_moves_and_rollbacks_agrees_with_brute_force(admin, seed):
+    """Searches step over stretches that the transaction has emptied, until it rolls that back."""
+    rng = random.Random(seed)
+    admin.execute(MODEL)
+    with admin.transaction():
+        for number in range(0, 1200, 10):
+            with admin.transaction(force_rollback=rng.random() < 0.15):
+                for step in range(number, number + 10):
+                    offer_or_move(admin, rng, [0, str(step), random_period(rng), step + rng.randrange(100)])
+        live = admin.execute(f"SELECT value, valid_time::text FROM fact WHERE {LIVE} ORDER BY 1").fetchall()
+        assert live == admin.execute("SELECT value, valid_time::text FROM model ORDER BY 1").fetchall()
+    check_integrity(admin, 1)
+
+
+def offer_or_move(admin, rng, row):
+    held = admin.execute("SELECT value, ep_specificity FROM model ORDER BY 2 DESC, 1 LIMIT 3").fetchall()
+    write, values = INSERT + rng.choice(["", " ON CONFLICT DO NOTHING"]), row
+    if held and rng.random() < 0.3:
+        row[1], row[3] = rng.choice(held)
+        write, values = "UPDATE fact SET valid_time = %s WHERE value = %s", [row[2], row[1]]
+    with admin.transaction() as attempt:
+        admin.execute("DELETE FROM model WHERE value = %s", [row[1]])
+        admin.execute("SELECT offer(%s, %s, %s, %s)", row)
+        if admin.execute("SELECT FROM model WHERE value = %s", [row[1]]).rowcount:
+            admin.execute(write, values)
+        else:
+            with pytest.raises(errors.CheckViolation, match="NEW_LOSES"):
+                admin.execute(write, values)
+            raise Rollback(attempt)
 
 
 def write_at_random(server, seed):

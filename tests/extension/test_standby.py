@@ -3,7 +3,7 @@ from psycopg import errors
 
 from kndb_harness.cluster import Cluster
 
-TABLES = ("fact", "epistemic.evicted_fact", "epistemic.corrected_fact")
+TABLES = ("fact", "epistemic.evicted_fact", "epistemic.corrected_fact", "epistemic.erasure")
 SCATTERED = """
     INSERT INTO fact (entity_id, attribute, ep_specificity)
     SELECT 100 + i * 7919 % 1009, 'a', i FROM generate_series(1, 3000) i
@@ -17,7 +17,7 @@ BY_INDEX = """
 def test_a_standby_has_everything_and_enforces_once_promoted(
     postgres, start, write_history, run, contents, eventually, tmp_path
 ):
-    # Replay compares each page with the primary's, which checks the records that we write ourselves.
+    # Replay compares each page with the primary's, which checks the sequence records that we write ourselves.
     with start(wal_consistency_checking="btree,sequence") as primary, primary.connect() as admin:
         write_history(primary)
         backup = tmp_path / "backup"
@@ -32,6 +32,10 @@ def test_a_standby_has_everything_and_enforces_once_promoted(
             assert contents(reader, *TABLES) == contents(admin, *TABLES)
             reader.execute("SET enable_seqscan = off")
             assert reader.execute(BY_INDEX).fetchone() == (3080,)
+
+            admin.execute("SELECT epistemic.erase('fact', 3, 'asked'), epistemic.prune('fact', now(), 'old')")
+            eventually(lambda: contents(reader, *TABLES), contents(admin, *TABLES))
+            assert reader.execute("SELECT * FROM epistemic.verify('fact')").fetchall() == []
 
             assert reader.execute("SELECT pg_promote()").fetchone() == (True,)
             with (

@@ -17,6 +17,12 @@ def test_pg_upgrade_keeps_the_facts_and_their_index(
         old = server.cluster
         with server.connect() as admin:
             create_partitioned(admin, "parted")
+            # A function that needs the table makes pg_upgrade restore it, and its label, early.
+            admin.execute("""
+                SELECT epistemic.set_tie_break('fact', 'last_writer_wins');
+                CREATE SCHEMA api;
+                CREATE FUNCTION api.facts() RETURNS SETOF fact LANGUAGE sql AS 'TABLE public.fact'
+            """)
             write_history(server)
             write_history(server, "parted")
             before = contents(admin, *TABLES)
@@ -43,5 +49,7 @@ def test_pg_upgrade_keeps_the_facts_and_their_index(
         new.start()
         with new.connect(database="kndb") as admin, new.connect("kndb_sensor", "kndb") as sensor:
             assert contents(admin, *TABLES) == before
+            assert admin.execute("SELECT epistemic.tie_break('fact')").fetchone() == ("last_writer_wins",)
+            assert admin.execute("SELECT * FROM epistemic.verify('parted')").fetchall() == []
             with pytest.raises(errors.CheckViolation, match="NEW_LOSES"):
                 sensor.execute("INSERT INTO parted (entity_id, attribute) VALUES (1, 'a')")

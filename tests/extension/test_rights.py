@@ -1,0 +1,133 @@
+"""Rights on the extension's own objects come from a grant and nothing else."""
+
+import pytest
+from psycopg import errors
+
+FORBIDDEN = [
+    "SELECT epistemic.entitle('kndb_writer', 'MEASURED')",
+    "SELECT epistemic.set_tie_break('pg_class', 'last_writer_wins')",
+    "SELECT epistemic.erase('pg_class', 1, 'why')",
+    "SELECT epistemic.prune('pg_class', now(), 'why')",
+    "DELETE FROM epistemic.evicted_fact",
+    "TRUNCATE epistemic.corrected_fact",
+    "TABLE epistemic.corrected_fact",
+    "DELETE FROM epistemic.erasure",
+    "INSERT INTO epistemic.source_registry VALUES ('mine', 'x')",
+    "SELECT setval('epistemic.evicted_fact_audit_id_seq', 1)",
+    "CREATE TABLE epistemic.mine ()",
+    "DROP TABLE epistemic.slot_kind",
+    "ALTER FUNCTION epistemic.writer_kind RENAME TO other",
+    "DROP SCHEMA epistemic CASCADE",
+    "DROP EXTENSION epistemic",
+]
+EVERYTHING = ("TABLES", "SEQUENCES", "FUNCTIONS", "TYPES", "SCHEMAS")
+ROUTES = {
+    "default privileges": (
+        "".join(f"ALTER DEFAULT PRIVILEGES GRANT ALL ON {kind} TO kndb_writer;" for kind in EVERYTHING),
+        "",
+    ),
+    "default privileges for all": (
+        "".join(f"ALTER DEFAULT PRIVILEGES GRANT ALL ON {kind} TO PUBLIC;" for kind in EVERYTHING),
+        "",
+    ),
+    "default privileges that take away": (
+        "".join(f"ALTER DEFAULT PRIVILEGES REVOKE ALL ON {kind} FROM PUBLIC;" for kind in EVERYTHING),
+        "",
+    ),
+    "REASSIGN OWNED": ("SET ROLE installer", "RESET ROLE; REASSIGN OWNED BY installer TO kndb_writer"),
+    "a demoted installer": (
+        "ALTER ROLE kndb_writer SUPERUSER; SET ROLE kndb_writer",
+        "RESET ROLE; ALTER ROLE kndb_writer NOSUPERUSER",
+    ),
+    "an event trigger that gives tables away": (
+        """CREATE FUNCTION reown() RETURNS event_trigger LANGUAGE plpgsql AS $$
+           BEGIN EXECUTE format('ALTER TABLE %s OWNER TO kndb_writer', (SELECT object_identity
+               FROM pg_event_trigger_ddl_commands() WHERE command_tag = 'CREATE TABLE')); END $$;
+           CREATE EVENT TRIGGER reown ON ddl_command_end WHEN TAG IN ('CREATE TABLE')
+           EXECUTE FUNCTION reown()""",
+        "",
+    ),
+}
+
+
+@pytest.mark.parametrize(("before", "after"), ROUTES.values(), ids=ROUTES)
+def test_no_right_arrives_by(start, column, before, after):
+    with start() as server:
+        with server.connect() as admin:
+            admin.execute("CREATE ROLE installer SUPERUSER").execute("CREATE DATABASE fresh")
+        with server.connect(database="fresh") as admin:
+            admin.execute(f"{before}; CREATE EXTENSION epistemic; {after}")
+        with server.connect("kndb_writer", "fresh") as writer:
+            assert column(writer, "SELECT epistemic.writer_kind() = 'INFERRED'") == [True]
+            for sql in FORBIDDEN:
+                with pytest.raises(errors.InsufficientPrivilege):
+                    writer.execute(sql)
+
+
+@pytest.mark.parametrize(
+    "thing",
+    [
+        "TABLE epistemic.evicted_fact",
+        "DOMAIN epistemic.measured_writer",
+        "FUNCTION epistemic.entitle",
+        "OPERATOR CLASS epistemic.entity_ops USING epistemic_slot",
+        "SCHEMA epistemic",
+    ],
+)
+def test_an_object_cannot_be_given_away(admin, thing):
+    with pytest.raises(errors.FeatureNotSupported, match="must be owned by a superuser"):
+        admin.execute(f"ALTER {thing} OWNER TO kndb_writer")
+
+
+def test_code_left_in_the_schema_stops_the_installation(admin):
+    admin.execute("""
+        DROP EXTENSION epistemic CASCADE;
+        CREATE FUNCTION epistemic.format(text, regclass) RETURNS text RETURN '';
+        ALTER FUNCTION epistemic.format OWNER TO kndb_writer
+    """)
+    with pytest.raises(errors.InsufficientPrivilege, match="code that no superuser owns"):
+        admin.execute("CREATE EXTENSION epistemic")
+
+
+def test_pg_write_all_data_does_not_cover_them(start):
+    with start() as server, server.connect() as admin, server.connect("kndb_writer") as writer:
+        admin.execute("GRANT pg_write_all_data, pg_read_all_data TO kndb_writer")
+        writer.execute("CREATE VIEW door AS TABLE epistemic.slot_kind")
+        for sql in (
+            "DELETE FROM epistemic.evicted_fact",
+            "DELETE FROM door",
+            "COPY epistemic.erasure FROM STDIN",
+        ):
+            with pytest.raises(errors.InsufficientPrivilege):
+                writer.execute(sql)
+        admin.execute("GRANT DELETE ON epistemic.slot_kind TO kndb_writer")
+        writer.execute("DELETE FROM door")
+
+
+def test_the_databases_owner_reads_the_logs_only_if_it_can_read_every_table(
+    server, admin, write_history, column
+):
+    write_history(server)
+    admin.execute("ALTER DATABASE kndb OWNER TO kndb_owner")
+    count = "SELECT count(*) FROM epistemic.evicted_fact"
+    with server.connect("kndb_owner") as owner:
+        assert column(owner, count) == [21]
+        admin.execute("CREATE TABLE secret (LIKE fact) USING epistemic")
+        with pytest.raises(errors.InsufficientPrivilege):
+            owner.execute(count)
+        admin.execute("GRANT SELECT ON epistemic.evicted_fact TO kndb_owner")
+        assert column(owner, count) == [21]
+
+
+def test_a_superusers_restore_lends_nothing_to_code_that_runs_as_another(server, admin):
+    with server.connect("kndb_writer") as writer:
+        writer.execute("""
+            CREATE FUNCTION forge() RETURNS void SECURITY DEFINER LANGUAGE sql
+            SET search_path = '' SET row_security = off SET check_function_bodies = off
+            AS $$ INSERT INTO public.fact (entity_id, attribute, ep_kind) VALUES (1, 'a', 'MEASURED') $$
+        """)
+    admin.execute(
+        "SELECT set_config('search_path', '', false); SET row_security = off; SET check_function_bodies = off"
+    )
+    with pytest.raises(errors.InsufficientPrivilege, match="may not write MEASURED"):
+        admin.execute("SELECT public.forge()")

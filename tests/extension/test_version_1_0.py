@@ -1,0 +1,165 @@
+"""Databases and dumps that the library of version 1.0 wrote."""
+
+import io
+import subprocess
+import tarfile
+from pathlib import Path
+
+import pytest
+from psycopg import errors
+
+from kndb_harness.build import build_target
+from kndb_harness.server import Server
+from kndb_harness.targets import Target
+
+RELEASE = "bba71e8"
+TABLES = ("fact", "parted", "epistemic.corrected_fact", "epistemic.source_registry")
+RECORDS = "(SELECT audit_id, audit_time, original_row - 'doc' FROM epistemic.evicted_fact)"
+RELATIONS = "SELECT DISTINCT relation::text FROM epistemic.evicted_fact ORDER BY 1"
+EVICT = "INSERT INTO {} (entity_id, attribute, ep_confidence) VALUES (50, 'a', 0.1), (50, 'a', 0.2)"
+
+
+@pytest.fixture(scope="module")
+def old_source(tmp_path_factory):
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "extension"], cwd=Path(__file__).parents[2], capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip(f"The source of 1.0 is commit {RELEASE}, which this copy of the project does not have.")
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+        tar.extractall(folder, filter="data")
+    return folder / "extension"
+
+
+@pytest.fixture
+def old(postgres, old_source, write_history, create_partitioned):
+    """With history, a dropped table's records, and a record that 1.0 could not restore."""
+    with Server(Target("external", extension_dir=old_source), postgres=postgres) as server:
+        with server.connect() as admin:
+            create_partitioned(admin, "parted")
+            write_history(server)
+            write_history(server, "parted")
+            admin.execute(f"""
+                SELECT epistemic.set_tie_break('parted', 'last_writer_wins');
+                GRANT SELECT (audit_id) ON epistemic.evicted_fact TO kndb_operator;
+                CREATE TABLE trial (LIKE fact INCLUDING DEFAULTS) USING epistemic; {EVICT.format("trial")};
+                DROP TABLE trial; SET max_stack_depth = '7MB'
+            """)
+            admin.execute("""
+                UPDATE epistemic.evicted_fact SET original_row = original_row ||
+                    ('{"doc": ["]\\"", ' || repeat('[', 25000) || repeat(']', 25000) || ']}')::jsonb
+                WHERE audit_id = 1
+            """)
+        yield server
+
+
+def install_new_library(server):
+    folder = build_target(Target("hardened"), server.postgres).folder
+    server.cluster.stop()
+    server.cluster.settings |= {
+        "dynamic_library_path": f"{folder}:$libdir",
+        "extension_control_path": f"{folder}:$system",
+    }
+    server.cluster.start()
+
+
+def check_enforced(server, database="kndb"):
+    with server.connect("kndb_sensor", database) as sensor, server.connect("kndb_owner", database) as owner:
+        tie = "INSERT INTO {} (entity_id, attribute, valid_time) VALUES (1, 'a', '[2030-01-01,)')"
+        with pytest.raises(errors.CheckViolation, match="NEW_LOSES"):
+            sensor.execute(tie.format("fact"))
+        with sensor.transaction(force_rollback=True):
+            sensor.execute(tie.format("parted"))
+        with pytest.raises(errors.InsufficientPrivilege):
+            owner.execute("INSERT INTO fact (entity_id, attribute, ep_kind) VALUES (60, 'a', 'MEASURED')")
+        with pytest.raises(errors.FeatureNotSupported):
+            owner.execute("ALTER TABLE fact ALTER value TYPE text USING 'forged'")
+
+
+def test_the_new_library_is_safe_on_an_old_database_and_the_update_loses_nothing(
+    old, contents, column, problems, run
+):
+    with old.connect() as admin:
+        before = contents(admin, *TABLES, RECORDS)
+    install_new_library(old)
+    check_enforced(old)
+    with old.connect() as admin:
+        assert contents(admin, *TABLES, RECORDS) == before
+        with admin.transaction(force_rollback=True):
+            admin.execute(f"{EVICT.format('fact')}; DROP TABLE parted")
+            assert column(admin, RELATIONS)[::2] == ["-", "fact"]
+
+        admin.execute("ALTER EXTENSION epistemic UPDATE")
+
+        assert column(admin, "SELECT extversion FROM pg_extension WHERE extname = 'epistemic'") == ["1.1"]
+        assert contents(admin, *TABLES, RECORDS) == before
+        assert column(admin, RELATIONS) == ["-", "fact", "parted_0", "parted_1"]
+        assert problems(admin) == problems(admin, "parted") == []
+        assert column(admin, "SELECT epistemic.erase('fact', 2, 'why')") == [4]
+    check_enforced(old)
+
+    # What was granted under 1.0 is still a grant, which a dump has to list.
+    dump = run(old, "pg_dump", "--schema-only")
+    for grant in (
+        "measured_writer TO kndb_sensor",
+        "source_registry TO registrar",
+        "evicted_fact TO kndb_operator",
+    ):
+        assert grant in dump
+
+
+def test_an_old_dump_restores_whole(old, contents, column, problems, run, tmp_path):
+    run(old, "pg_dump", "--format=custom", "--file", tmp_path / "dump")
+    install_new_library(old)
+    run(old, "createdb", "restored")
+    done = subprocess.run(
+        ["pg_restore", "-1v", "-d", "restored", tmp_path / "dump"],
+        env=old.environment(),
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, "nested too deeply" in done.stderr) == (0, True), done.stderr[-500:]
+    with old.connect() as before, old.connect(database="restored") as after:
+        assert contents(after, *TABLES, RECORDS) == contents(before, *TABLES, RECORDS)
+        assert column(after, RELATIONS) == ["-", "fact", "parted_0", "parted_1"]
+        assert problems(after) == problems(after, "parted") == []
+    check_enforced(old, "restored")
+
+
+def test_the_update_takes_back_what_came_without_a_grant(old, column):
+    with old.connect() as admin:
+        admin.execute("CREATE ROLE installer SUPERUSER").execute("CREATE DATABASE fresh")
+    with old.connect(database="fresh") as admin:
+        admin.execute("""
+            SET ROLE installer;
+            ALTER DEFAULT PRIVILEGES GRANT ALL ON FUNCTIONS TO kndb_writer;
+            ALTER DEFAULT PRIVILEGES GRANT ALL ON TYPES TO kndb_writer;
+            ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO kndb_writer;
+            CREATE EXTENSION epistemic; SELECT epistemic.entitle('kndb_sensor', 'MEASURED');
+            RESET ROLE; REASSIGN OWNED BY installer TO kndb_owner
+        """)
+    install_new_library(old)
+    kind = "SELECT epistemic.writer_kind()::text"
+    with old.connect("kndb_owner", "fresh") as owner:
+        assert column(owner, kind) == ["INFERRED"]
+        with pytest.raises(errors.InsufficientPrivilege):
+            owner.execute("DELETE FROM epistemic.evicted_fact")
+
+    warnings = []
+    with old.connect(database="fresh") as admin:
+        admin.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
+        admin.execute("ALTER EXTENSION epistemic UPDATE")
+    assert any(
+        "rights on epistemic.evicted_fact may have come from default privileges" in text for text in warnings
+    )
+    for role, expected in [
+        ("kndb_sensor", "MEASURED"),
+        ("kndb_writer", "INFERRED"),
+        ("kndb_owner", "INFERRED"),
+    ]:
+        with old.connect(role, "fresh") as session:
+            assert column(session, kind) == [expected]
+            for sql in ("SELECT epistemic.entitle('kndb_writer', 'MEASURED')", "DROP EXTENSION epistemic"):
+                with pytest.raises(errors.InsufficientPrivilege):
+                    session.execute(sql)
