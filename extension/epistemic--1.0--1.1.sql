@@ -17,6 +17,22 @@ BEGIN
     SET LOCAL search_path = pg_catalog, pg_temp;
     ours := (SELECT oid FROM pg_extension WHERE extname = 'epistemic');
 
+    -- Whoever has had rights on our tables may have hung code on them, which would now run as a superuser.
+    FOR stray IN
+        SELECT pg_describe_object(part.classid, part.objid, 0) AS part, p.oid::regprocedure AS function
+        FROM pg_depend ours_is JOIN pg_depend part ON (part.refclassid, part.refobjid) = (ours_is.classid, ours_is.objid)
+            JOIN pg_depend uses ON (uses.classid, uses.objid) = (part.classid, part.objid)
+            JOIN pg_proc p ON (p.tableoid, p.oid) = (uses.refclassid, uses.refobjid)
+            JOIN pg_roles r ON r.oid = p.proowner
+        WHERE (ours_is.refobjid, ours_is.deptype, ours_is.classid) = (ours, 'e', 'pg_class'::regclass)
+          AND part.deptype = 'a' AND NOT r.rolsuper AND NOT EXISTS (
+              SELECT FROM pg_depend WHERE (classid, objid, refobjid, deptype) = (p.tableoid, p.oid, ours, 'e'))
+    LOOP
+        RAISE insufficient_privilege USING
+            MESSAGE = format('%s calls %s, which no superuser owns', stray.part, stray.function),
+            HINT = 'Drop it, or make a superuser the function''s owner, and update again.';
+    END LOOP;
+
     --
     -- Erasing, pruning and verifying.  The C code writes the columns by position.
     --
@@ -48,8 +64,18 @@ BEGIN
     CREATE EVENT TRIGGER epistemic_load_library ON ddl_command_start EXECUTE FUNCTION epistemic.load_library();
     ALTER EVENT TRIGGER epistemic_load_library ENABLE ALWAYS;
 
+    -- See hardened/replica_log.c.
+    CREATE FUNCTION epistemic.record_arrived() RETURNS trigger
+        AS 'MODULE_PATHNAME', 'epistemic_record_arrived' LANGUAGE C;
+    FOR member IN SELECT unnest('{evicted_fact, corrected_fact, erasure}'::name[]) AS log LOOP
+        EXECUTE format('CREATE TRIGGER arrived BEFORE INSERT ON epistemic.%1$I
+                            FOR EACH ROW EXECUTE FUNCTION epistemic.record_arrived();
+                        ALTER TABLE epistemic.%1$I ENABLE REPLICA TRIGGER arrived', member.log);
+    END LOOP;
+
     REVOKE ALL ON epistemic.erasure FROM PUBLIC;
-    REVOKE ALL ON FUNCTION epistemic.erase, epistemic.prune, epistemic.load_library FROM PUBLIC;
+    REVOKE ALL ON FUNCTION epistemic.erase, epistemic.prune, epistemic.load_library, epistemic.record_arrived
+        FROM PUBLIC;
 
     --
     -- The logs.  Their rows can now be deleted and changed, which a subscriber must be able to follow.
@@ -97,6 +123,17 @@ BEGIN
         CONTINUE WHEN member.acl IS NULL OR
             (member.initprivs IS NULL AND NOT member.is_new AND member.acl <> 'relacl');
 
+        FOR stray IN
+            SELECT DISTINCT grantee::regrole AS role FROM aclexplode(member.initprivs)
+            WHERE grantee NOT IN (0, member.owner, keeper)
+        LOOP
+            EXECUTE format('REVOKE ALL ON %s %s FROM %s CASCADE', member.type, member.identity, stray.role);
+            IF NOT member.is_new THEN
+                RAISE WARNING 'role % had rights on % from default privileges, and has lost them',
+                    stray.role, member.identity USING HINT = 'Grant again what it is meant to have.';
+            END IF;
+        END LOOP;
+
         -- A GRANT here enters all of an object's rights in pg_init_privs, and pg_dump leaves those out.
         -- So what has been granted since, entitlements included, is lifted out meanwhile.
         EXECUTE format('SELECT array_agg(item) FROM %s, unnest(%I) item WHERE oid = $1 AND NOT EXISTS (
@@ -110,16 +147,6 @@ BEGIN
         EXECUTE format('UPDATE %1$s SET %2$I = (SELECT array_agg(item) FROM unnest(%2$I) item WHERE NOT item = ANY ($2))
                         WHERE oid = $1 AND $2 IS NOT NULL', member.catalog, member.acl) USING member.objid, granted;
 
-        FOR stray IN
-            SELECT DISTINCT grantee::regrole AS role FROM aclexplode(member.initprivs)
-            WHERE grantee NOT IN (0, member.owner, keeper)
-        LOOP
-            EXECUTE format('REVOKE ALL ON %s %s FROM %s CASCADE', member.type, member.identity, stray.role);
-            IF NOT member.is_new THEN
-                RAISE WARNING 'role % had rights on % from default privileges, and has lost them',
-                    stray.role, member.identity USING HINT = 'Grant again what it is meant to have.';
-            END IF;
-        END LOOP;
         EXECUTE format('GRANT ALL ON %s %s TO %s', member.type, member.identity, keeper);
         IF member.acl = 'relacl' THEN
             -- For pg_dump.  The library lets the database's owner read a log only if it can read every table.

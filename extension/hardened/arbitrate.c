@@ -204,7 +204,7 @@ arbitrate(Write *write, Candidate *candidate)
 	for (int64 i = first; i < write->eviction_count; i++)
 	{
 		CHECK_FOR_INTERRUPTS();
-		evict(write, &write->evictions[i], end);
+		evict(write, &write->evictions[i], candidate->replaces ? end_sent_for(write, &write->evictions[i], end) : end);
 	}
 	store_candidate(write, candidate);
 	enter_candidate(write, candidate);

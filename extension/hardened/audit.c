@@ -8,27 +8,11 @@
 #include "postgres.h"
 
 #include "access/htup_details.h"
-#include "catalog/pg_subscription_rel.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
-#include "replication/worker_internal.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
 #include "utils/timestamp.h"
-
-/*
- * Does the subscription bring the publisher's own record of this change?  We
- * take its word only if its owner may write that log anyway.
- */
-bool
-subscription_carries(const Writer *writer, Member log)
-{
-	XLogRecPtr	ignored;
-
-	return writer->replicating &&
-		GetSubscriptionRelState(MySubscription->oid, member_oid(log), &ignored) != SUBREL_STATE_UNKNOWN &&
-		table_right_is_granted(member_oid(log), writer->role, ACL_INSERT);
-}
 
 /* A record outlives a temporary table, so it does not name one. */
 Oid
@@ -39,18 +23,24 @@ logged_relation(Oid relid)
 
 /* Both logs have the same first two and last two columns, which are filled in here. */
 static void
-append_record(const Write *write, Member log, Member sequence, Field *fields, int count)
+append_record(const Write *write, Member log, Member sequence, Field *fields, int count, Datum before)
 {
+	bool		carried = subscription_carries(&write->writer, log);
+	Oid			relation = logged_relation(RelationGetRelid(write->rel));
+	ItemPointerData tid;
+
 	/* A temporary table can be written to even then, but the log cannot. */
 	PreventCommandIfReadOnly("an eviction or correction");
-	if (subscription_carries(&write->writer, log))
+	if (carried && !arrivals_are_watched(log))
 		return;
 
 	fields[0].value = Int64GetDatum(next_audit_id(member_oid(sequence)));
 	fields[1].value = TimestampTzGetDatum(GetCurrentTimestamp());
-	fields[count - 2].value = ObjectIdGetDatum(logged_relation(RelationGetRelid(write->rel)));
+	fields[count - 2].value = ObjectIdGetDatum(relation);
 	fields[count - 1].value = NameGetDatum(&write->writer.name);
-	store_record(log, fields);
+	tid = store_record(log, fields);
+	if (carried)
+		note_stand_in(log, DatumGetJsonbP(before), tid, relation);
 }
 
 static Datum
@@ -77,7 +67,7 @@ record_eviction(Write *write, const Eviction *eviction, const StoredRow *loser)
 		{row_to_audit_json(desc, desc->natts, loser->values, loser->isnull)},
 	};
 
-	append_record(write, MEMBER_EVICTED_FACT, MEMBER_EVICTED_SEQUENCE, fields, lengthof(fields));
+	append_record(write, MEMBER_EVICTED_FACT, MEMBER_EVICTED_SEQUENCE, fields, lengthof(fields), fields[5].value);
 }
 
 /* Both slots must be fully deformed. */
@@ -90,5 +80,5 @@ record_correction(Write *write, TupleTableSlot *before, TupleTableSlot *after)
 		{row_to_audit_json(desc, desc->natts, after->tts_values, after->tts_isnull)},
 	};
 
-	append_record(write, MEMBER_CORRECTED_FACT, MEMBER_CORRECTED_SEQUENCE, fields, lengthof(fields));
+	append_record(write, MEMBER_CORRECTED_FACT, MEMBER_CORRECTED_SEQUENCE, fields, lengthof(fields), fields[2].value);
 }

@@ -44,23 +44,23 @@ next_audit_id(Oid sequence_oid)
 	HeapTupleData tuple;
 	Form_pg_sequence_data state;
 	int64		id;
+	bool		wraps;
 
 	LockBuffer(buffer, BUFFER_LOCK_EXCLUSIVE);
 	tuple.t_data = (HeapTupleHeader) PageGetItem(page, PageGetItemId(page, FirstOffsetNumber));
 	tuple.t_len = ItemIdGetLength(PageGetItemId(page, FirstOffsetNumber));
 	state = (Form_pg_sequence_data) GETSTRUCT(&tuple);
-	if (state->last_value >= PG_INT64_MAX - VALUES_LOGGED_AHEAD)
-		ereport(ERROR,
-				errcode(ERRCODE_SEQUENCE_GENERATOR_LIMIT_EXCEEDED),
-				errmsg("sequence \"%s\" is exhausted", RelationGetRelationName(sequence)));
-	id = state->last_value + (state->is_called ? 1 : 0);
+
+	/* Only setval() gets it this far, and that must not stop every eviction. */
+	wraps = state->last_value >= PG_INT64_MAX - VALUES_LOGGED_AHEAD;
+	id = wraps ? 1 : state->last_value + (state->is_called ? 1 : 0);
 
 	START_CRIT_SECTION();
 	MarkBufferDirty(buffer);
 	state->is_called = true;
 
 	/* Recovery starts at the last checkpoint and would not see an older record. */
-	if (state->log_cnt <= 0 || PageGetLSN(page) <= GetRedoRecPtr())
+	if (wraps || state->log_cnt <= 0 || PageGetLSN(page) <= GetRedoRecPtr())
 	{
 		state->last_value = id + VALUES_LOGGED_AHEAD;
 		state->log_cnt = 0;

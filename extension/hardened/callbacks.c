@@ -31,6 +31,7 @@ build_initialize(void)
 	registry_initialize();
 	replica_close_initialize();
 	replica_delete_initialize();
+	replica_log_initialize();
 	replica_trigger_initialize();
 	running_initialize();
 	tie_break_initialize();

@@ -18,6 +18,7 @@
 #include "catalog/pg_type.h"
 #include "commands/defrem.h"
 #include "commands/extension.h"
+#include "commands/trigger.h"
 #include "hardened/hardened.h"
 #include "utils/acl.h"
 #include "utils/builtins.h"
@@ -157,6 +158,20 @@ may_execute(Oid role, const char *function, int count, const Oid *types)
 
 	return OidIsValid(oid) && belongs_to_us(ProcedureRelationId, oid) &&
 		object_aclcheck(ProcedureRelationId, oid, role, ACL_EXECUTE) == ACLCHECK_OK;
+}
+
+/* Its tgenabled; one that does not exist counts as disabled. */
+char
+trigger_firing(Oid relid, const char *name)
+{
+	Relation	rel = table_open(relid, AccessShareLock);
+	char		firing = TRIGGER_DISABLED;
+
+	for (int i = 0; rel->trigdesc != NULL && i < rel->trigdesc->numtriggers; i++)
+		if (strcmp(rel->trigdesc->triggers[i].tgname, name) == 0)
+			firing = rel->trigdesc->triggers[i].tgenabled;
+	table_close(rel, AccessShareLock);
+	return firing;
 }
 
 /* True of partitioned tables too; false of a relation that does not exist. */

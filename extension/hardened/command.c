@@ -16,6 +16,7 @@
 #include "catalog/pg_inherits.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
+#include "storage/procnumber.h"
 #include "tcop/utility.h"
 #include "utils/memutils.h"
 
@@ -93,18 +94,24 @@ pop_command(Command *command)
 	list_free(command->rekeyed);
 }
 
-/* A session's first temporary table makes it clear out what the schema's last user left. */
-static bool
-may_inherit_temporary_schema(Node *statement)
+/*
+ * A session's first temporary table makes it clear out what the last user of
+ * its schema left.  That could be a link which two transactions made between
+ * them, so that neither saw it.
+ */
+static void
+prepare_temporary_schema(Node *statement)
 {
+	static bool prepared;
 	Oid			schema;
 	Oid			toast_schema;
 
-	if (!IsA(statement, CreateStmt) && !IsA(statement, CreateTableAsStmt) && !IsA(statement, ViewStmt) &&
-		!IsA(statement, CreateSeqStmt))
-		return false;
+	if (prepared || GetCommandLogLevel(statement) != LOGSTMT_DDL)
+		return;
 	GetTempNamespaceState(&schema, &toast_schema);
-	return !OidIsValid(schema);
+	prepared = OidIsValid(schema) ||
+		!OidIsValid(schema = get_namespace_oid(psprintf("pg_temp_%d", MyProcNumber), true)) ||
+		!loosen_temporary_extensions(schema);
 }
 
 static void
@@ -123,15 +130,15 @@ run_command(Command *command, PlannedStmt *plan, const char *sql, bool read_only
 			ParamListInfo params, QueryEnvironment *environment, DestReceiver *dest, QueryCompletion *completion)
 {
 	Node	   *statement = plan->utilityStmt;
-	bool		ties_to_extension = IsA(statement, AlterExtensionContentsStmt) || IsA(statement, AlterObjectDependsStmt);
+	bool		ties_to_extension = IsA(statement, AlterExtensionContentsStmt) || IsA(statement, AlterObjectDependsStmt) ||
+		IsA(statement, AlterObjectSchemaStmt);
 	Oid			superseded = InvalidOid;
 
 	if (IsA(statement, IndexStmt) && absorb_create_index((IndexStmt *) statement, &superseded))
 		return;
 	if (IsA(statement, CopyStmt) && restore_log((CopyStmt *) statement, sql, completion))
 		return;
-	if (may_inherit_temporary_schema(statement))
-		loosen_temporary_extensions();
+	prepare_temporary_schema(statement);
 
 	(next_utility_hook ? next_utility_hook : standard_ProcessUtility)
 		(plan, sql, read_only_tree, context, params, environment, dest, completion);
@@ -145,7 +152,7 @@ run_command(Command *command, PlannedStmt *plan, const char *sql, bool read_only
 	{
 		CommandCounterIncrement();
 		check_extension_members(statement);
-		loosen_temporary_extensions();
+		(void) loosen_temporary_extensions(InvalidOid);
 	}
 }
 

@@ -29,17 +29,23 @@ column_changed(TupleTableSlot *before, TupleTableSlot *after, int column)
 }
 
 /*
- * A migration adds a column, fills it and makes it NOT NULL.  The owner may
- * fill closed rows too: ALTER TABLE would let them do as much.
+ * May one of the table's own columns change in a closed row?  A migration adds
+ * a column, fills it and makes it NOT NULL, so the owner may replace a null:
+ * ALTER TABLE would let them do as much.  A subscription passes that on, and
+ * repeats the close of a row that we have just evicted; on both occasions a
+ * trigger of the owner's can set more.
  */
 static bool
-is_backfill(Write *write, TupleTableSlot *before, int column)
+may_touch_closed_row(Write *write, TupleTableSlot *before, int column)
 {
-	Oid			relid = RelationGetRelid(write->rel);
+	bool		unset = before->tts_isnull[column] || TupleDescAttr(before->tts_tupleDescriptor, column)->attgenerated;
+	bool		owner = object_ownercheck(RelationRelationId, RelationGetRelid(write->rel), GetUserId());
 
-	return column >= FACT_COLUMNS &&
-		(before->tts_isnull[column] || TupleDescAttr(before->tts_tupleDescriptor, column)->attgenerated) &&
-		(write->writer.replicating || object_ownercheck(RelationRelationId, relid, write->writer.role));
+	if (column < FACT_COLUMNS)
+		return false;
+	if (write->writer.replicating)
+		return owner || unset || written_by_us(ExecFetchSlotHeapTuple(before, false, NULL));
+	return owner && unset;
 }
 
 static void
@@ -53,7 +59,7 @@ check_history_unchanged(Write *write, TupleTableSlot *before, TupleTableSlot *af
 			ereport(ERROR,
 					errcode(ERRCODE_CHECK_VIOLATION),
 					errmsg("epistemic update: %s cannot change", fact_column_name(column)));
-		if (!live && column_changed(before, after, column) && !is_backfill(write, before, column))
+		if (!live && column_changed(before, after, column) && !may_touch_closed_row(write, before, column))
 			ereport(ERROR,
 					errcode(ERRCODE_CHECK_VIOLATION),
 					errmsg("epistemic update: a closed row cannot change"),
@@ -61,8 +67,11 @@ check_history_unchanged(Write *write, TupleTableSlot *before, TupleTableSlot *af
 	}
 }
 
-/* Raises if the change is refused.  The row must be locked or replaced, so that it is the one to compare with. */
-static void
+/*
+ * Raises if the change is refused, and returns whether it is a correction.  The
+ * row must be locked or replaced, so that it is the one to compare with.
+ */
+static bool
 review_update(Write *write, TupleTableSlot *before, const Candidate *candidate)
 {
 	TupleTableSlot *after = candidate->slot;
@@ -73,14 +82,14 @@ review_update(Write *write, TupleTableSlot *before, const Candidate *candidate)
 	if (GUARD(frozen_history))
 		check_history_unchanged(write, before, after, period_is_open(&old.sys_time));
 
-	if (GUARD(corrections) &&
-		(column_changed(before, after, COL_VALID_TIME) || column_changed(before, after, COL_VALUE) ||
-		 column_changed(before, after, COL_SOURCES)))
-	{
-		check_entitled(&write->writer, old.rank.kind);
-		check_rules(&candidate->fact, true);
-		record_correction(write, before, after);
-	}
+	if (!GUARD(corrections) ||
+		!(column_changed(before, after, COL_VALID_TIME) || column_changed(before, after, COL_VALUE) ||
+		  column_changed(before, after, COL_SOURCES)))
+		return false;
+
+	check_entitled(&write->writer, old.rank.kind);
+	check_rules(&candidate->fact, true);
+	return true;
 }
 
 TM_Result
@@ -100,8 +109,8 @@ update_in_place(Write *write, const Replacement *replacement, TupleTableSlot *be
 	if (result != TM_Ok)
 		return result;
 	candidate->stored = true;
-	if (GUARD(update))
-		review_update(write, before, candidate);
+	if (GUARD(update) && review_update(write, before, candidate))
+		record_correction(write, before, candidate->slot);
 	if (*replacement->update_indexes == TU_All)
 		admit_unopposed(write, candidate);
 	return TM_Ok;
@@ -139,9 +148,10 @@ update_with_move(Write *write, const Replacement *replacement, TupleTableSlot *b
 	if (result != TM_Ok)
 		return result;
 
-	review_update(write, before, candidate);
+	(void) review_update(write, before, candidate);
 	candidate->replaces = replacement;
 	arbitrate(write, candidate);
+	record_correction(write, before, candidate->slot);
 	return TM_Ok;
 }
 

@@ -70,7 +70,8 @@ relation_created(Command *command, Oid relid)
 		return;
 	form = rel->rd_rel;
 
-	if (relation_is_epistemic(rel) && form->relkind == RELKIND_MATVIEW)
+	if (relation_is_epistemic(rel) &&
+		(form->relkind == RELKIND_MATVIEW || get_rel_relkind(form->relrewrite) == RELKIND_MATVIEW))
 		ereport(ERROR,
 				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
 				errmsg("a materialized view cannot be epistemic"));

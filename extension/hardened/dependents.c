@@ -139,10 +139,18 @@ is_published_without_identity(Relation rel)
 	return publications.pubactions.pubupdate;
 }
 
-/* A published change that does not say which row it means would stop every subscriber for good. */
+/*
+ * A published change that does not say which row it means would stop every
+ * subscriber for good, or silently pass it by.  For an eviction, a row filter
+ * matters only if the key changes: the filter then sees no more than the key.
+ */
 void
 require_replica_identity(Relation rel, CmdType change)
 {
-	if (RelationIsLogicallyLogged(rel) && !has_replica_identity(rel))
+	if (RelationIsLogicallyLogged(rel) &&
+		(change == CMD_DELETE || !has_replica_identity(rel) ||
+		 (rel->rd_rel->relreplident != REPLICA_IDENTITY_FULL &&
+		  bms_is_member(COL_SYS_TIME + 1 - FirstLowInvalidHeapAttributeNumber,
+						RelationGetIndexAttrBitmap(rel, INDEX_ATTR_BITMAP_IDENTITY_KEY)))))
 		CheckCmdReplicaIdentity(rel, change);
 }

@@ -27,6 +27,7 @@ typedef struct Sweep
 	NullableDatum closed_before;
 	Removal    *removal;
 	int64		rows;
+	List	   *shrunk;			/* the tables that lost one */
 } Sweep;
 
 static const NullableDatum not_given = {.isnull = true};
@@ -80,10 +81,13 @@ sweep_tables(Sweep *sweep, List *relids)
 	foreach_oid(relid, relids)
 	{
 		Relation	rel = table_open(relid, NoLock);
+		int64		rows_before = sweep->rows;
 
 		refuse_if_busy(rel);
 		if (relation_is_epistemic(rel))
 			visit_rows(rel, GetActiveSnapshot(), sweep_row, sweep);
+		if (sweep->rows > rows_before)
+			sweep->shrunk = lappend_oid(sweep->shrunk, relid);
 		table_close(rel, NoLock);
 	}
 	AfterTriggerEndQuery(estate);
@@ -113,7 +117,7 @@ run_sweep(FunctionCallInfo fcinfo, const char *name, Sweep sweep)
 
 	sweep.removal = begin_removal();
 	if (!sweep.entity.isnull)
-		removal_add_entity(sweep.removal, DatumGetInt32(sweep.entity.value), DT_NOEND);
+		removal_add_entity(sweep.removal, DatumGetInt32(sweep.entity.value), InvalidCommandId);
 
 	/* '-' stands for the tables that are gone, whose records may still be about the entity. */
 	if (OidIsValid(relid) || sweep.entity.isnull)
@@ -123,6 +127,8 @@ run_sweep(FunctionCallInfo fcinfo, const char *name, Sweep sweep)
 	}
 	records = remove_records(sweep.removal, relids);
 	record_erasure(relid, reason, sweep.entity, sweep.closed_before, sweep.rows, records);
+	if (!sweep.entity.isnull)
+		renew_statistics(sweep.shrunk);
 	return sweep.rows;
 }
 

@@ -23,6 +23,7 @@
 #include "commands/extension.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
+#include "storage/procarray.h"
 #include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
 #include "utils/snapmgr.h"
@@ -118,6 +119,14 @@ cascade_reaches_us(Relation catalog, ObjectAddress object, ObjectAddresses *seen
 	return false;
 }
 
+/* Nobody's command should wait for the transaction that holds the link. */
+static bool
+is_being_changed(HeapTuple row)
+{
+	return !(row->t_data->t_infomask & HEAP_XMAX_INVALID) &&
+		((row->t_data->t_infomask & HEAP_XMAX_IS_MULTI) || TransactionIdIsInProgress(HeapTupleHeaderGetRawXmax(row->t_data)));
+}
+
 /* The extension will go with a session, and so will any that requires it. */
 static void
 loosen_extension(Relation catalog, ObjectAddress extension)
@@ -129,7 +138,7 @@ loosen_extension(Relation catalog, ObjectAddress extension)
 
 		if (dependent.classId == ExtensionRelationId)
 			loosen_extension(catalog, dependent);
-		else if (cascade_reaches_us(catalog, dependent, new_object_addresses()))
+		else if (!is_being_changed(row) && cascade_reaches_us(catalog, dependent, new_object_addresses()))
 		{
 			ereport(WARNING,
 					errmsg("%s is no longer tied to %s", getObjectDescription(&dependent, false),
@@ -142,7 +151,7 @@ loosen_extension(Relation catalog, ObjectAddress extension)
 }
 
 static List *
-temporary_extensions(void)
+temporary_extensions(Oid schema)
 {
 	Relation	catalog = table_open(ExtensionRelationId, AccessShareLock);
 	SysScanDesc scan = systable_beginscan(catalog, InvalidOid, false, NULL, 0, NULL);
@@ -150,23 +159,31 @@ temporary_extensions(void)
 	HeapTuple	tuple;
 
 	while ((tuple = systable_getnext(scan)) != NULL)
-		if (isAnyTempNamespace(((Form_pg_extension) GETSTRUCT(tuple))->extnamespace))
-			extensions = lappend_oid(extensions, ((Form_pg_extension) GETSTRUCT(tuple))->oid);
+	{
+		Form_pg_extension extension = (Form_pg_extension) GETSTRUCT(tuple);
+
+		if (OidIsValid(schema) ? extension->extnamespace == schema : isAnyTempNamespace(extension->extnamespace))
+			extensions = lappend_oid(extensions, extension->oid);
+	}
 	systable_endscan(scan);
 	table_close(catalog, AccessShareLock);
 	return extensions;
 }
 
-void
-loosen_temporary_extensions(void)
+/* Those of one temporary schema, or with InvalidOid of all.  Returns false if there are none. */
+bool
+loosen_temporary_extensions(Oid schema)
 {
-	if (!GUARD(cascade) || XactReadOnly || IsInParallelMode())
-		return;
-	foreach_oid(extension, temporary_extensions())
+	List	   *extensions = GUARD(cascade) ? temporary_extensions(schema) : NIL;
+
+	if (XactReadOnly || IsInParallelMode())
+		return extensions != NIL;
+	foreach_oid(extension, extensions)
 	{
 		Relation	catalog = table_open(DependRelationId, RowExclusiveLock);
 
 		loosen_extension(catalog, (ObjectAddress) {ExtensionRelationId, extension, 0});
 		table_close(catalog, RowExclusiveLock);
 	}
+	return extensions != NIL;
 }

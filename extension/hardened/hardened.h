@@ -223,7 +223,6 @@ extern void reserve_slot(Write *write, Candidate *candidate);
 
 /* audit.c */
 extern Oid	logged_relation(Oid relid);
-extern bool subscription_carries(const Writer *writer, Member log);
 extern void record_eviction(Write *write, const Eviction *eviction, const StoredRow *loser);
 extern void record_correction(Write *write, TupleTableSlot *before, TupleTableSlot *after);
 
@@ -237,6 +236,7 @@ extern Oid	member_oid(Member member);
 extern Member member_of(Oid relid);
 extern bool belongs_to_us(Oid catalog, Oid object);
 extern bool may_execute(Oid role, const char *function, int count, const Oid *types);
+extern char trigger_firing(Oid relid, const char *name);
 extern bool table_is_epistemic(Oid relid);
 extern bool table_was_epistemic(Oid relid);
 extern bool table_holds_rows(Oid relid);
@@ -287,7 +287,7 @@ extern void evict(Write *write, Eviction *eviction, TimestampTz end);
 /* extensions.c */
 extern void check_not_in_extension(Oid relid);
 extern void check_extension_members(Node *statement);
-extern void loosen_temporary_extensions(void);
+extern bool loosen_temporary_extensions(Oid schema);
 
 /* incumbents.c */
 extern Contest hold_contest(Write *write, const Candidate *candidate);
@@ -321,10 +321,11 @@ extern bool restore_log(CopyStmt *stmt, const char *sql, QueryCompletion *comple
 
 /* logs.c */
 extern Relation open_log(Member log, LOCKMODE mode);
-extern void store_record(Member log, const Field *fields);
+extern ItemPointerData store_record(Member log, const Field *fields);
 extern Jsonb *record_image(const Record *record, bool after);
 extern void visit_records(Member log, List *relids, Snapshot snapshot, LOCKMODE mode,
 						  RecordVisitor visit, void *state);
+extern HeapTuple record_for_relation(const Record *record, Oid relation);
 extern void disown_records(List *relids);
 extern bool image_entity(Jsonb *image, int32 *entity);
 
@@ -351,7 +352,7 @@ extern void registry_initialize(void);
 
 /* removal.c */
 extern Removal *begin_removal(void);
-extern void removal_add_entity(Removal *removal, int32 entity, TimestampTz until);
+extern void removal_add_entity(Removal *removal, int32 entity, CommandId until);
 extern void removal_add_row(Removal *removal, TupleDesc desc, const Datum *values, const bool *isnull);
 extern int64 remove_records(Removal *removal, List *relids);
 extern void record_erasure(Oid relid, const char *reason, NullableDatum entity, NullableDatum closed_before,
@@ -362,11 +363,18 @@ extern void replica_close_initialize(void);
 extern bool is_replicated_close(Write *write, TupleTableSlot *before, const Candidate *after);
 extern TM_Result apply_replicated_close(Write *write, const Replacement *replacement,
 										TupleTableSlot *before, Candidate *after);
+extern TimestampTz end_sent_for(Write *write, const Eviction *eviction, TimestampTz otherwise);
 extern void claim_closed_rows(Write *write, const Candidate *winner);
 
 /* replica_delete.c */
 extern void replica_delete_initialize(void);
 extern bool accept_replicated_delete(Relation rel, ItemPointer tid);
+
+/* replica_log.c */
+extern void replica_log_initialize(void);
+extern bool subscription_carries(const Writer *writer, Member log);
+extern bool arrivals_are_watched(Member log);
+extern void note_stand_in(Member log, Jsonb *before, ItemPointerData tid, Oid relation);
 
 /* replica_trigger.c */
 extern void replica_trigger_initialize(void);
@@ -427,6 +435,9 @@ extern bool descent_finds(Relation index, LeafEntry entry);
 /* slot_scan.c */
 extern void slot_scan_callbacks(struct IndexAmRoutine *routine);
 
+/* statistics.c */
+extern void renew_statistics(List *relids);
+
 /* structure.c */
 extern void check_table_shape(Relation rel);
 extern void check_table_structure(Relation rel);
@@ -441,6 +452,7 @@ extern bool ties_go_to_last_writer(Oid relid);
 extern void vacancies_initialize(void);
 extern void note_vacated(Relation rel, const Fact *fact);
 extern void note_occupied(Relation rel, const Fact *fact);
+extern bool has_position_to_itself(Relation rel, const Fact *fact);
 extern bool find_vacancy(Relation rel, const Fact *fact, int64 position, int64 *start);
 
 /* write.c */

@@ -55,13 +55,14 @@ refuse_to_serialize(void)
  * its position with one that starts just after.
  */
 static void
-narrow_search(Search *search, const Period *held)
+narrow_search(Search *search, const Fact *row)
 {
+	const Period *held = &row->valid_time;
 	const Period *wanted = &search->candidate->fact.valid_time;
 	int64		position = slot_key_position(held->lower.time);
 	bool		outlasts_position = slot_key_position(held->upper.time) > position;
 
-	if (outlasts_position && held->lower.nudge == NUDGE_NONE && held->lower.time != DT_NOBEGIN)
+	if (has_position_to_itself(search->write->rel, row))
 		search->taken = position;
 	if (bound_compare(held->lower, wanted->lower) <= 0)
 	{
@@ -138,7 +139,7 @@ consider_current(Search *search, const StoredRow *row)
 		challenge(search, row);
 	}
 	if (!TransactionIdIsValid(undecided) && !too_new)
-		narrow_search(search, &row->fact.valid_time);
+		narrow_search(search, &row->fact);
 }
 
 /* Under one snapshot, a rival that someone else has since replaced still shows. */

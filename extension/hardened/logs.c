@@ -63,7 +63,7 @@ open_log(Member log, LOCKMODE mode)
 }
 
 /* Takes one field for each column that the extension gave the log. */
-void
+ItemPointerData
 store_record(Member log, const Field *fields)
 {
 	Relation	rel;
@@ -87,6 +87,7 @@ store_record(Member log, const Field *fields)
 	if (rel->rd_rel->relhasindex)
 		maintain_dependents(rel, tuple, NULL);
 	table_close(rel, NoLock);
+	return tuple->t_self;
 }
 
 /* Zero for a null. */
@@ -143,19 +144,27 @@ visit_records(Member log, List *relids, Snapshot snapshot, LOCKMODE mode, Record
 	table_close(record.log, NoLock);
 }
 
+/* A copy that names another table. */
+HeapTuple
+record_for_relation(const Record *record, Oid relation)
+{
+	int			column = layouts[record->member].relation;
+	Datum		value = ObjectIdGetDatum(relation);
+	bool		isnull = false;
+
+	return heap_modify_tuple_by_cols(record->tuple, RelationGetDescr(record->log), 1, &column, &value, &isnull);
+}
+
 static void
 disown_record(const Record *record, void *state)
 {
-	int			column = layouts[record->member].relation;
-	Datum		nothing = ObjectIdGetDatum(InvalidOid);
-	bool		isnull = false;
 	HeapTuple	tuple;
 	TU_UpdateIndexes update_indexes;
 
 	/* The logs of version 1.0 have no replica identity, and a subscriber would stop. */
 	if (is_published_without_identity(record->log))
 		return;
-	tuple = heap_modify_tuple_by_cols(record->tuple, RelationGetDescr(record->log), 1, &column, &nothing, &isnull);
+	tuple = record_for_relation(record, InvalidOid);
 	simple_heap_update(record->log, &record->tuple->t_self, tuple, &update_indexes);
 	if (update_indexes == TU_All && record->log->rd_rel->relhasindex)
 		maintain_dependents(record->log, tuple, NULL);

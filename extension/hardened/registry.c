@@ -127,18 +127,8 @@ read_listings(Registry *registry, text *key)
 static bool
 triggers_always_fire(Oid relid)
 {
-	Relation	rel = table_open(relid, AccessShareLock);
-	int			found = 0;
-
-	for (int i = 0; rel->trigdesc != NULL && i < rel->trigdesc->numtriggers; i++)
-	{
-		Trigger    *trigger = &rel->trigdesc->triggers[i];
-
-		found += trigger->tgenabled == TRIGGER_FIRES_ALWAYS &&
-			(strcmp(trigger->tgname, "changed") == 0 || strcmp(trigger->tgname, "emptied") == 0);
-	}
-	table_close(rel, AccessShareLock);
-	return found == 2;
+	return trigger_firing(relid, "changed") == TRIGGER_FIRES_ALWAYS &&
+		trigger_firing(relid, "emptied") == TRIGGER_FIRES_ALWAYS;
 }
 
 static void

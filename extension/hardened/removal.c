@@ -7,6 +7,7 @@
  */
 #include "postgres.h"
 
+#include "access/htup_details.h"
 #include "access/xact.h"
 #include "hardened/hardened.h"
 #include "utils/builtins.h"
@@ -17,7 +18,8 @@
 typedef struct GoneEntity
 {
 	int32		entity;
-	TimestampTz erased_at;		/* all its records until then go; DT_NOBEGIN if it only lost rows */
+	bool		erased;			/* or has it only lost some rows? */
+	CommandId	until;			/* later records of this transaction stay */
 } GoneEntity;
 
 /* Removed rows that looked like this until the given time. */
@@ -67,14 +69,11 @@ begin_removal(void)
 	return removal;
 }
 
-/* Every record of the entity goes that is no later than this. */
+/* Every record of the entity goes, unless this transaction wrote it after that command. */
 void
-removal_add_entity(Removal *removal, int32 entity, TimestampTz until)
+removal_add_entity(Removal *removal, int32 entity, CommandId until)
 {
-	bool		found;
-	GoneEntity *gone = hash_search(removal->entities, &entity, HASH_ENTER, &found);
-
-	gone->erased_at = found ? Max(gone->erased_at, until) : until;
+	*(GoneEntity *) hash_search(removal->entities, &entity, HASH_ENTER, NULL) = (GoneEntity) {entity, true, until};
 }
 
 static GoneImage *
@@ -94,10 +93,14 @@ removal_add_row(Removal *removal, TupleDesc desc, const Datum *values, const boo
 {
 	Digest		image = digest_of_row(desc, values, isnull);
 	GoneImage  *gone = gone_image(removal, &image);
+	int32		entity = DatumGetInt32(values[COL_ENTITY]);
+	GoneEntity *loser;
+	bool		found;
 
 	gone->rows++;
 	gone->unrecorded++;
-	removal_add_entity(removal, DatumGetInt32(values[COL_ENTITY]), DT_NOBEGIN);
+	loser = hash_search(removal->entities, &entity, HASH_ENTER, &found);
+	loser->erased = found && loser->erased;
 }
 
 static void
@@ -120,7 +123,7 @@ sift_record(const Record *record, void *state)
 
 	if (!image_entity(before, &entity) || (gone = hash_search(removal->entities, &entity, HASH_FIND, NULL)) == NULL)
 		return;
-	if (gone->erased_at != DT_NOBEGIN && record->time <= gone->erased_at)
+	if (gone->erased && (!written_by_us(record->tuple) || HeapTupleHeaderGetCmin(record->tuple->t_data) <= gone->until))
 	{
 		delete_record(removal, record->log, &suspect.tid);
 		return;
@@ -229,7 +232,7 @@ record_erasure(Oid relid, const char *reason, NullableDatum entity, NullableDatu
 	if (subscription_carries(&writer, MEMBER_ERASURE))
 		return;
 	PushActiveSnapshot(GetLatestSnapshot());
-	store_record(MEMBER_ERASURE, fields);
+	(void) store_record(MEMBER_ERASURE, fields);
 	PopActiveSnapshot();
 	CommandCounterIncrement();
 }

@@ -5,7 +5,9 @@
  *
  * If the winner came first, we have made that eviction ourselves.  The update
  * then finds no row, or the closed one, or the winner if that has taken over the
- * loser's key, and there is nothing to do.
+ * loser's key, and there is nothing to do.  We can take a real close for one of
+ * those if an earlier loser looked the same.  Its winner then evicts the row, so
+ * all that we need keep is the end that it was to have.
  *
  * If the winner is still to come, the row is closed on credit.  Unless a row
  * that beats it arrives before the transaction commits, the commit fails.
@@ -26,23 +28,48 @@ typedef struct Unclaimed
 {
 	Oid			relid;
 	TransactionId closer;		/* a streamed subtransaction can still roll back */
+	TransactionId claimer;
 	ItemPointerData loser;
 	ItemPointerData closed;
 } Unclaimed;
 
-static List *unclaimed;			/* in TopTransactionContext */
+typedef struct PassedOver
+{
+	Oid			relid;
+	ItemPointerData row;
+	TimestampTz end;
+} PassedOver;
+
+/* Both in TopTransactionContext */
+static List *unclaimed;
+static List *passed_over;		/* since the last row became live */
+
+static bool
+still_owed(const Unclaimed *row)
+{
+	return TransactionIdIsCurrentTransactionId(row->closer) && !TransactionIdIsCurrentTransactionId(row->claimer);
+}
+
+static void
+remember_close(List **list, const void *item, Size size)
+{
+	MemoryContext caller = MemoryContextSwitchTo(TopTransactionContext);
+
+	*list = lappend(*list, memcpy(palloc(size), item, size));
+	MemoryContextSwitchTo(caller);
+}
 
 static void
 check_all_claimed(XactEvent event, void *argument)
 {
 	List	   *rows = unclaimed;
 
-	unclaimed = NIL;
+	unclaimed = passed_over = NIL;
 	if (event != XACT_EVENT_PRE_COMMIT && event != XACT_EVENT_PRE_PREPARE)
 		return;
 	foreach_ptr(Unclaimed, row, rows)
 	{
-		if (TransactionIdIsCurrentTransactionId(row->closer))
+		if (still_owed(row))
 			ereport(ERROR,
 					errcode(ERRCODE_CHECK_VIOLATION),
 					errmsg("epistemic update: sys_time cannot change"),
@@ -110,18 +137,13 @@ static TM_Result
 close_on_credit(Write *write, const Replacement *replacement, Candidate *after)
 {
 	TM_Result	result = replace_row(write, replacement, after->slot);
-	Unclaimed  *row;
 
 	if (result != TM_Ok)
 		return result;
 	after->stored = true;
 	admit_unopposed(write, after);
-
-	MemoryContextSwitchTo(TopTransactionContext);
-	row = palloc_object(Unclaimed);
-	*row = (Unclaimed) {RelationGetRelid(write->rel), GetCurrentTransactionId(), *replacement->old, after->slot->tts_tid};
-	unclaimed = lappend(unclaimed, row);
-	MemoryContextSwitchTo(write->context);
+	remember_close(&unclaimed, &(Unclaimed) {RelationGetRelid(write->rel), GetCurrentTransactionId(),
+				   InvalidTransactionId, *replacement->old, after->slot->tts_tid}, sizeof(Unclaimed));
 	return TM_Ok;
 }
 
@@ -140,7 +162,11 @@ apply_replicated_close(Write *write, const Replacement *replacement, TupleTableS
 	if (ours && !period_is_open(&old.sys_time) && same_but_for_end(&old, &after->fact))
 		return TM_Ok;
 	if (ours && find_closed_version(write, after, &after->slot->tts_tid))
+	{
+		remember_close(&passed_over, &(PassedOver) {RelationGetRelid(write->rel), *replacement->old,
+					   after->fact.sys_time.upper.time}, sizeof(PassedOver));
 		return TM_Ok;
+	}
 
 	if (!period_is_open(&old.sys_time) || !same_but_for_end(&old, &after->fact) ||
 		column_changed(before, after->slot, COL_VALUE) || column_changed(before, after->slot, COL_SOURCES))
@@ -148,6 +174,37 @@ apply_replicated_close(Write *write, const Replacement *replacement, TupleTableS
 				errcode(ERRCODE_CHECK_VIOLATION),
 				errmsg("epistemic update: sys_time cannot change"));
 	return close_on_credit(write, replacement, after);
+}
+
+/* For the loser of an updated row. */
+TimestampTz
+end_sent_for(Write *write, const Eviction *eviction, TimestampTz otherwise)
+{
+	foreach_ptr(PassedOver, close, passed_over)
+	{
+		if (close->relid == RelationGetRelid(write->rel) &&
+			memcmp(&close->row, &eviction->loser, sizeof(ItemPointerData)) == 0)
+			otherwise = close->end;
+	}
+	return otherwise;
+}
+
+static void
+claim_if_beaten(Write *write, const Candidate *winner, Unclaimed *row)
+{
+	StoredRow  *loser;
+	Reason		reason;
+
+	fresh_scratch(write);
+	loser = fetch_stored_row(write->rel, row->loser);
+	if (facts_conflict(&loser->fact, &winner->fact) &&
+		challenger_wins(&winner->fact, &loser->fact, HeapTupleHeaderGetRawXmin(loser->tuple->t_data),
+						write->last_writer_wins, &reason))
+	{
+		row->claimer = GetCurrentTransactionId();
+		*add_eviction(write) = (Eviction) {row->loser, row->closed, .reason = reason, .indexed = true};
+	}
+	MemoryContextSwitchTo(write->context);
 }
 
 /* The candidate has become live.  Rows that were closed on credit for it become its evictions. */
@@ -158,26 +215,16 @@ claim_closed_rows(Write *write, const Candidate *winner)
 
 	foreach_ptr(Unclaimed, row, unclaimed)
 	{
-		bool		settled = !TransactionIdIsCurrentTransactionId(row->closer);
+		if (still_owed(row) && row->relid == RelationGetRelid(write->rel))
+			claim_if_beaten(write, winner, row);
 
-		if (!settled && row->relid == RelationGetRelid(write->rel))
-		{
-			StoredRow  *loser;
-			Reason		reason;
-
-			fresh_scratch(write);
-			loser = fetch_stored_row(write->rel, row->loser);
-			settled = facts_conflict(&loser->fact, &winner->fact) &&
-				challenger_wins(&winner->fact, &loser->fact, HeapTupleHeaderGetRawXmin(loser->tuple->t_data),
-								write->last_writer_wins, &reason);
-			MemoryContextSwitchTo(write->context);
-			if (settled)
-				*add_eviction(write) = (Eviction) {row->loser, row->closed, .reason = reason, .indexed = true};
-		}
-		if (settled)
+		/* A claim from another subtransaction could be rolled back without the close. */
+		if (row->claimer == row->closer || !TransactionIdIsCurrentTransactionId(row->closer))
 			pfree(row);
 		else
 			lfirst(list_nth_cell(unclaimed, kept++)) = row;
 	}
 	unclaimed = list_truncate(unclaimed, kept);
+	list_free_deep(passed_over);
+	passed_over = NIL;
 }

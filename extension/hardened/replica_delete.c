@@ -21,7 +21,6 @@
 #include "utils/lsyscache.h"
 #include "utils/memutils.h"
 #include "utils/snapmgr.h"
-#include "utils/timestamp.h"
 
 typedef struct Deleted
 {
@@ -31,7 +30,7 @@ typedef struct Deleted
 	ItemPointerData tid;
 	bool		live;
 	int32		entity;
-	TimestampTz time;
+	CommandId	command;
 } Deleted;
 
 /* An entity that lost a live row, which only erase() does. */
@@ -39,7 +38,7 @@ typedef struct Erased
 {
 	int32		entity;
 	int64		rows;
-	TimestampTz time;
+	CommandId	command;
 } Erased;
 
 static List *deleted_rows;		/* in TopTransactionContext */
@@ -63,7 +62,7 @@ accept_replicated_delete(Relation rel, ItemPointer tid)
 
 	deleted = (Deleted) {
 		rel->rd_rel->relispartition ? llast_oid(get_partition_ancestors(relid)) : relid, relid,
-		GetCurrentTransactionId(), *tid, period_is_open(&row->fact.sys_time), row->fact.entity, GetCurrentTimestamp(),
+		GetCurrentTransactionId(), *tid, period_is_open(&row->fact.sys_time), row->fact.entity, GetCurrentCommandId(true),
 	};
 	caller = MemoryContextSwitchTo(TopTransactionContext);
 	deleted_rows = lappend(deleted_rows, memcpy(palloc_object(Deleted), &deleted, sizeof(Deleted)));
@@ -87,8 +86,8 @@ check_row_not_left(Relation rel, TupleTableSlot *slot, void *erased)
 				errhint("If the entity was erased there, call epistemic.erase() here too."));
 }
 
-/* Only the partitions that lost a live row: erase() may have been called on one of them. */
-static void
+/* Only in the partitions that lost a live row, which it returns: erase() may have been called on one. */
+static List *
 check_entities_gone(List *rows, HTAB *erased)
 {
 	List	   *relids = NIL;
@@ -105,6 +104,7 @@ check_entities_gone(List *rows, HTAB *erased)
 		visit_rows(rel, SnapshotSelf, check_row_not_left, erased);
 		table_close(rel, NoLock);
 	}
+	return relids;
 }
 
 static HTAB *
@@ -135,11 +135,11 @@ finish_deletes(Oid root, List *rows)
 	HASH_SEQ_STATUS each;
 	Erased	   *entity;
 
-	check_entities_gone(rows, erased);
+	renew_statistics(check_entities_gone(rows, erased));
 	foreach_ptr(Deleted, row, rows)
 	{
 		if ((entity = hash_search(erased, &row->entity, HASH_FIND, NULL)) != NULL)
-			*entity = (Erased) {row->entity, entity->rows + 1, row->time};
+			*entity = (Erased) {row->entity, entity->rows + 1, row->command};
 		else
 		{
 			Relation	rel = table_open(row->relid, NoLock);
@@ -161,7 +161,7 @@ finish_deletes(Oid root, List *rows)
 	{
 		Removal    *erasure = begin_removal();
 
-		removal_add_entity(erasure, entity->entity, entity->time);
+		removal_add_entity(erasure, entity->entity, entity->command);
 		record_erasure(root, reason, (NullableDatum) {Int32GetDatum(entity->entity)}, none,
 					   entity->rows, remove_records(erasure, relids));
 	}

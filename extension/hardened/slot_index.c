@@ -179,6 +179,7 @@ check_index_definition(Relation table, Relation index, IndexInfo *info)
 
 		sound = number > 0 && TupleDescAttr(RelationGetDescr(table), number - 1)->atttypid == types[column] &&
 			(!OidIsValid(collation) || get_collation_isdeterministic(collation)) &&
+			(!relation_is_epistemic(table) || !collation_is_temporary(collation)) &&
 			(!relation_is_epistemic(table) || number == slot_key_sources[column] + 1);
 	}
 	if (!sound)

@@ -29,6 +29,7 @@ typedef struct SlotName
 	Oid			relid;
 	int32		entity;
 	Digest		attribute;
+	int32		sole;			/* if set, not a vacancy but a position with at most one live row */
 } SlotName;
 
 /* The positions from first to last.  Those of one slot neither overlap nor touch. */
@@ -139,20 +140,51 @@ keep_vacancy(Vacancy vacancy)
 		(void) rbt_insert(vacancies, &vacancy.node, &is_new);
 }
 
+/* Can another live row have its position?  One would end at that instant, and the other start just after. */
+static bool
+may_share_position(const Period *period)
+{
+	return period->lower.nudge == NUDGE_JUST_AFTER || (period->lower.time == DT_NOBEGIN && period->lower.nudge == NUDGE_NONE) ||
+		slot_key_position(period->upper.time) <= slot_key_position(period->lower.time);
+}
+
+/* The note that the row's position was vacant when it came, and has had no other since; or NULL. */
+static Vacancy *
+sole_occupant_note(Relation rel, const Fact *fact)
+{
+	int64		position = slot_key_position(fact->valid_time.lower.time);
+	Vacancy		probe;
+
+	if (vacancies == NULL)
+		return NULL;
+	probe = vacancy_at(rel, fact, position);
+	probe.slot.sole = true;
+	return vacancy_reaching(probe, position, position);
+}
+
+/* Of a live row. */
+bool
+has_position_to_itself(Relation rel, const Fact *fact)
+{
+	return !may_share_position(&fact->valid_time) || sole_occupant_note(rel, fact) != NULL;
+}
+
 /* We have replaced this live row, under the slot lock. */
 void
 note_vacated(Relation rel, const Fact *fact)
 {
-	Bound		lower = fact->valid_time.lower;
-	int64		start = slot_key_position(lower.time);
+	int64		start = slot_key_position(fact->valid_time.lower.time);
 	int64		end = slot_key_position(fact->valid_time.upper.time);
 	Vacancy		vacancy;
 	Vacancy    *neighbour;
 
-	/* Another row can have its first position by ending just where this one starts. */
-	if (lower.nudge == NUDGE_JUST_AFTER || (lower.time == DT_NOBEGIN && lower.nudge == NUDGE_NONE))
+	if (fact->valid_time.empty)
+		return;
+	if (has_position_to_itself(rel, fact))
+		end = Max(end, start + 1);
+	else
 		start++;
-	if (fact->valid_time.empty || start >= end)
+	if (start >= end)
 		return;
 
 	if (vacancies == NULL)
@@ -185,8 +217,11 @@ note_occupied(Relation rel, const Fact *fact)
 	Vacancy    *found;
 	Vacancy		rest;
 
-	if (vacancies == NULL || fact->valid_time.empty ||
-		(found = vacancy_reaching(vacancy_at(rel, fact, position), position, position)) == NULL)
+	if (vacancies == NULL || fact->valid_time.empty)
+		return;
+	if ((found = sole_occupant_note(rel, fact)) != NULL)
+		rbt_delete(vacancies, &found->node);
+	if ((found = vacancy_reaching(vacancy_at(rel, fact, position), position, position)) == NULL)
 		return;
 
 	rest = *found;
@@ -196,6 +231,11 @@ note_occupied(Relation rel, const Fact *fact)
 	else
 		rbt_delete(vacancies, &found->node);
 	if (rest.first <= rest.last)
+		keep_vacancy(rest);
+
+	rest.first = rest.last = position;
+	rest.slot.sole = true;
+	if (vacancies != NULL && may_share_position(&fact->valid_time))
 		keep_vacancy(rest);
 }
 

@@ -152,7 +152,7 @@ verify_records(Verification *verification, Relation top)
 	judge_group(&check);
 
 	if (check.imported > 0)
-		ereport(NOTICE,
+		ereport(WARNING,
 				errmsg("%" PRId64 " closed rows of \"%s\" have no record, and are older than any that has",
 					   check.imported, RelationGetRelationName(top)),
 				errdetail("They are taken for history that was imported, or copied by a subscription, without its log."));

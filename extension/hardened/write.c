@@ -75,7 +75,10 @@ describe_table(Relation rel)
 	stress_caches();
 	searchable = find_slot_index(rel);
 	if (!OidIsValid(searchable))
-		refuse_while_busy(rel);
+		ereport(ERROR,
+				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
+				errmsg("cannot write to epistemic table \"%s\" while it has no slot index", RelationGetRelationName(rel)),
+				errhint("It gets one when the command that creates or alters it ends."));
 
 	indexes = RelationGetIndexList(rel);
 	ancestors = rel->rd_rel->relispartition ? get_partition_ancestors(relid) : NIL;

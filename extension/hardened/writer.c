@@ -15,7 +15,6 @@
 #include "utils/builtins.h"
 #include "utils/guc.h"
 #include "utils/inval.h"
-#include "utils/rls.h"
 #include "utils/syscache.h"
 
 static Writer last_writer;
@@ -39,13 +38,13 @@ writer_initialize(void)
 }
 
 /*
- * Every dump starts by making these three settings.  Anyone can, so on its
+ * Every dump starts by making these two settings.  Anyone can, so on its
  * own this must never give a right.
  */
 bool
 session_is_restoring(void)
 {
-	return !check_function_bodies && !row_security && namespace_search_path[0] == '\0';
+	return !check_function_bodies && namespace_search_path[0] == '\0';
 }
 
 /*

@@ -25,7 +25,7 @@ def start(postgres):
 def shared_server(postgres):
     settings = {"wal_level": "logical", "wal_retrieve_retry_interval": "10ms", "deadlock_timeout": "20ms"}
     # Errors are logged for the sake of replication workers, which have no client to tell.
-    settings |= {"log_min_messages": "error", "wal_writer_delay": "10ms"}
+    settings |= {"log_min_messages": "error", "wal_writer_delay": "10ms", "logical_decoding_work_mem": "64kB"}
     with Server(Target("hardened"), postgres=postgres, settings=settings) as server:
         yield server
 
@@ -73,7 +73,7 @@ class Link:
     def __init__(self, server, publisher, subscriber):
         self.server, self.publisher, self.subscriber = server, publisher, subscriber
 
-    def subscribe(self, *tables, owner="postgres"):
+    def subscribe(self, *tables, owner="postgres", options=""):
         for end in (self.publisher, self.subscriber):
             end.execute("CREATE TABLE tick (n int); GRANT INSERT ON tick TO PUBLIC")
         self.publisher.execute(f"CREATE PUBLICATION link FOR TABLE tick, {', '.join(tables)}")
@@ -82,7 +82,7 @@ class Link:
         self.subscriber.execute(f"""
             CREATE SUBSCRIPTION link CONNECTION {sql.quote(self.server.cluster.conninfo(database="kndb"))}
             PUBLICATION link WITH (create_slot = false, copy_data = false, disable_on_error, enabled = false,
-                                   password_required = false, run_as_owner = {owner != "postgres"});
+                                   password_required = false, run_as_owner = {owner != "postgres"} {options});
             ALTER SUBSCRIPTION link OWNER TO {owner}; ALTER SUBSCRIPTION link ENABLE
         """)
 

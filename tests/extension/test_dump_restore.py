@@ -23,6 +23,7 @@ METHODS = {
     "parallel": ["--jobs=3"],
     "one-transaction": ["--single-transaction"],
     "as-each-owner": ["--use-set-session-authorization"],
+    "with-row-security": ["--use-set-session-authorization", "--enable-row-security"],
 }
 # What a restore must not put back to how a new table would have it.
 ODDITIES = """

@@ -166,3 +166,13 @@ def test_the_records_of_dropped_tables_can_be_erased(server, admin, write_histor
         admin, "SELECT DISTINCT (original_row->'entity_id')::int FROM epistemic.evicted_fact ORDER BY 1"
     )
     assert left == [0, *range(2, 10)]
+
+
+def test_erased_values_leave_the_statistics(admin, layout, column):
+    admin.execute("""
+        INSERT INTO fact (entity_id, attribute, value)
+            SELECT i, 'a', 'secret ' || i FROM generate_series(1, 9) i;
+        CREATE INDEX ON fact (lower(value)); ANALYZE fact; SELECT epistemic.erase('fact', 7, 'asked')
+    """)
+    seen = "SELECT count(*) > 0 FROM pg_stats WHERE histogram_bounds::text LIKE %s"
+    assert (column(admin, seen, "%secret 7%"), column(admin, seen, "%secret 6%")) == ([False], [True])

@@ -13,6 +13,8 @@ COLLATE = "ALTER TABLE fact ALTER value TYPE text COLLATE mine"
 TIES = {
     "a collation": f"{COLLATE}; ALTER EXTENSION tcn ADD COLLATION mine",
     "a collation that is used later": f"ALTER EXTENSION tcn ADD COLLATION mine; {COLLATE}",
+    "a collation that moves": f"""
+        CREATE SCHEMA s; ALTER EXTENSION tcn ADD SCHEMA s; {COLLATE}; ALTER COLLATION mine SET SCHEMA s""",
     "a partition's row type": "ALTER EXTENSION tcn ADD TYPE fact_0",
     "a partition's schema": """
         CREATE SCHEMA s; ALTER EXTENSION tcn ADD SCHEMA s;
@@ -44,6 +46,18 @@ def test_a_session_that_ends_takes_nothing_along_and_leaves_nothing_behind(
     eventually(lambda: column(admin, "SELECT count(*) FROM pg_class WHERE relname = 'scratch'"), [0])
     assert contents(admin, "fact") == before
     assert problems(admin) == []
+
+
+def test_a_failed_slot_index_goes_with_the_temporary_table_that_it_names(server, column):
+    with server.connect("kndb_owner") as owner:
+        owner.execute("CREATE TEMP TABLE scratch ()")
+        with pytest.raises(errors.FeatureNotSupported):
+            owner.execute(
+                "CREATE INDEX CONCURRENTLY ON fact USING epistemic_slot (entity_id)"
+                " WHERE 'scratch'::regclass IS NULL OR entity_id = 1"
+            )
+        owner.execute("DISCARD TEMP")
+        assert column(owner, "SELECT indisvalid FROM pg_index WHERE indrelid = 'fact'::regclass") == [True]
 
 
 def test_a_table_that_is_not_ours_does_go_with_a_temporary_extension(server, column):

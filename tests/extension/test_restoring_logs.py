@@ -80,3 +80,11 @@ def test_the_owner_cannot_keep_a_table_out_of_dumps(server):
         for sql in ("ALTER EXTENSION tcn ADD TABLE fact", "ALTER TABLE plain SET ACCESS METHOD epistemic"):
             with pytest.raises(errors.FeatureNotSupported, match="cannot be a member"):
                 owner.execute(sql)
+
+
+def test_posing_as_a_restore_makes_no_epistemic_materialized_view(server):
+    with server.connect("kndb_writer") as writer:
+        writer.execute("CREATE MATERIALIZED VIEW m AS TABLE fact WITH NO DATA")
+        writer.execute("SET check_function_bodies = off; SELECT set_config('search_path', '', false)")
+        with pytest.raises(errors.FeatureNotSupported, match="materialized view"):
+            writer.execute("ALTER MATERIALIZED VIEW public.m SET ACCESS METHOD epistemic")

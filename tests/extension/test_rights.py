@@ -131,3 +131,11 @@ def test_a_superusers_restore_lends_nothing_to_code_that_runs_as_another(server,
     )
     with pytest.raises(errors.InsufficientPrivilege, match="may not write MEASURED"):
         admin.execute("SELECT public.forge()")
+
+
+def test_a_spent_sequence_stops_no_eviction(admin, column):
+    admin.execute("SELECT setval('epistemic.evicted_fact_audit_id_seq', 9223372036854775807)")
+    admin.execute(
+        "INSERT INTO fact (entity_id, attribute, ep_specificity) SELECT 1, 'a', generate_series(1, 3)"
+    )
+    assert column(admin, "SELECT audit_id FROM epistemic.evicted_fact") == [1, 2]

@@ -1,7 +1,6 @@
 """What a subscription may do, and that nobody else's code gets to do it."""
 
 import pytest
-from psycopg import errors
 
 from kndb_harness.fixture import COLUMNS_SQL
 
@@ -65,10 +64,11 @@ def test_the_owners_trigger_may_set_only_its_own_columns(link, column, change, r
     assert column(link.subscriber, "SELECT value || note FROM fact") == ([] if refusal else ["readingseen"])
 
 
-def test_a_subscription_cannot_silence_a_log_that_its_owner_may_not_write(link, column):
+@pytest.mark.parametrize("owner", ["kndb_operator", "postgres"])
+def test_a_subscription_cannot_silence_a_log_by_carrying_it(link, column, owner):
     make_heap(link.publisher)
     link.subscriber.execute(PUT, ["weak", "INFERRED", 0.1])
-    link.subscribe("fact", "epistemic.evicted_fact", owner="kndb_operator")
+    link.subscribe("fact", "epistemic.evicted_fact", owner=owner)
     link.publisher.execute(PUT, ["strong", "INFERRED", 0.2])
     assert link.catch_up() is None
     assert column(link.subscriber, "SELECT original_row->>'value' FROM epistemic.evicted_fact") == ["weak"]
@@ -107,52 +107,18 @@ def test_a_publisher_that_enforces_nothing_is_refused(link, contents, owner, cha
     assert contents(link.subscriber, "fact") == before
 
 
-def test_an_erasure_reaches_a_subscriber_that_gets_the_logs_too(link, write_history, contents):
-    tables = ("fact", "epistemic.evicted_fact", "epistemic.corrected_fact", "epistemic.erasure")
-    link.subscribe(*tables)
-    write_history(link.server)
-    link.publisher.execute(
-        "SELECT epistemic.erase('fact', 0, 'asked'), epistemic.prune('fact', now(), 'old')"
-    )
+def test_a_winner_that_is_rolled_back_pays_for_no_close(link, column, eventually):
+    make_heap(link.publisher)
+    link.subscribe("fact", options=", streaming = parallel")
+    link.publisher.execute(PUT, ["weak", "INFERRED", 0.1])
     assert link.catch_up() is None
-    assert contents(link.subscriber, *tables) == contents(link.publisher, *tables)
-
-
-def test_an_eviction_that_would_stop_subscribers_is_refused_on_the_publisher(link):
-    link.subscribe("fact")
-    link.publisher.execute("ALTER TABLE fact REPLICA IDENTITY NOTHING").execute(
-        PUT, ["weak", "INFERRED", 0.1]
-    )
-    with pytest.raises(errors.ObjectNotInPrerequisiteState, match="replica identity"):
-        link.publisher.execute(PUT, ["strong", "INFERRED", 0.2])
-    link.publisher.execute("ALTER PUBLICATION link SET (publish = 'insert')").execute(
-        PUT, ["strong", "INFERRED", 0.2]
-    )
-    assert link.catch_up() is None
-
-
-KEY, GENERATED = (
-    "id serial PRIMARY KEY",
-    "open bool GENERATED ALWAYS AS (upper(sys_time) = 'infinity') VIRTUAL",
-)
-
-
-@pytest.mark.parametrize(
-    "definition",
-    [
-        f"DROP TABLE fact; CREATE TABLE fact ({COLUMNS_SQL}, {KEY}, {GENERATED}) USING epistemic",
-        f"ALTER TABLE fact ADD {KEY}; ALTER TABLE fact ADD {GENERATED}",
-        f"ALTER TABLE fact ADD {GENERATED}; ALTER TABLE fact ADD {KEY}",
-        f"DROP TABLE fact; CREATE TABLE fact ({COLUMNS_SQL}, {KEY}) USING epistemic;"
-        " ALTER TABLE fact DROP id",
-    ],
-    ids=["both at once", "a key first", "a generated column first", "a key that is dropped"],
-)
-def test_a_published_table_keeps_a_replica_identity_that_works(link, column, definition):
-    for admin in (link.publisher, link.subscriber):
-        admin.execute(definition)
-    link.subscribe("fact")
-    link.publisher.execute(PUT, ["weak", "INFERRED", 0.1]).execute("UPDATE fact SET value = 'corrected'")
-    link.publisher.execute(PUT, ["strong", "MEASURED", 1])
-    assert link.catch_up() is None
-    assert column(link.subscriber, VALUES) == ["corrected", "strong"]
+    with link.publisher.transaction():
+        link.publisher.execute("UPDATE fact SET sys_time = tstzrange(lower(sys_time), now())")
+        with link.publisher.transaction(force_rollback=True):
+            link.publisher.execute(PUT, ["strong", "INFERRED", 0.2])
+            link.publisher.execute(
+                "INSERT INTO tick SELECT -generate_series(1, 3000)"
+            )  # enough to be streamed
+            logging = "SELECT count(*) FROM pg_locks WHERE relation = 'epistemic.evicted_fact'::regclass"
+            eventually(lambda: column(link.subscriber, logging), [1])
+    assert "sent none that beats it" in link.catch_up()

@@ -104,7 +104,7 @@ def test_a_broken_page_is_reported(start, problems, column, relation):
             assert problems(admin) == ["unreadable" if relation == "fact" else "index"]
 
 
-def test_imported_history_is_mentioned_and_is_no_problem(server, admin, write_history, problems):
+def test_imported_history_is_warned_of_and_is_no_problem(server, admin, write_history, problems):
     write_history(server)
     admin.execute("CREATE TABLE copied USING epistemic AS TABLE fact")
     notices = []

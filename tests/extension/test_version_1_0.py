@@ -134,9 +134,13 @@ def test_the_update_takes_back_what_came_without_a_grant(old, column):
         admin.execute("""
             SET ROLE installer;
             ALTER DEFAULT PRIVILEGES GRANT ALL ON FUNCTIONS TO kndb_writer;
-            ALTER DEFAULT PRIVILEGES GRANT ALL ON TYPES TO kndb_writer;
+            ALTER DEFAULT PRIVILEGES GRANT ALL ON TYPES TO kndb_writer WITH GRANT OPTION;
             ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO kndb_writer;
             CREATE EXTENSION epistemic; SELECT epistemic.entitle('kndb_sensor', 'MEASURED');
+            RESET ROLE; GRANT CREATE ON SCHEMA public TO kndb_writer; SET ROLE kndb_writer;
+            GRANT USAGE ON DOMAIN epistemic.measured_writer TO kndb_operator;
+            CREATE FUNCTION trap() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'ran'; END $$;
+            CREATE TRIGGER trap AFTER UPDATE ON epistemic.evicted_fact EXECUTE FUNCTION trap();
             RESET ROLE; REASSIGN OWNED BY installer TO kndb_owner
         """)
     install_new_library(old)
@@ -149,7 +153,9 @@ def test_the_update_takes_back_what_came_without_a_grant(old, column):
     warnings = []
     with old.connect(database="fresh") as admin:
         admin.add_notice_handler(lambda notice: warnings.append(notice.message_primary))
-        admin.execute("ALTER EXTENSION epistemic UPDATE")
+        with pytest.raises(errors.InsufficientPrivilege, match=r"trap.*no superuser owns"):
+            admin.execute("ALTER EXTENSION epistemic UPDATE")
+        admin.execute("DROP FUNCTION trap CASCADE; ALTER EXTENSION epistemic UPDATE")
     assert any(
         "rights on epistemic.evicted_fact may have come from default privileges" in text for text in warnings
     )
@@ -157,6 +163,7 @@ def test_the_update_takes_back_what_came_without_a_grant(old, column):
         ("kndb_sensor", "MEASURED"),
         ("kndb_writer", "INFERRED"),
         ("kndb_owner", "INFERRED"),
+        ("kndb_operator", "INFERRED"),
     ]:
         with old.connect(role, "fresh") as session:
             assert column(session, kind) == [expected]

@@ -10,6 +10,7 @@ PERIODS = {
     "ever earlier": "tstzrange(to_timestamp(-i), NULL)",
     "side by side": "tstzrange(to_timestamp(i), to_timestamp(i + 1))",
     "instants": "tstzrange(to_timestamp(i), to_timestamp(i), '[]')",
+    "an instant and a period by turns": "tstzrange(to_timestamp(-i % 2), to_timestamp(i % 2), '[]')",
     "random starts": "tstzrange(to_timestamp(hashint4(i)), NULL)",
     "a few periods at random": "tstzrange(to_timestamp(hashint4(i) % 9), to_timestamp(hashint4(i) % 9 + 3))",
 }
