@@ -30,7 +30,7 @@ EPISTEMIC_GUARD(frozen_history, HARDENED, "UPDATE cannot change a slot, a sys_ti
 EPISTEMIC_GUARD(corrections, HARDENED, "changing value, sources or valid_time takes entitlement and passes the rules and the lattice")
 EPISTEMIC_GUARD(private_audit, HARDENED, "writers have no rights on the audit log")
 EPISTEMIC_GUARD(truncate, HARDENED, "a table that holds rows cannot be truncated")
-EPISTEMIC_GUARD(rewrite, HARDENED, "a table rewrite copies the nine columns unchanged into logged storage")
+EPISTEMIC_GUARD(rewrite, HARDENED, "a table rewrite copies every row's nine columns unchanged into logged storage")
 EPISTEMIC_GUARD(access_method, HARDENED, "a table cannot be moved to another access method")
 EPISTEMIC_GUARD(shape, HARDENED, "the nine columns cannot be renamed, dropped or retyped")
 EPISTEMIC_GUARD(inheritance, HARDENED, "inheritance and partitioning cannot add, remove or split facts")
