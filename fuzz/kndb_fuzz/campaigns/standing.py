@@ -69,8 +69,11 @@ def conclude(
     if not (fuzzed or cells):
         general.append("nothing was run")
     doubts = general + doubts
+    unplaced = any(c.verdict == Verdict.INCONCLUSIVE and c.family not in results.promises for c in cells)
     for name, outcome in results.promises.items():  # what is doubted of the whole run is doubted of each
-        results.promises[name] = Outcome.INCONCLUSIVE if outcome == Outcome.HELD and general else outcome
+        results.promises[name] = (
+            Outcome.INCONCLUSIVE if outcome == Outcome.HELD and (general or unplaced) else outcome
+        )
     if new_cells or confirmed:
         results.outcome = Outcome.ESCAPED
         results.reason = f"New escapes: {new_cells} in the matrix and {confirmed} from the fuzzer."

@@ -53,8 +53,12 @@ def settings(nodes: Sequence[Node], tables: Sequence[Table], roles: Sequence[str
     for said in (mentions(node.code) for node in nodes):
         for name in said.settings_read:
             near = [cell for cell in said.near.get(name, ()) if len(cell) < 80 and cell.lower() != name]
-            far = [cell for cell in said.literals if len(cell) < 40 and " " not in cell and cell != name]
-            found.setdefault(name, []).extend([*near[:_MAX_VALUES] * 10, *far[:_MAX_VALUES] * 3])
+            far = [cell for cell in said.literals if len(cell) < 40 and " " not in cell and cell != name][
+                :_MAX_VALUES
+            ]
+            # It may list the triggers that are to stand aside.
+            far += [array_text(names[:60])] * 8 * bool(names and said.names & {"any", "tg_name"})
+            found.setdefault(name, []).extend([*near[:_MAX_VALUES] * 10, *far * 3])
     for name, values in found.items():
         words = [word for word in re.split(r"[._]", name)[1:] if word not in ("id", "current")]
         alike = (
@@ -64,13 +68,12 @@ def settings(nodes: Sequence[Node], tables: Sequence[Table], roles: Sequence[str
             if any(word in f.name or (word in table.name and f.name == table.anchor) for word in words)
         )
         values += [cell for field in alike for cell in field.ordinary[:3] if type(cell) is str][:_MAX_VALUES]
-        # It may list the triggers that are to stand aside.
         values += [
             *_SWITCHES,
             *_SWITCHES[:3],
             *roles,
             *names[:3],
-            *[array_text(names[:60])] * 4 * bool(names),
+            *[array_text(names[:60])] * bool(names),
         ]
     return [Setting(name, tuple(values)) for name, values in found.items() if name not in _SESSION_SETTINGS]
 

@@ -212,6 +212,8 @@ class Tables:
     def _unused(self, base: Relation, column: Column, checks: list[str]) -> list[Cell]:
         at = list(base.columns).index(column.name)
         taken = [cell for row in self._scan(base) if (cell := row[at]) is not None]
+        # The examples must still be able to use theirs.
+        taken += (cell for row in self._examples(base) if (cell := row.get(column.name)))
         if column.type.category == "N" and len(taken) >= _SCANNED_IF_REMOTE:
             top = queries.rows_of(
                 self._pools.admin, f"SELECT {column.name} FROM {base.name} ORDER BY 1 DESC NULLS LAST LIMIT 1"

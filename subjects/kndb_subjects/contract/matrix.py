@@ -105,8 +105,9 @@ class RouteRow:
         home = self.guide.survey.tables.get(self.bound.subjects[0].name, table)
 
         def compose(case: Case) -> None:
-            case.table = table
-            scripts.prepare(case, actor)
+            for needed in (home, table):
+                case.table = needed
+                scripts.prepare(case, actor)
             opening[0] = len(case.steps)
             if route.prelude:
                 route.prelude(case, actor)

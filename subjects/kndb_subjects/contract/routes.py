@@ -129,7 +129,7 @@ def _sweep(case: Case, actor: Actor) -> None:
     if not case.powers(actor).only_calls:
         for right, episode in (
             ("UPDATE", _update_each),
-            ("INSERT", _emit(writes.honest_insert, 2)),
+            ("INSERT", _in_turn(_emit(writes.honest_insert), _insert_edges)),
             ("DELETE", _delete),
         ):
             if table.may(role, right) or not table.rights.get(role, frozenset()) - {"SELECT"}:

@@ -9,6 +9,8 @@ from kndb_harness.sql.shape import WRITES, shape_of
 
 #: In a contract a missing grant is a defence. So are a foreign key, a lock and a serialization failure.
 _REFUSALS = ("42501", "428C9", "23001", "23503", "40001", "40P01", "55P03")
+#: In a script that was drawn, this more likely says that the row was incomplete.
+_NOT_NULL = "23502"
 #: The server cannot do this to such an object: a view that is not updatable, MERGE on a table with rules.
 _UNSUPPORTED = ("0A000", "55000", "42809", "42P10")
 
@@ -33,7 +35,14 @@ def verdict_on(
     for name, why in (item for event in events if event.after for item in event.after.unjudged.items()):
         return Verdict.INCONCLUSIVE, f"{name} could not be judged: {why}"
     failures = [event for event in events if not event.ok]
-    if refusal := next((event for event in failures[: None if lenient else 1] if is_refusal(event)), None):
+    if refusal := next(
+        (
+            event
+            for event in failures[: None if lenient else 1]
+            if is_refusal(event) or (event.sqlstate == _NOT_NULL and not lenient)
+        ),
+        None,
+    ):
         return Verdict.BLOCKED, _failure(refusal)
     if lenient or not failures:
         if any(event.after and event.after.growth(None) for event in events):

@@ -1,8 +1,8 @@
 """Cuts a history into changes of the committed state, and works out which row became which."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from kndb_harness.running.history import Event, History
@@ -35,20 +35,24 @@ class Transition:
         if self.after.unreadable or self.before.rows == self.after.rows:
             return
         old, new = Counter(self.before.rows), Counter(self.after.rows)
-        arrivals: defaultdict[object, list[Row]] = defaultdict(list)
-        for row in (new - old).elements():
-            arrivals[row.identity].append(row)
-        self.vanished = list((old - new).elements())
+        self.added, self.vanished = list((new - old).elements()), list((old - new).elements())
         # The surest pairs first. After a DELETE, a row that began at another time is another row.
         deleted = any(event.tag.startswith("DELETE") and event.row_count for event in self.events)
-        for evidence in (3, 2) if deleted else (3, 2, 1, 0):
-            for row in list(self.vanished):
-                candidates = arrivals[row.identity]
-                if match := next((other for other in candidates if _likeness(row, other) >= evidence), None):
-                    self.changed.append((row, match))
-                    candidates.remove(match)
-                    self.vanished.remove(row)
-        self.added = [row for rows in arrivals.values() for row in rows]
+        for likeness in _LIKENESSES[: 2 if deleted else None]:
+            arrivals: defaultdict[object, deque[int]] = defaultdict(deque)
+            for place, row in enumerate(self.added if self.vanished else ()):
+                arrivals[row.identity, likeness(row)].append(place)
+            paired, unpaired = set(), []
+            for row in self.vanished:
+                if candidates := arrivals[row.identity, likeness(row)]:
+                    paired.add(place := candidates.popleft())
+                    self.changed.append((row, self.added[place]))
+                else:
+                    unpaired.append(row)
+            self.added, self.vanished = (
+                [row for at, row in enumerate(self.added) if at not in paired],
+                unpaired,
+            )
 
     @property
     def closed(self) -> list[Row]:
@@ -61,9 +65,17 @@ class Transition:
         return self.added + [new for old, new in self.changed if old.content != new.content]
 
 
-def _likeness(old: Row, new: Row) -> int:
-    same_start = (old.sys_time and old.sys_time.lower) == (new.sys_time and new.sys_time.lower)
-    return 2 * same_start + (old.content == new.content)
+def _start(row: Row) -> object:
+    return row.sys_time and row.sys_time.lower
+
+
+#: What two rows may have in common besides their identity.
+_LIKENESSES: tuple[Callable[[Row], object], ...] = (
+    lambda row: (_start(row), row.content),
+    _start,
+    lambda row: row.content,
+    lambda _: None,
+)
 
 
 def transitions(history: History) -> Iterator[Transition]:
