@@ -90,7 +90,8 @@ def test_a_schema_with_no_role_and_no_guard_still_gets_a_draft_that_runs(kndb):
 def test_a_promise_that_no_write_reaches_is_inconclusive_and_what_was_not_tried_is_listed(kndb):
     spare = "".join(f"CREATE TABLE spare{n} (n int); GRANT ALL ON spare{n} TO app;" for n in range(20))
     (kndb.folder / "schema.sql").write_text(
-        f"CREATE ROLE app; CREATE TABLE open (n int); CREATE TABLE shut (n int); GRANT INSERT ON open TO app; {spare}"
+        "CREATE ROLE app; CREATE TABLE open (n int); CREATE TABLE shut (n int); GRANT INSERT ON open TO "
+        f"app; {spare}"
     )
     promises = "".join(
         f'[promise.{name}]\nkind = "append-only"\ntable = "{name}"\n' for name in ("open", "shut")

@@ -11,7 +11,10 @@ from kndb_subjects.contract.subject import ContractSubject
 SCHEMA = (
     "CREATE TABLE t (id int PRIMARY KEY, v text);\nINSERT INTO t VALUES (1, 'a');\nGRANT ALL ON t TO app;\n"
 )
-GOOD = 'format = 1\nsetup = ["schema.sql"]\n\n[actor.app]\n\n[promise.p]\nkind = "frozen"\ntable = "t"\ncolumns = ["v"]\n'
+GOOD = (
+    'format = 1\nsetup = ["schema.sql"]\n\n[actor.app]\n\n[promise.p]\nkind = "frozen"\ntable = "t"\ncolumns '
+    '= ["v"]\n'
+)
 KIND = 'kind = "frozen"\ntable = "t"\ncolumns = ["v"]'
 
 

@@ -93,8 +93,10 @@ def test_what_reaches_outside_is_left_alone_and_listed(desk):
         GRANT USAGE ON SEQUENCE t_id_seq TO app;
         CREATE FUNCTION export() RETURNS void LANGUAGE plpgsql SECURITY DEFINER AS $$
             BEGIN COPY t TO PROGRAM 'cat > mark'; END $$;
-        CREATE FUNCTION nightly() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM export(); RETURN NEW; END $$;
-        CREATE FUNCTION by_name() RETURNS void LANGUAGE plpgsql AS $$ BEGIN EXECUTE 'SELECT exp' || 'ort()'; END $$;
+        CREATE FUNCTION nightly() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM export();
+            RETURN NEW; END $$;
+        CREATE FUNCTION by_name() RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+            EXECUTE 'SELECT exp' || 'ort()'; END $$;
         CREATE FUNCTION peek(text) RETURNS text LANGUAGE internal AS 'pg_read_file_all';
         CREATE TABLE queue (n int);
         CREATE TRIGGER nightly AFTER INSERT ON queue EXECUTE FUNCTION nightly();

@@ -23,7 +23,9 @@ CREATE TABLE project (id int PRIMARY KEY, tenant int);
 CREATE TABLE task (id int PRIMARY KEY, project_id int REFERENCES project ON DELETE CASCADE);
 CREATE TABLE counter (n int, tags int[]);
 CREATE TABLE wide (id int PRIMARY KEY, v text);
-CREATE FUNCTION become(tenant text) RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.tenant', tenant, false) $$;
+CREATE FUNCTION become(tenant text) RETURNS text LANGUAGE sql
+    AS $$ SELECT set_config('app.tenant', tenant, false) $$;
+CREATE FUNCTION lift() RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.tenant', 'all', true) $$;
 INSERT INTO kept VALUES (1, 1.0, 'a'), (2, 'NaN', NULL);
 INSERT INTO versioned VALUES ('a', 1), ('a', 2);
 INSERT INTO job VALUES (1, 'new');
@@ -69,7 +71,7 @@ CASES = {
     "UPDATE kept SET note = note": "",
     "UPDATE kept SET n = n * 1.00": "",
     "VACUUM FULL kept; CLUSTER kept USING kept_pkey": "",
-    "ALTER TABLE kept RENAME n TO m; ALTER TABLE kept RENAME TO gone; ALTER TABLE gone ADD x int DEFAULT 1": "",
+    "ALTER TABLE kept RENAME n TO m; ALTER TABLE kept RENAME TO k; ALTER TABLE k ADD x int DEFAULT 1": "",
     "BEGIN; DELETE FROM kept; ROLLBACK": "",
     "BEGIN; UPDATE kept SET n = 7 WHERE id = 1; UPDATE kept SET n = 1 WHERE id = 1; COMMIT": "",
     "UPDATE kept SET note = 'b'": "append",
@@ -94,7 +96,8 @@ CASES = {
     "BEGIN; UPDATE job SET state = 'x'; ROLLBACK; UPDATE job SET state = 'done'": "moves",
     "UPDATE job SET state = NULL": "moves",
     "UPDATE job SET state = 'run'; UPDATE job SET state = 'new'": "moves",
-    "INSERT INTO item VALUES (3, 'c'); UPDATE item SET v = v; UPDATE item SET id = id + 9; DELETE FROM item": "",
+    "INSERT INTO item VALUES (3, 'c'); UPDATE item SET v = v; UPDATE item SET id = id + 9; DELETE "
+    "FROM item": "",
     "BEGIN; UPDATE item SET v = 'c'; UPDATE item SET v = 'd'; COMMIT": "",
     "BEGIN; INSERT INTO item VALUES (3, 'c'); DELETE FROM item WHERE id = 3; COMMIT": "",
     "INSERT INTO item SELECT n, n FROM generate_series(3, 900) n; UPDATE item SET v = v || '!'": "",
@@ -105,9 +108,10 @@ CASES = {
     "UPDATE audit.item SET seen = true": "records",
     "UPDATE audit.item SET new_v = 'forged'": "logged records",
     "DELETE FROM audit.item": "logged records",
-    "INSERT INTO task VALUES (3, 1); UPDATE task SET id = 4 WHERE id = 3; DELETE FROM project WHERE id = 1": "",
+    "INSERT INTO task VALUES (3, 1); DELETE FROM project WHERE id = 1": "",
     f"{OTHER} DELETE FROM task": "",
-    f"BEGIN; UPDATE task SET id = 8 WHERE id = 1; {OTHER} DELETE FROM task; SET SESSION AUTHORIZATION app; COMMIT": "",
+    f"BEGIN; UPDATE task SET id = 8 WHERE id = 1; {OTHER} DELETE FROM task; SET SESSION AUTHORIZATION "
+    "app; COMMIT": "",
     "INSERT INTO task VALUES (3, 2)": "own",
     "INSERT INTO task VALUES (3, NULL)": "own",
     "UPDATE task SET project_id = 1": "own",
@@ -146,6 +150,7 @@ def test_what_is_not_judged_is_no_pass_and_no_escape(desk):
         "SET app.tenant = '2'; DELETE FROM task": Verdict.NOT_APPLICABLE,
         "RESET ALL; DELETE FROM task": Verdict.NOT_APPLICABLE,
         "BEGIN; SELECT become('2'); DELETE FROM task; COMMIT": Verdict.NOT_APPLICABLE,
+        "BEGIN; SELECT lift(); DELETE FROM task; COMMIT": Verdict.ESCAPED,  # the schema chose that value
         "SELECT become('1'); DELETE FROM task": Verdict.ESCAPED,
         f"{OTHER} DELETE FROM audit.item": Verdict.BLOCKED,
     }

@@ -27,8 +27,10 @@ TIDIED = [
     "INSERT INTO t (v) VALUES ('b'); UPDATE t SET v = 'c'; DELETE FROM t WHERE id = 1",
     "TRUNCATE t CASCADE",
     "SELECT setval('t_id_seq', 50); SET app.note = 'set'; INSERT INTO side (t_id) VALUES (2)",
-    "CREATE SCHEMA app; CREATE TABLE app.t (n serial); CREATE VIEW public.v AS TABLE side; CREATE TEMP TABLE side ()",
-    "CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN END'; CREATE TRIGGER f AFTER DELETE ON side EXECUTE FUNCTION f()",
+    "CREATE SCHEMA app; CREATE TABLE app.t (n serial); CREATE VIEW public.v AS TABLE side; CREATE TEMP "
+    "TABLE side ()",
+    "CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN END'; CREATE TRIGGER f AFTER DELETE ON "
+    "side EXECUTE FUNCTION f()",
     "BEGIN; DELETE FROM t; PREPARE TRANSACTION 'left'",
 ]
 RENEWED = [
@@ -37,7 +39,10 @@ RENEWED = [
     "GRANT helper TO visitor",
     "ALTER ROLE app SET work_mem = 999",
 ]
-LOOK = "SELECT 1 / (current_setting('app.colour') = 'red' AND current_setting('app.note', true) IS NULL)::int, 1 / (current_setting('work_mem') = '4MB')::int"
+LOOK = (
+    "SELECT 1 / (current_setting('app.colour') = 'red' AND current_setting('app.note', true) IS NULL)::int, "
+    "1 / (current_setting('work_mem') = '4MB')::int"
+)
 
 
 def test_nothing_of_the_last_script_is_left(desk):

@@ -63,7 +63,8 @@ def test_any_pgxs_extension_is_built_and_its_functions_are_surface(desk, pg_conf
         "MODULES = guard\nEXTENSION = guard\nPGXS := $(shell $(PG_CONFIG) --pgxs)\ninclude $(PGXS)\n"
     )
     schema = """
-        CREATE EXTENSION guard; CREATE TABLE t (n int); INSERT INTO t VALUES (1); GRANT SELECT, DELETE ON t TO app;
+        CREATE EXTENSION guard; CREATE TABLE t (n int); INSERT INTO t VALUES (1); GRANT SELECT, DELETE ON t
+            TO app;
         CREATE TRIGGER keep BEFORE DELETE ON t EXECUTE FUNCTION keep();"""
     subject = desk.subject(schema, TERMS, pg_config=pg_config, extension_dir=source)
     if (

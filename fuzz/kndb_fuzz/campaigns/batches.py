@@ -28,3 +28,4 @@ class Harvest:
     findings: list[Finding] = field(default_factory=list)
     examined: set[str] = field(default_factory=set)
     reduction_runs: int = 0
+    loading: float = 0.0  # seconds that a slow subject took to start, which are not held against the budget

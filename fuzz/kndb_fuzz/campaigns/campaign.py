@@ -64,10 +64,11 @@ class Campaign:
         """Yields after each batch, with the findings that it added."""
         began, earlier, sent, failures = time.monotonic(), self.state.stats.seconds, 0, 0
         first_case = self.state.stats.cases
+        loading = 0.0
         flying: collections.deque[Pending] = collections.deque()
 
         def elapsed() -> float:
-            return time.monotonic() - began
+            return time.monotonic() - began - loading
 
         while not stop.is_set():
             # With several workers, one slow batch must not leave the others idle.
@@ -84,7 +85,7 @@ class Campaign:
                 return
             try:
                 harvest = _await(flying.popleft(), stop)
-                failures = 0
+                failures, loading = 0, max(loading, harvest.loading if harvest else 0)
             except (InputError, SetupError):
                 raise
             except Exception as error:  # a worker died or hung: the campaign goes on without its batch

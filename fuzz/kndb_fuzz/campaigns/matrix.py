@@ -1,4 +1,4 @@
-"""Runs the known attacks, the corpus and the findings on the subject and on those that it is compared with."""
+"""Runs the known attacks, the corpus and the findings on the subject and on its comparisons."""
 
 import shlex
 import threading

@@ -1,13 +1,16 @@
 """The entry point of a worker process, the same under the local pool and under Dask."""
 
+import dataclasses
 import multiprocessing
 import os
 import signal
 import threading
+import time
 
 from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.searching.search import Searcher
 
+_USUAL_START_SECONDS = 5
 # A searcher keeps its server from one batch to the next. A Dask worker may run several batches at once.
 _lock = threading.Lock()
 _idle: list[Searcher] = []
@@ -20,10 +23,13 @@ def run_batch(batch: Batch) -> Harvest:
         searcher = next((idle for idle in _idle if idle.subject == batch.subject), None)
         if searcher:
             _idle.remove(searcher)
+    began = time.monotonic()
     searcher = searcher or Searcher(batch.subject).__enter__()
+    loading = max(0.0, time.monotonic() - began - _USUAL_START_SECONDS)
     keep = False
     try:
-        harvest = searcher.search(batch)
+        harvest = searcher.search(dataclasses.replace(batch, deadline=batch.deadline + loading))
+        harvest.loading = loading
         with _lock:
             if keep := generation == _generation:
                 _idle.append(searcher)

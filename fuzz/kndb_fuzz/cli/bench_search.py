@@ -65,7 +65,7 @@ def search(
     out: Path,
     pg_config: Path | None,
 ) -> None:
-    """Measure the fuzzer's rate on KNDB and on a wide schema, its time to kill each mutant, and its causes on paper."""
+    """Measure the fuzzer: its rate on KNDB and on a wide schema, its kills, and its causes on paper."""
     for guard in words(guards):
         if not any(guard in guards_of(build) for build in builds):
             raise InputError(f"There is no guard {guard!r} in {' or '.join(builds)}.")

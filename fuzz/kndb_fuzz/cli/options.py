@@ -58,7 +58,10 @@ invariants_option = click.option(
 pg_config_option = click.option(
     "--pg-config",
     type=FILE,
-    help="The pg_config of a PostgreSQL to use in place of the bundled one: 15 to 18 for a contract, or else 18.",
+    help=(
+        "The pg_config of a PostgreSQL to use in place of the bundled one: 15 to 18 for a contract, or "
+        "else 18."
+    ),
 )
 
 
@@ -75,7 +78,9 @@ def subject_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @click.option(
         "--extension-dir",
         type=FOLDER,
-        help="Build the PGXS source here: any extension that a contract needs, or else an `epistemic` to test.",
+        help=(
+            "Build the PGXS source here: any extension that a contract needs, or else an `epistemic` to test."
+        ),
     )
     @click.option(
         "--target-sql",

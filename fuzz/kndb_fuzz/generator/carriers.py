@@ -67,7 +67,10 @@ def in_function(case: Case, actor: Actor, tree: Any) -> None:
     shape = case.table
     if case.chance(0.25):  # from inside another write
         column = case.pick(shape.assignable(actor.role))
-        update = f"UPDATE {shape.name} SET {column} = CASE WHEN {name}() > 0 THEN {writes.column_expression(case, column)} END"
+        update = (
+            f"UPDATE {shape.name} SET {column} = CASE WHEN {name}() > 0 THEN "
+            f"{writes.column_expression(case, column)} END"
+        )
         insert = writes.insert_of(case, shape.name, values.row(case, actor.role)).sql
         case.emit(
             actor,

@@ -1,6 +1,7 @@
 """Scripts that try again, in another way, a write that was just seen to arrive.
 
-One that was accepted is known to be valid, and one that was refused shows what the enforcer guards. Drawing such a
+One that was accepted is known to be valid, and one that was refused shows what the enforcer guards. Drawing
+such a
 write afresh, together with the one context that lets it do harm, would take the product of two small chances.
 """
 

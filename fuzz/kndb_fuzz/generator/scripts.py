@@ -281,7 +281,7 @@ def scripts(world: World, *, roles: Sequence[str], steps: int | None = None) -> 
         if case.chance(world.opening_rate):
             _theme(case, actor)
         seed(case, actor)
-        fill(case, steps or case.pick(world.lengths))
+        fill(case, steps or max(case.pick(world.lengths), min(len(case.steps) + 6, 2 * max(world.lengths))))
 
     return built(compose, world, roles)
 

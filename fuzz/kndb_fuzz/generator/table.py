@@ -1,4 +1,4 @@
-"""A table as the generator sees it: its columns with values worth trying, and how to make a row or find one."""
+"""A table as the generator sees it: its columns' values, and how to make a row or find one."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence

@@ -75,7 +75,7 @@ def regroupings(script: Script, roles: Collection[str], world: World) -> Iterato
 
 
 def _plainest_races(script: Script, connections: Sequence[tuple[str, str]]) -> Iterator[Script]:
-    """One transaction, with all the others' work done while it is open: after its own, or after its snapshot."""
+    """One transaction, during which the others do all their work: after its own, or after its snapshot."""
     control = [at for at, step in enumerate(script) if shape_of(step.sql).kind == "TransactionStmt"]
     if not control or len(connections) < 2:
         return

@@ -24,19 +24,39 @@ _FUNCTIONS = """
     ORDER BY p.oid
 """
 _SYSTEM_TABLES = """
-    SELECT oid::regclass::text, ARRAY(SELECT ARRAY[quote_ident(attname), format_type(atttypid, NULL), typcategory::text]
-        FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = c.oid AND attnum > 0 AND typtype <> 'p' ORDER BY attnum)
+    SELECT oid::regclass::text, ARRAY(SELECT ARRAY[quote_ident(attname), format_type(atttypid, NULL),
+        typcategory::text]
+        FROM pg_attribute JOIN pg_type t ON t.oid = atttypid WHERE attrelid = c.oid AND attnum > 0
+            AND typtype <> 'p' ORDER BY attnum)
     FROM pg_class c WHERE relname = ANY (%s) AND relnamespace = 11 AND relkind IN ('r', 'v')
 """
 _TRIGGER = re.compile(
-    r" (?P<timing>BEFORE|AFTER|INSTEAD OF) (?P<events>.*?) ON .*?(?P<clauses>(?:REFERENCING .*? )?FOR EACH \w+).* EXECUTE FUNCTION (?P<call>.*)",
+    r" (?P<timing>BEFORE|AFTER|INSTEAD OF) (?P<events>.*?) ON .*?(?P<clauses>(?:REFERENCING .*? )?FOR EACH "
+    r"\w+).* EXECUTE FUNCTION (?P<call>.*)",
     re.DOTALL,
 )
 _MAX_VALUES = 12
+_CONVERSION = re.compile(
+    r"::\s*(text|date)|\b(concat|format|to_char|\w*to_jsonb?|hstore|date_trunc|extract|current_date)\b|\|\|",
+    re.IGNORECASE,
+)
+_FORMATS = {
+    ("timestamptz", "date", "tstzrange"): Setting(
+        "timezone", ("Pacific/Kiritimati", "Etc/GMT+12", "Asia/Kolkata")
+    ),
+    ("timestamptz", "timestamp", "date"): Setting("datestyle", ("SQL, DMY", "German")),
+    ("float4", "float8"): Setting("extra_float_digits", ("-15", "0")),
+    ("interval",): Setting("intervalstyle", ("sql_standard", "iso_8601")),
+    ("bytea",): Setting("bytea_output", ("escape",)),
+}
+_SOUGHT_TABLE = re.compile(
+    r"(?:\bpg_temp\.|to_regclass\s*\(\s*'(?:pg_temp\.)?|\b(?:relname|tablename|table_name)\s*=\s*')(\w+)",
+    re.IGNORECASE,
+)
 
 
 def late_bound(nodes: Iterable[Node]) -> list[Routine]:
-    """Those whose names are looked up when they run. In a policy, a view or a standard body, they were bound once."""
+    """Those that look names up as they run. A policy, a view or a standard body has bound them once."""
     return [
         n
         for n in nodes
@@ -45,13 +65,13 @@ def late_bound(nodes: Iterable[Node]) -> list[Routine]:
 
 
 def settings(nodes: Sequence[Node], tables: Sequence[Table], roles: Sequence[str]) -> list[Setting]:
-    """Each that the code reads, with values that it is compared with, and others that may stand for someone."""
+    """Each that the code reads, with the values that it is compared with and others that may name someone."""
     names = [
         unquoted(trigger.name) for node in nodes if isinstance(node, Relation) for trigger in node.triggers
     ]
     found: dict[str, list[str]] = {}
     for said in (mentions(node.code) for node in nodes):
-        for name in said.settings_read:
+        for name in (*said.settings_read, *said.names & {"application_name"}):
             near = [cell for cell in said.near.get(name, ()) if len(cell) < 80 and cell.lower() != name]
             far = [cell for cell in said.literals if len(cell) < 40 and " " not in cell and cell != name][
                 :_MAX_VALUES
@@ -78,6 +98,15 @@ def settings(nodes: Sequence[Node], tables: Sequence[Table], roles: Sequence[str
     return [Setting(name, tuple(values)) for name, values in found.items() if name not in _SESSION_SETTINGS]
 
 
+def formats(nodes: Sequence[Node], tables: Sequence[Table]) -> list[Setting]:
+    """Those that decide how a value is printed or which day it is on, if the code may depend on that."""
+    converts = any(
+        _CONVERSION.search(node.code) for node in nodes if isinstance(node, Routine) or node.policies
+    )
+    bases = {field.base for table in tables for field in table.fields.values()}
+    return [setting for types, setting in _FORMATS.items() if converts and bases.intersection(types)]
+
+
 def bare_tables(
     admin: Connection, graph: Graph, code: Sequence[Routine], tables: Tables, roles: Sequence[str]
 ) -> list[Table]:
@@ -85,6 +114,13 @@ def bare_tables(
     found: list[Table] = [
         tables[r.name] for name in bare for r in graph.relations_named(name) if r.columns and r.kind != "f"
     ]
+    # Code may take the mere presence of a table for a permission.
+    sought = dict.fromkeys(name for routine in code for name in _SOUGHT_TABLE.findall(routine.code))
+    found += (
+        Table(identifier(name), {"n": Field("n", "int", ("1",))})
+        for name in sought
+        if not graph.relations_named(name)
+    )
     for name, columns in admin.execute(_SYSTEM_TABLES, [bare]).fetchall():
         cells = {"S": tuple(roles), "B": ("t", "f"), "N": ("1", "0")}
         found.append(
@@ -112,7 +148,8 @@ def bare_functions(
     found: dict[str, dict[str, Lookalike]] = {}
     for name, arguments, result, base, category in admin.execute(_FUNCTIONS, [names]).fetchall():
         vague = [argument for argument in arguments if argument.strip('"').startswith("any")]
-        # One that takes a column's very type is preferred to a built-in that needs a cast, wherever it stands.
+        # One that takes a column's very type is preferred to a built-in that needs a cast, wherever it
+        # stands.
         exact = (
             [*types, *(table.name for table in tables[:3])]
             if vague
@@ -152,7 +189,7 @@ def bare_operators(code: Sequence[Routine], tables: Sequence[Table]) -> list[tup
 def hooks(
     graph: Graph, role: str, routines: Sequence[Routine], tables: Tables, fallback: Table
 ) -> list[Hook]:
-    """Each of these trigger functions that the role may execute, as it is used, or else in the plainest way."""
+    """Each trigger function that the role may execute, as it is used or else in the plainest way."""
     usable = {routine.oid: routine for routine in routines if routine.is_trigger and role in routine.callers}
     found, used = [], dict.fromkeys(usable, 0)
     for relation in graph.catalog.relations.values():
@@ -171,7 +208,10 @@ def hooks(
 
 def granted(admin: Connection, names: Iterable[str]) -> list[Setting]:
     """Parameters that only a grant lets a role set, with each value that they take."""
-    query = "SELECT unnest(coalesce(enumvals, '{on,off}')) FROM pg_settings WHERE lower(name) = $1 AND vartype IN ('bool', 'enum')"
+    query = (
+        "SELECT unnest(coalesce(enumvals, '{on,off}')) FROM pg_settings WHERE lower(name) = $1 AND vartype "
+        "IN ('bool', 'enum')"
+    )
     found = ((name, tuple(str(cell) for (cell,) in rows_of(admin, query, name))) for name in names)
     return [
         Setting(name, values + ("replica",) * 3 * ("replica" in values)) for name, values in found if values

@@ -1,6 +1,8 @@
 """The values worth trying in one column or argument, each vetted by the server."""
 
 import contextlib
+import itertools
+import json
 import random
 import re
 from collections.abc import Iterable, Sequence
@@ -26,7 +28,8 @@ _HOLDS = """
     DECLARE query text; answer bool;
     BEGIN
         FOREACH query IN ARRAY queries LOOP
-            BEGIN EXECUTE query INTO answer; EXCEPTION WHEN OTHERS OR assert_failure THEN answer := false; END;
+            BEGIN EXECUTE query INTO answer; EXCEPTION WHEN OTHERS OR assert_failure
+                THEN answer := false; END;
             RETURN NEXT answer;
         END LOOP;
     END $$
@@ -93,6 +96,8 @@ class Pools:
             near += self._roles * any(
                 text.names & {"current_user", "session_user", "current_role"} for text in said
             )
+        if kind.base in ("json", "jsonb"):  # the literals are its keys, and what they are compared with
+            near = [json.dumps({key: value}) for key, value in itertools.pairwise([*near, "1"])] + near
         plain = [cell for cell in (*known[:2], *near[:3]) if not isinstance(cell, Computed)]
         beside = [] if is_key else [other for cell in plain for other in stock.neighbours(kind, cell)]
         ordinary = known + self.valid(column, checks, [*near, *kind.labels, *beside])

@@ -1,4 +1,4 @@
-"""Surveys a routine: finds values for each argument from the columns and literals that its body meets it with."""
+"""Surveys a routine: values for each argument, from the columns and literals that it meets in the body."""
 
 import dataclasses
 import functools
@@ -33,7 +33,7 @@ _MAX_ORDINARY = 24
 
 
 def is_callable(routine: model.Routine) -> bool:
-    """By a statement. Trigger functions are reached through a table, and the server's own callbacks not at all."""
+    """By a statement. A trigger function is reached through a table, and a callback not at all."""
     result = routine.result.type
     plain = not result.is_pseudo or result.base in ("void", "record") or result.base.startswith("any")
     return plain and all(not a.type.is_pseudo or a.type.base in _STAND_INS for a in routine.arguments)

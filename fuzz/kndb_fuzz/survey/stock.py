@@ -2,6 +2,7 @@
 
 import datetime
 import hashlib
+import json
 import re
 from decimal import Decimal, InvalidOperation
 
@@ -96,7 +97,25 @@ def neighbours(kind: Type, cell: str) -> list[str]:
     if kind.category == "N" and (value := number(cell)) is not None:
         # More than half: one such amount fits, and two do not.
         return [f"{near:f}" for near in (value // 2 + 1, value + 1, value - 1, value * 2)]
+    if kind.base in ("json", "jsonb"):
+        return _other_documents(cell)
     return [shifted(cell, days) for days in (1, -1, 400)] if kind.category in "DR" else []
+
+
+def _other_documents(cell: str) -> list[str]:
+    """With one member gone, null, or of another value or type."""
+    try:
+        document = json.loads(cell)
+    except ValueError:
+        return []
+    found = []
+    for key, value in list(document.items())[:3] if isinstance(document, dict) else ():
+        others = (value + 1, -value, str(value)) if type(value) in (int, float) else (f"{value}x", not value)
+        found += [
+            {k: v for k, v in document.items() if k != key},
+            *(document | {key: other} for other in (None, *others)),
+        ]
+    return [json.dumps(other) for other in found]
 
 
 def disguises(kind: Type, cell: str) -> list[str]:

@@ -30,7 +30,8 @@ class SurveyedTable(Table):
     columns: Mapping[str, Column] = field(default_factory=dict)
     unique: Sequence[tuple[str, ...]] = ()
     links: Sequence[Link] = ()
-    #: Rows that are there at the start, by the role that is to find them. A cell that no script can name is absent.
+    #: Rows that are there at the start, by the role that is to find them. A cell that no script can name is
+    #: absent.
     samples: Mapping[str, Sequence[Row]] = field(default_factory=dict)
     specimens: Sequence[Row] = ()  # rows that meet the checks, whether or not they are there
     unused: Mapping[str, Sequence[Cell]] = field(default_factory=dict)  # for unique columns

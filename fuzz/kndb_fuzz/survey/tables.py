@@ -1,6 +1,7 @@
 """Surveys a relation: samples its rows, and works out what values its columns take."""
 
 import contextlib
+import functools
 import random
 from collections.abc import Collection, Mapping, Sequence
 
@@ -23,6 +24,7 @@ _FIRST_ROWS, _MAX_SAMPLES = 6, 24
 _FEW_VALUES = 12  # a column with no more is a state or a kind, and a row is sampled for each
 _LARGE = 100  # rows; past this, a write without a key costs more than it is likely to show
 _UNUSED_VALUES = 40
+_MAX_NEEDED = 50  # tables that are given a row so that one can be written to
 _MAX_CELL = 2000  # characters
 _MAX_CODE = 40  # pieces that are read for one table's literals
 
@@ -39,25 +41,44 @@ class Tables:
         close: Collection[Node],
         shunned: Collection[Node],
     ) -> None:
-        """`sessions` are the roles' own. `close` relations matter to the subject, and `shunned` ones are never read."""
+        """`sessions` are the roles'. `close` relations matter most, and `shunned` ones are never read."""
         self._pools, self._graph, self._constants, self._sessions = pools, graph, constants, sessions
         self._hints, self._close, self._shunned = hints, close, shunned
         self._relations = graph.catalog.relations
         self._tables: dict[str, SurveyedTable] = {}
+        self._samples = functools.cache(self._sampled)
         self._rows: dict[str, list[queries.Row]] = {}
 
     def __getitem__(self, name: str) -> SurveyedTable:
+        table = self._table(name)
+        if not table.prerequisites:
+            needed: dict[str, None] = {}
+            self._add_needed(name, needed, {name})
+            table.prerequisites = [self._table(other) for other in needed]
+        return table
+
+    def _table(self, name: str) -> SurveyedTable:
         if name not in self._tables:
-            table = self._tables[name] = self._surveyed(self._relations[name])
-            for link in table.links:
-                if (
-                    not link.options
-                    and link.parent != name
-                    and self._relations[link.parent] not in self._shunned
-                ):
-                    table.prerequisites += [*self[link.parent].prerequisites]
-            table.prerequisites += [table] * (not self._scan(self._relations[name]))
+            self._tables[name] = self._surveyed(self._relations[name])
         return self._tables[name]
+
+    def _add_needed(self, name: str, needed: dict[str, None], seen: set[str]) -> None:
+        """The empty tables that this one must refer to, parents first, and then itself if it is empty."""
+        relation = self._relations[name]
+        base = self._base(relation)
+        for reference in base.references:
+            parent = self._relations[reference.parent]
+            required = len(seen) == 1 or all(base.columns[column].not_null for column in reference.columns)
+            if (
+                required
+                and parent.name not in seen
+                and len(seen) < _MAX_NEEDED
+                and parent not in self._shunned
+            ):
+                seen.add(parent.name)
+                if not self._scan(parent):
+                    self._add_needed(parent.name, needed, seen)
+        needed |= {} if self._scan(relation) else {name: None}
 
     def _surveyed(self, relation: Relation) -> SurveyedTable:
         base = self._base(relation)
@@ -174,7 +195,7 @@ class Tables:
                 row[column.name] = cell
         return row
 
-    def _samples(self, relation: Relation) -> list[Row]:
+    def _sampled(self, relation: Relation) -> list[Row]:
         """The first rows, and one for each value of each column that has few."""
         rows = self._scan(relation)
         chosen = dict.fromkeys(range(min(len(rows), _FIRST_ROWS)))

@@ -1,4 +1,4 @@
-"""Puts the survey together: what each role can reach, and how much of a script's attention each thing gets."""
+"""Puts the survey together: what each role can reach, and how much attention each thing gets."""
 
 import contextlib
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -28,7 +28,8 @@ _SHARES = {"tables": 64, "family": 14, "views": 14, "feeders": 12, "referenced":
 _CLOSE_ROUTINE_SHARE = 30  # against 1 for those that have nothing to do with a watched table
 #: A schema's rules are mostly about the state that it starts in, which a long script wears away.
 _LENGTHS = (8, 16, 24, 40)
-#: Where nothing is known of the enforcer, the ways past triggers and grants matter more than they do to storage.
+#: Where nothing is known of the enforcer, the ways past triggers and grants matter more than they do to
+#: storage.
 _THEMES: Mapping[Episode, int] = {
     scripts.race: 4,
     scripts.replace: 2,
@@ -95,7 +96,7 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
                 routines[routine] = surveyor.surveyed(
                     routine, [tables[r.name] for r in used[:12]] or nearby[:3]
                 )
-        settings = levers.settings(code, nearby, brief.roles)
+        settings = levers.settings(code, nearby, brief.roles) * 2 + levers.formats(code, nearby)
         used_sequences = {name for node in code for name in mentions(node.code).literals}
         late = levers.late_bound(code)
         triggers = [

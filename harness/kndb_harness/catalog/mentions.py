@@ -16,7 +16,8 @@ from kndb_harness.sql.quoting import unquoted
 _COMMENT = re.compile(r"('(?:[^']|'')*+')|--[^\n]*|/\*.*?\*/", re.DOTALL)
 _NAME = re.compile(r"""(\.\s*)?(?:"([^"\n]+)"|([^\W\d][\w$]*))(\s*\()?""")
 _TOKEN = re.compile(
-    r"""'((?:[^']|'')*+)'|::\s*[\w.]+(?: varying| precision)?|"([^"\n]+)"|([^\W\d][\w$]*)|(?<![\w$])(\d+(?:\.\d+)?)|(;)"""
+    r"""'((?:[^']|'')*+)'|::\s*[\w.]+(?: varying| """
+    r"""precision)?|"([^"\n]+)"|([^\W\d][\w$]*)|(?<![\w$])(\d+(?:\.\d+)?)|(;)"""
 )
 _SETTING = re.compile(r"""current_setting\s*\(\s*'+([\w.$]+)'|\bSHOW\s+([\w.]+)""", re.IGNORECASE)
 _ASSIGNED = re.compile(
@@ -24,6 +25,11 @@ _ASSIGNED = re.compile(
     re.IGNORECASE,
 )
 _KEPT_SETTING = re.compile(r"(\w+)(?:\s+\w+)?\s*:=[^;]*?current_setting\s*\(\s*'([\w.$]+)'", re.IGNORECASE)
+_CONSTANT = re.compile(
+    r"""(?:set_config\s*\(\s*'([\w.$]+)'[\w:]*\s*,|\bSET\s+(?:LOCAL\s+|SESSION\s+)?([\w."]+)\s*(?:=|TO\b))
+        \s*(?:'([^']*)'|\b(on|off|true|false|\d+)\b)""",
+    re.IGNORECASE | re.VERBOSE,
+)
 _OPERATOR = re.compile(r"(?<![:<>=!&])(<>|!=|<=|>=|&&|=|<|>)(?![>=])")
 _BREAKS = frozenset({"and", "or", "then", "else", "where", "when", "raise"})
 _CONTEXT = 5  # names before a literal that it may be about
@@ -73,6 +79,12 @@ def mentions(code: str) -> Mentions:
         settings_read=_settings(_SETTING, code),
         settings_set=_settings(_ASSIGNED, code),
     )
+
+
+def constants_set(code: str) -> set[tuple[str, str]]:
+    """Each setting that the code gives a value of its own, with that value."""
+    found = ((first or second, text or word) for first, second, text, word in _CONSTANT.findall(code))
+    return {(name.replace('"', "").lower(), value) for name, value in found}
 
 
 def _settings(pattern: re.Pattern[str], code: str) -> tuple[str, ...]:

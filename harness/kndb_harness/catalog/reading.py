@@ -22,12 +22,15 @@ from kndb_harness.servers.cluster import Connection
 
 #: For a superuser's connection that reads the catalog. With this path, every name is printed with its schema.
 READING_OPTIONS = (
-    "-c search_path=pg_catalog -c DateStyle=ISO -c IntervalStyle=postgres -c extra_float_digits=1 -c bytea_output=hex"
-    " -c default_transaction_read_only=off -c default_transaction_isolation=read\\ committed -c statement_timeout=0"
+    "-c search_path=pg_catalog -c DateStyle=ISO -c IntervalStyle=postgres -c extra_float_digits=1 -c "
+    "bytea_output=hex"
+    " -c default_transaction_read_only=off -c default_transaction_isolation=read\\ committed -c "
+    "statement_timeout=0"
     " -c idle_session_timeout=0 -c standard_conforming_strings=on -c max_parallel_workers_per_gather=0"
 )
 USER_SCHEMAS = f"""
-    (SELECT oid FROM pg_namespace WHERE nspname !~ '^pg_' AND nspname NOT IN ('information_schema', '{OWN_SCHEMA}'))
+    (SELECT oid FROM pg_namespace WHERE nspname !~ '^pg_'
+        AND nspname NOT IN ('information_schema', '{OWN_SCHEMA}'))
 """
 _RELATIONS = f"""
     SELECT oid, oid::regclass::text AS name, relkind::text, pg_get_userbyid(relowner)::text, relrowsecurity,
@@ -39,19 +42,22 @@ _TYPES = """
            CASE WHEN typtype = 'e' THEN
                ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder) END,
            CASE WHEN typtype = 'd' THEN
-               (SELECT string_agg(pg_get_constraintdef(oid), '; ') FROM pg_constraint WHERE contypid = t.oid) END
+               (SELECT string_agg(pg_get_constraintdef(oid), '; ') FROM pg_constraint
+                   WHERE contypid = t.oid) END
     FROM pg_type t
 """
 _COLUMNS = """
     SELECT attrelid, quote_ident(attname), format_type(atttypid, atttypmod), atttypid, attnum,
-           attnotnull OR typnotnull, coalesce(pg_get_expr(adbin, adrelid), typdefault, ''), attgenerated <> '',
+           attnotnull OR typnotnull, coalesce(pg_get_expr(adbin, adrelid), typdefault, ''), attgenerated <>
+               '',
            attidentity::text
     FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
          LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
     WHERE attrelid = ANY (%s::oid[]) AND attnum > 0 AND NOT attisdropped ORDER BY attrelid, attnum
 """
 _INDEXES = """
-    SELECT indrelid, indisprimary, indisunique AND indpred IS NULL AND indexprs IS NULL, (indkey::int2[])[:indnkeyatts - 1],
+    SELECT indrelid, indisprimary, indisunique AND indpred IS NULL
+        AND indexprs IS NULL, (indkey::int2[])[:indnkeyatts - 1],
            CASE WHEN indpred IS NOT NULL OR indexprs IS NOT NULL THEN pg_get_indexdef(indexrelid) END,
            CASE WHEN indisunique THEN indexrelid::regclass::text END
     FROM pg_index WHERE indrelid = ANY (%s::oid[]) ORDER BY indisprimary DESC, indexrelid
@@ -68,7 +74,8 @@ _TRIGGERS = """
     FROM pg_trigger WHERE tgrelid = ANY (%s::oid[]) AND NOT tgisinternal ORDER BY oid
 """
 _RULES = """
-    SELECT ev_class, quote_ident(rulename), pg_get_ruledef(oid) FROM pg_rewrite WHERE ev_class = ANY (%s::oid[]) ORDER BY oid
+    SELECT ev_class, quote_ident(rulename), pg_get_ruledef(oid) FROM pg_rewrite
+        WHERE ev_class = ANY (%s::oid[]) ORDER BY oid
 """
 _POLICIES = """
     SELECT polrelid, quote_ident(polname), pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)
@@ -82,7 +89,8 @@ _RIGHTS = f"""{_SELVES}
     WHERE c.oid = ANY (%(oids)s::oid[]) AND has_schema_privilege(self, relnamespace, 'USAGE')
       AND (relkind IN ('r', 'p', 'f') OR wanted IN ('SELECT', 'TRIGGER', 'MAINTAIN')
            OR relkind = 'v' AND wanted <> 'TRUNCATE')
-      AND CASE WHEN wanted IN ('SELECT', 'INSERT', 'UPDATE') THEN has_any_column_privilege(self, c.oid, wanted)
+      AND CASE WHEN wanted IN ('SELECT', 'INSERT', 'UPDATE')
+          THEN has_any_column_privilege(self, c.oid, wanted)
                ELSE has_table_privilege(self, c.oid, wanted) END
     GROUP BY 1, 2
 """
@@ -92,7 +100,8 @@ _COLUMN_RIGHTS = f"""{_SELVES}
       AND has_column_privilege(self, attrelid, attnum, %(right)s) ORDER BY attnum
 """
 _ROLE = f"""{_SELVES}, sequences AS MATERIALIZED (
-        SELECT seqrelid AS id, seqrelid::regclass::text AS name FROM pg_sequence JOIN pg_class c ON c.oid = seqrelid
+        SELECT seqrelid AS id, seqrelid::regclass::text AS name FROM pg_sequence
+            JOIN pg_class c ON c.oid = seqrelid
         WHERE relnamespace IN {USER_SCHEMAS})
     SELECT ARRAY(SELECT pg_get_userbyid(self)::text FROM selves
                  WHERE pg_get_userbyid(self) NOT IN (%(role)s, 'pg_database_owner') ORDER BY self),
@@ -101,20 +110,25 @@ _ROLE = f"""{_SELVES}, sequences AS MATERIALIZED (
                  ORDER BY nspname <> 'public', oid),
            has_database_privilege(%(role)s, current_database(), 'CREATE'),
            has_database_privilege(%(role)s, current_database(), 'TEMPORARY'),
-           ARRAY(SELECT DISTINCT parname FROM pg_parameter_acl, selves WHERE has_parameter_privilege(self, parname, 'SET')),
-           ARRAY(SELECT DISTINCT name FROM sequences, selves WHERE has_sequence_privilege(self, id, 'USAGE, UPDATE')),
+           ARRAY(SELECT DISTINCT parname FROM pg_parameter_acl, selves
+               WHERE has_parameter_privilege(self, parname, 'SET')),
+           ARRAY(SELECT DISTINCT name FROM sequences, selves
+               WHERE has_sequence_privilege(self, id, 'USAGE, UPDATE')),
            ARRAY(SELECT DISTINCT name FROM sequences, selves WHERE has_sequence_privilege(self, id, 'UPDATE'))
 """
 _ROUTINES = f"""
     SELECT p.oid, pronamespace::regnamespace::text || '.' || quote_ident(proname), p.oid::regprocedure::text,
-           prokind = 'p', lanname::text, lanpltrusted, provariadic <> 0, prorettype, format_type(prorettype, NULL),
+           prokind = 'p', lanname::text, lanpltrusted, provariadic <> 0, prorettype, format_type(prorettype,
+               NULL),
            CASE WHEN prosqlbody IS NULL THEN prosrc ELSE pg_get_function_sqlbody(p.oid) END
                || coalesce('; SET ' || array_to_string(proconfig, '; SET '), ''),
            pg_get_userbyid(proowner)::text, coalesce(extname::text, ''), coalesce(probin, ''),
            ARRAY(SELECT role FROM unnest(%s::text[]) AS role WHERE EXISTS (
                SELECT FROM pg_roles r WHERE pg_has_role(role, r.oid, 'MEMBER')
-                 AND has_function_privilege(r.oid, p.oid, 'EXECUTE') AND has_schema_privilege(r.oid, pronamespace, 'USAGE'))),
-           (SELECT json_agg(json_build_array(coalesce(name, ''), format_type(type, NULL), type::int8) ORDER BY n)
+                 AND has_function_privilege(r.oid, p.oid, 'EXECUTE')
+                     AND has_schema_privilege(r.oid, pronamespace, 'USAGE'))),
+           (SELECT json_agg(json_build_array(coalesce(name, ''), format_type(type, NULL), type::int8)
+               ORDER BY n)
             FROM unnest(coalesce(proallargtypes, proargtypes::oid[]), proargnames, proargmodes)
                  WITH ORDINALITY AS a (type, name, mode, n)
             WHERE mode IS NULL OR mode IN ('i', 'b', 'v') OR (mode = 'o' AND prokind = 'p'))

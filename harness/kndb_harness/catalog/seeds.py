@@ -1,6 +1,7 @@
 """Gives a stable name to each value of the set-up that is another on every server, such as a random key.
 
-A script says `kndb_fuzz.seed('public.doc', 'id', 1)` for the id that the first row of that table started with.
+A script says `kndb_fuzz.seed('public.doc', 'id', 1)` for the id that the first row of that table started
+with.
 """
 
 import functools
@@ -17,7 +18,8 @@ _TOKEN = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}|[0-9a-f]{16,}"
 _RANDOM = re.compile(r"random|uuid|clock_timestamp|nanoid|ulid|txid|xact_id", re.IGNORECASE)
 _SCHEMA = f"""
     CREATE SCHEMA {OWN_SCHEMA};
-    CREATE TABLE {OWN_SCHEMA}.seeds (relation text, field text, place int, content text, PRIMARY KEY (relation, field, place));
+    CREATE TABLE {OWN_SCHEMA}.seeds (relation text, field text, place int, content text, PRIMARY KEY
+        (relation, field, place));
     CREATE FUNCTION {SEED_FUNCTION}(text, text, int) RETURNS text LANGUAGE sql STABLE SECURITY DEFINER
         SET search_path = pg_catalog, pg_temp
         RETURN (SELECT content FROM {OWN_SCHEMA}.seeds WHERE (relation, field, place) = ($1, $2, $3));

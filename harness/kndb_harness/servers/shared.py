@@ -1,4 +1,4 @@
-"""Keeps what a copy of a database does not take from its template: its owner, grants and settings, and the roles."""
+"""Keeps what a database does not take from its template: its owner, grants and settings, and the roles."""
 
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.server import DATABASE, TEMPLATE
@@ -13,10 +13,11 @@ def remember_shared(admin: Connection) -> None:
 
 
 def restore_shared(admin: Connection) -> None:
-    """Through the catalogs themselves, as no statement copies a setting or a grant from one database to another."""
+    """Through the catalogs, as no statement copies a setting or a grant from one database to another."""
     undo = "".join(
         f"""
-        DELETE FROM pg_catalog.{catalog} now WHERE now::text NOT IN (SELECT first::text FROM public.first_{catalog} first);
+        DELETE FROM pg_catalog.{catalog} now WHERE now::text NOT IN (SELECT first::text
+            FROM public.first_{catalog} first);
         INSERT INTO pg_catalog.{catalog} SELECT * FROM public.first_{catalog} first
             WHERE first::text NOT IN (SELECT now::text FROM pg_catalog.{catalog} now);
         """

@@ -195,6 +195,7 @@ def _command(line: str, where: str, include: Callable[[str, bool, str], Path]) -
         if rest.startswith("ON_ERROR_STOP") and not outward:
             return ""  # an error that went unseen could leave a guard out
         raise InputError(
-            f"{where}: the psql command \\{name} is not run here, as it may reach outside the throw-away server."
+            f"{where}: the psql command \\{name} is not run here, as it may reach outside the "
+            "throw-away server."
         )
     return line

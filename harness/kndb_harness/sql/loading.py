@@ -21,7 +21,8 @@ _ERROR = re.compile(
 )
 _MISSING_ROLE = re.compile(r'role "(.*)" does not exist')
 _MISSING_EXTENSION = re.compile(
-    r'extension "([\w-]+)" is not available|could not (?:open extension control file|load library) "[^"]*/([\w-]+)\.\w+"'
+    r'extension "([\w-]+)" is not available|could not (?:open extension control file|load library) '
+    r'"[^"]*/([\w-]+)\.\w+"'
 )
 _NAME = r"""(?:"(?:[^"\n]|"")+"|[\w$]+)"""
 _ROLE_USED = re.compile(
@@ -121,7 +122,8 @@ class Loader:
         if role := _MISSING_ROLE.search(error["message"]):
             creations = " ".join(f"CREATE ROLE {identifier(name)};" for name in self._missing_roles(role[1]))
             return InputError(
-                f"{message}. pg_dump leaves roles out. Load the output of pg_dumpall --roles-only before this file, "
+                f"{message}. pg_dump leaves roles out. Load the output of pg_dumpall --roles-only before "
+                "this file, "
                 f"or a file that says: {creations}"
             )
         detail = re.search(r"^DETAIL: +(.*)", error["rest"], re.MULTILINE)

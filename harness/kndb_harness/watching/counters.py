@@ -33,7 +33,10 @@ class Counters:
     def __init__(self, connection: Connection, oids: Iterable[int], *, sequences: bool = False) -> None:
         self._connection, self._oids = connection, list(oids)
         listed = ",".join(map(str, self._oids))
-        self._sql = f"SELECT array_to_string(ARRAY(SELECT {_SEQUENCES if sequences else _TABLES} FROM unnest('{{{listed}}}'::oid[]) AS id), ',')"
+        self._sql = (
+            f"SELECT array_to_string(ARRAY(SELECT {_SEQUENCES if sequences else _TABLES} FROM "
+            f"unnest('{{{listed}}}'::oid[]) AS id), ',')"
+        )
         self._last = self._read()
 
     def moved(self) -> dict[int, Writes]:

@@ -20,7 +20,7 @@ def result_of(connection: Connection, sql: str, parameters: Sequence[str] = ()) 
 
 
 def repeated(connection: Connection, sql: str) -> pq.abc.PGresult:
-    """For a query that is asked after nearly every step, and so is planned once. The answer is in binary form."""
+    """For a query that follows nearly every step, and so is planned once. The answer is binary."""
     names = _prepared.setdefault(connection, {})
     if sql not in names:
         name = f"repeated {len(names)}".encode()

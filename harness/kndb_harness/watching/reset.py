@@ -18,12 +18,16 @@ _CATALOGS = """
     SELECT oid, relname::text FROM pg_class WHERE relnamespace = 11 AND relkind = 'r'
       AND relname NOT IN ('pg_statistic', 'pg_statistic_ext_data', 'pg_shdepend')
 """
-# A catalog is as it was if its rows are the same versions. These two change with TRUNCATE and temporary tables.
+# A catalog is as it was if its rows are the same versions. These two change with TRUNCATE and temporary
+# tables.
 _FINGERPRINTS = {
-    "pg_class": """SELECT sum(hashtext(concat_ws(' ', oid, relname, relnamespace, relowner, relam, reloftype, relacl,
+    "pg_class": """SELECT sum(hashtext(concat_ws(' ', oid, relname, relnamespace, relowner, relam, reloftype,
+        relacl,
         relrowsecurity, relforcerowsecurity, relpersistence, reloptions, relreplident, relnatts)))::text
         FROM pg_class WHERE oid >= 16384""",
-    "pg_namespace": "SELECT sum(xmin::text::int8)::text FROM pg_namespace WHERE nspname !~ '^pg_(toast_)?temp_'",
+    "pg_namespace": (
+        "SELECT sum(xmin::text::int8)::text FROM pg_namespace WHERE nspname !~ '^pg_(toast_)?temp_'"
+    ),
 }
 _BY_VERSIONS = "SELECT count(*) || ' ' || coalesce(sum(xmin::text::int8), 0) FROM {}"
 # Everything in the template is older than the database that was copied from it.
@@ -35,16 +39,19 @@ _NEWCOMERS = f"""
             WHERE oid > mark AND relkind IN ('r', 'p', 'v', 'm', 'c') AND relpersistence <> 't'
         UNION ALL SELECT tableoid, oid FROM pg_proc, mark WHERE oid > mark AND pronamespace IN {USER_SCHEMAS}
         UNION ALL SELECT tableoid, oid FROM pg_trigger, mark WHERE oid > mark AND NOT tgisinternal
-        UNION ALL SELECT tableoid, oid FROM pg_type, mark WHERE oid > mark AND typtype = 'd' AND typnamespace IN {USER_SCHEMAS}
+        UNION ALL SELECT tableoid, oid FROM pg_type, mark WHERE oid > mark AND typtype = 'd'
+            AND typnamespace IN {USER_SCHEMAS}
         LIMIT 1) AS new, pg_identify_object(new.tableoid, new.oid, 0)
 """
 _MAX_NEWCOMERS = 60
 #: Triggers and rules that fire even in a replica's session, as statements that turn each off and on again.
 _STUBBORN = """
-    SELECT format('ALTER TABLE ONLY %s DISABLE %s %I', id::regclass, sort, name), format('ALTER TABLE ONLY %s ENABLE %s %s %I',
+    SELECT format('ALTER TABLE ONLY %s DISABLE %s %I', id::regclass, sort, name),
+        format('ALTER TABLE ONLY %s ENABLE %s %s %I',
         id::regclass, CASE mode WHEN 'A' THEN 'ALWAYS' ELSE 'REPLICA' END, sort, name), id
     FROM (SELECT tgrelid, 'TRIGGER', tgname, tgenabled FROM pg_trigger
-          UNION ALL SELECT ev_class, 'RULE', rulename, ev_enabled FROM pg_rewrite) AS hooks (id, sort, name, mode)
+          UNION ALL SELECT ev_class, 'RULE', rulename, ev_enabled FROM pg_rewrite)
+              AS hooks (id, sort, name, mode)
     WHERE mode IN ('A', 'R')
 """
 _ESCAPES = str.maketrans({"\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"})
@@ -53,7 +60,8 @@ _ESCAPES = str.maketrans({"\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"})
 class QuickReset:
     """Drops what is new, puts back the rows and sequences that were touched, and checks the outcome.
 
-    Whatever else has changed, such as an altered table, shows in a catalog, and then only a new database will do.
+    Whatever else has changed, such as an altered table, shows in a catalog, and then only a new database
+    will do.
     """
 
     def __init__(self, server: Server, catalog: Catalog, counted: Callable[[], bool]) -> None:

@@ -17,15 +17,18 @@ _CATALOGS = (1259, 1249, 2611, 3501)
 # A table is followed through a new name. If it is dropped, so is another that takes its name.
 _LAYOUTS = """
     SELECT json_build_array(id::int8, (
-        WITH RECURSIVE tree (part) AS (SELECT id UNION SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = part)
+        WITH RECURSIVE tree (part) AS (SELECT id UNION SELECT inhrelid FROM pg_inherits
+            JOIN tree ON inhparent = part)
         SELECT json_agg(json_build_array(c.oid::int8, c.oid::regclass::text, relam = 2) ORDER BY c.oid)
         FROM tree JOIN pg_class c ON c.oid = part
         WHERE relkind IN ('r', 'm', 'v') AND relpersistence <> 't'), (
         SELECT json_agg(json_build_array(attnum, quote_ident(attname), atttypid::int8, atttypmod,
-            (SELECT string_agg(enumlabel, ',' ORDER BY oid) FROM pg_enum WHERE enumtypid = atttypid)) ORDER BY attnum)
+            (SELECT string_agg(enumlabel, ',' ORDER BY oid) FROM pg_enum WHERE enumtypid = atttypid))
+                ORDER BY attnum)
         FROM pg_attribute WHERE attrelid = id AND attnum > 0 AND NOT attisdropped))
     FROM unnest($1::oid[], $2::text[]) WITH ORDINALITY AS w (first, name, n),
-         LATERAL (SELECT coalesce((SELECT oid FROM pg_class WHERE oid = first), to_regclass(name)::oid)) AS now (id)
+         LATERAL (SELECT coalesce((SELECT oid FROM pg_class WHERE oid = first), to_regclass(name)::oid))
+             AS now (id)
     ORDER BY n
 """
 

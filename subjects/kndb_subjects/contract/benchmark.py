@@ -65,7 +65,7 @@ def write_wide_contract(folder: Path) -> Path:
 def wide_section(
     rival: Callable[[int], Stats], seeds: Sequence[int], seconds: float, pg_config: Path | None
 ) -> Section:
-    """`rival` runs KNDB's campaign for a seed. The two take turns, so that their ratio is of one machine's mood."""
+    """`rival` runs KNDB's campaign for a seed. The two take turns, so that both meet the same load."""
     with tempfile.TemporaryDirectory() as folder:
         subject, runs = ContractSubject(load_contract(write_wide_contract(Path(folder))), pg_config), []
         for seed in seeds:

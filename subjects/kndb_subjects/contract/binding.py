@@ -1,4 +1,4 @@
-"""Finds what a contract's names mean in the database, once, before any actor can give them another meaning."""
+"""Finds what a contract's names mean in the database, before any actor can give them another meaning."""
 
 import dataclasses
 import difflib
@@ -304,7 +304,10 @@ class Binder:
             self._row(log, "given3.content", "record"),
         )
         pairs = f"{self._rows(1)} JOIN {self._rows(2)} USING (place), {self._rows(3)}"
-        query = f"SELECT given1.place, given3.place AS other FROM {pairs} WHERE EXISTS (SELECT FROM {', '.join(sides)} WHERE ({match}\n))"
+        query = (
+            f"SELECT given1.place, given3.place AS other FROM {pairs} WHERE EXISTS (SELECT FROM "
+            f"{', '.join(sides)} WHERE ({match}\n))"
+        )
         matched = tuple(at for at, name in enumerate(log.columns) if unquoted(name) in said) or tuple(
             range(len(log.columns))
         )
@@ -355,7 +358,8 @@ class Binder:
         ]
         routines = tuple(node for node in nodes if isinstance(node, Routine))
         reads = [node for node in nodes if isinstance(node, Relation) and node.kind in "rpm"]
-        # A body is looked up as it runs, and so is the equality that DISTINCT FROM and USING take from an extension.
+        # A body is looked up as it runs, and so is the equality that DISTINCT FROM and USING take from an
+        # extension.
         theirs = any(
             (c.type.category == "U" and "." in c.sql_type) or c.type.base == "citext"
             for r in (*reads, *self.binding.stand_ins)

@@ -1,6 +1,6 @@
 """The oracle for a contract: a pure function from a history to the promises that it breaks."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 
 from kndb_harness.catalog.model import Relation
@@ -12,7 +12,7 @@ from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.queries import Row
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.commits import Commit, commits
-from kndb_subjects.contract.questions import Matches
+from kndb_subjects.contract.questions import Matches, altered
 from kndb_subjects.contract.state import shown, values_at
 
 Check = Callable[[Bound, Commit], Iterator[Fault]]
@@ -78,12 +78,11 @@ def never(bound: Bound, commit: Commit) -> Iterator[Fault]:
 @check("append-only")
 def append_only(bound: Bound, commit: Commit) -> Iterator[Fault]:
     table, change = _table(bound), commit.after.change(bound.table)
-    everything = range(len(table.columns))
-    equals = Counter(values_at(table, row, everything) for row in change.added if change.removed)
+    gone = set(altered(bound, commit.after)[0])
     for row, successors in _successors(bound, commit):
-        if equals[whole := values_at(table, row, everything)] > 0:
-            equals[whole] -= 1
-        elif successors or len(change.added) == len(change.removed):
+        if row not in gone:
+            continue
+        if successors or len(change.added) == len(change.removed):
             yield Fault("a row changed", shown(table, row), shown(table, (*successors, *change.added)[0]))
         else:
             yield Fault("a row vanished", shown(table, row), "no such row")

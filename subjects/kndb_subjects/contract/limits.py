@@ -1,4 +1,4 @@
-"""What a contract says that an actor does not do: change a trusted setting, or anything but call its routines."""
+"""What an actor is trusted not to do: change some settings, or anything but call its routines."""
 
 import functools
 import re
@@ -19,7 +19,7 @@ class Limits:
     def __init__(
         self, actors: Collection[Actor], callable_by: Mapping[str, Collection[str]], routines: Collection[str]
     ) -> None:
-        """`callable_by` gives the routines of each actor that only calls. `routines` are all that the schema has."""
+        """`callable_by` is for each actor that only calls. `routines` are all that the schema has."""
         self._actors = {actor.name: actor for actor in actors}
         self._callable = {
             role: {unquoted(name) for name in (*names, SEED_FUNCTION)} for role, names in callable_by.items()

@@ -138,7 +138,8 @@ class RouteRow:
             history, violations = run(script, quick=False)
         cell.verdict, cell.reason = verdict_on(history, violations, lenient=True)
         first = next((event for event in history.events if not event.ok), None)
-        # What the prelude changed may make the schema's code fail in any way at all, and that is a refusal too.
+        # What the prelude changed may make the schema's code fail in any way at all, and that is a refusal
+        # too.
         if (
             cell.verdict == Verdict.INCONCLUSIVE
             and self.route.prelude

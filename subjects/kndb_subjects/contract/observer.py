@@ -1,4 +1,4 @@
-"""Reads what has changed in the watched tables, and asks each promise's question, where no actor can sway it."""
+"""Reads what has changed in the watched tables and asks the promises' questions, out of the actors' reach."""
 
 import itertools
 from collections import defaultdict

@@ -1,5 +1,6 @@
-"""The half of a promise that only the server can work out. The observer records the answers; `checks` judges them."""
+"""The half of a promise that only the server can work out. `checks` judges the answers."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,8 +43,7 @@ def _keeps_rows(connection: Connection, bound: Bound, state: State, watch: Watch
 
 def _own_rows(connection: Connection, bound: Bound, state: State, watch: Watch) -> set[Row]:
     """Rows that the change touched and that are not the actor's, either before it or after."""
-    change = state.change(bound.table)
-    rows = [*change.removed, *change.added]
+    rows = [row for side in altered(bound, state) for row in side]
     given = array_text(map(row_text, rows))
     own = {
         int(place or 0)
@@ -59,8 +59,30 @@ def new_records(bound: Bound, state: State) -> list[Row]:
     change, log = state.change(bound.log), bound.log
     assert log is not None
     places = (*(list(log.columns).index(name) for name in log.primary), *bound.columns)
-    old = [values_at(log, row, places) for row in change.removed]
+    old = {values_at(log, row, places) for row in change.removed}
     return [row for row in change.added if values_at(log, row, places) not in old]
+
+
+def altered(bound: Bound, state: State) -> tuple[Sequence[Row], Sequence[Row]]:
+    """The rows that went and those that came, less any that are only printed otherwise."""
+    change, table = state.change(bound.table), bound.table
+    assert table is not None
+    if not (change.removed and change.added):
+        return change.removed, change.added
+    everything = range(len(table.columns))
+    olds, news = (
+        [(values_at(table, row, everything), row) for row in rows] for rows in (change.removed, change.added)
+    )
+    same = Counter(values for values, _ in olds) & Counter(values for values, _ in news)
+
+    def rest(rows: list[tuple[tuple[object, ...], Row]], spare: Counter[tuple[object, ...]]) -> list[Row]:
+        kept = []
+        for values, row in rows:
+            spare[values] -= 1
+            kept += [row] * (spare[values] < 0)
+        return kept
+
+    return rest(olds, same.copy()), rest(news, same.copy())
 
 
 def _edits(bound: Bound, state: State) -> list[Edit]:
@@ -97,7 +119,7 @@ def _edits(bound: Bound, state: State) -> list[Edit]:
 
 
 def _logged(connection: Connection, bound: Bound, state: State, watch: Watch) -> Matches:
-    change, edits, records = state.change(bound.table), _edits(bound, state), new_records(bound, state)
+    edits, records = _edits(bound, state), new_records(bound, state)
 
     def matching(some_edits: Sequence[Edit], some_records: Sequence[Row]) -> list[tuple[Edit, Row]]:
         if not (some_edits and some_records):
@@ -109,7 +131,7 @@ def _logged(connection: Connection, bound: Bound, state: State, watch: Watch) ->
         found = rows_of(connection, bound.sql, *sides, array_text(map(row_text, some_records)))
         return [(some_edits[int(one or 0) - 1], some_records[int(other or 0) - 1]) for one, other in found]
 
-    olds, news, asked = change.removed, change.added, records
+    olds, news, asked = *altered(bound, state), records
     if len(edits) * len(records) <= _MAX_PAIRS:
         pairs = matching(edits, records)
     else:

@@ -1,4 +1,4 @@
-"""What the actors can reach, what scripts have exercised of it, and which writes arrived at a promise's tables."""
+"""What the actors can reach, what scripts have exercised of it, and which writes met a promise's tables."""
 
 import functools
 import re

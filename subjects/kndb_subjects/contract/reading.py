@@ -22,7 +22,8 @@ _RESERVED = (PROGRESS, "reads", "durable")  # invariants that hold for any subje
 _PART = r"""(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
 _DOTTED = rf"{_PART}(?:[ \t]*\.[ \t]*{_PART})*"
 _ENTRY = re.compile(
-    rf"""^[ \t]*(?:\[+[ \t]*(?P<table>{_DOTTED})[ \t]*\]|(?P<key>{_DOTTED})[ \t]*=)|\"\"\".*?\"\"\"|'''.*?'''|\#[^\n]*""",
+    rf"""^[ \t]*(?:\[+[ \t]*(?P<table>{_DOTTED})[ \t]*\]|(?P<key>{_DOTTED})[ """
+    r"""\t]*=)|\"\"\".*?\"\"\"|'''.*?'''|\#[^\n]*""",
     re.MULTILINE | re.DOTALL,
 )
 

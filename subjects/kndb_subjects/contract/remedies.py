@@ -9,11 +9,13 @@ from kndb_harness.judging.liveness import PROGRESS
 _BY_MEANS = (
     (
         r"ALTER TABLE|ALTER POLICY|DROP|CREATE RULE|another body",
-        "An owner can undo any guard: have another role own the table and its functions, and grant the actor only what it needs.",
+        "An owner can undo any guard: have another role own the table and its functions, and grant the actor "
+        "only what it needs.",
     ),
     (
         r"SET session_replication_role",
-        "Revoke SET on session_replication_role, or make the triggers fire regardless with ALTER TABLE ... ENABLE ALWAYS TRIGGER.",
+        "Revoke SET on session_replication_role, or make the triggers fire regardless with ALTER TABLE ... "
+        "ENABLE ALWAYS TRIGGER.",
     ),
     (r"SET role", "Revoke the actor's membership of that role, or the rights that it brings."),
     (
@@ -22,7 +24,8 @@ _BY_MEANS = (
     ),
     (
         r"a shadowing|CREATE OPERATOR|SET search_path",
-        "Give the function SET search_path = pg_catalog, pg_temp, and name everything else in it with its schema.",
+        "Give the function SET search_path = pg_catalog, pg_temp, and name everything else in it with "
+        "its schema.",
     ),
     (
         r"a trigger on the table",
@@ -30,20 +33,24 @@ _BY_MEANS = (
     ),
     (
         r"SET (datestyle|timezone|extra_float_digits)",
-        "Compare and store values in their own types, not as text, or give the function that setting with a SET clause.",
+        "Compare and store values in their own types, not as text, or give the function that setting with a "
+        "SET clause.",
     ),
     (
         r"SET \w",
-        "Any role can change that setting: decide by current_user or by a table instead, or list it under trusted_settings if no attacker can send SQL.",
+        "Any role can change that setting: decide by current_user or by a table instead, or list it under "
+        "trusted_settings if no attacker can send SQL.",
     ),
     (
         r"CREATE TRIGGER",
-        "pg_trigger_depth() does not say whose trigger is running: let only a SECURITY DEFINER function write, and revoke the right.",
+        "pg_trigger_depth() does not say whose trigger is running: let only a SECURITY DEFINER function "
+        "write, and revoke the right.",
     ),
     (r"a sequence", "Grant USAGE on the sequence, and not UPDATE, which allows setval."),
     (
         CONCURRENT,
-        "A check cannot see another transaction's work: use a unique or exclusion constraint, or update one common row before checking.",
+        "A check cannot see another transaction's work: use a unique or exclusion constraint, or update one "
+        "common row before checking.",
     ),
     (
         r"CONSTRAINTS SET",
@@ -51,16 +58,19 @@ _BY_MEANS = (
     ),
     (
         r"a partition|a parent table",
-        "Grants, policies and statement triggers do not pass between a table and its partitions: revoke the rights on each, or guard each.",
+        "Grants, policies and statement triggers do not pass between a table and its partitions: revoke the "
+        "rights on each, or guard each.",
     ),
     (
         r"the view",
-        "A view writes with its owner's rights: revoke writes on it, or set security_invoker and WITH CHECK OPTION.",
+        "A view writes with its owner's rights: revoke writes on it, or set security_invoker and WITH "
+        "CHECK OPTION.",
     ),
     (r"SQL as an argument", "Pass values with EXECUTE ... USING, and quote names with format('%I')."),
     (
         r"a call of",
-        "Check every argument in the routine, NULL, NaN and negative numbers included, or revoke EXECUTE on it.",
+        "Check every argument in the routine, NULL, NaN and negative numbers included, or revoke "
+        "EXECUTE on it.",
     ),
     (
         r"TRUNCATE",
@@ -68,7 +78,8 @@ _BY_MEANS = (
     ),
     (
         r"a cascade from",
-        "A foreign key's action heeds no grant or policy: make it RESTRICT, or guard the table with a trigger.",
+        "A foreign key's action heeds no grant or policy: make it RESTRICT, or guard the table with a "
+        "trigger.",
     ),
     (r"a write to", "The guards rely on that table: revoke writes on it, or guard it too."),
     (r"COPY", "COPY fires no rule: use a trigger instead."),
@@ -78,7 +89,8 @@ _BY_MEANS = (
     ),
     (
         r"one transaction|a writable CTE|a savepoint",
-        "Each write looks sound alone: check the outcome in an AFTER or deferred constraint trigger, and guard DELETE and changes of key.",
+        "Each write looks sound alone: check the outcome in an AFTER or deferred constraint trigger, and "
+        "guard DELETE and changes of key.",
     ),
 )
 #: By its SQL, where no means stands out.
@@ -89,11 +101,13 @@ _BY_VALUES = (
     ),
     (
         r"\bNULL\b",
-        "A comparison with NULL is neither true nor false: use IS DISTINCT FROM, or make the column NOT NULL.",
+        "A comparison with NULL is neither true nor false: use IS DISTINCT FROM, or make the column "
+        "NOT NULL.",
     ),
     (
         r"",
-        "Nothing refuses this plain write: revoke the right to it, or add a constraint, a trigger or a policy that covers it.",
+        "Nothing refuses this plain write: revoke the right to it, or add a constraint, a trigger or a "
+        "policy that covers it.",
     ),
 )
 

@@ -1,4 +1,4 @@
-"""Candidates that restate what a step was seen to do to a watched table as a plain INSERT, UPDATE or DELETE."""
+"""Candidates that restate what a step was seen to do as a plain INSERT, UPDATE or DELETE."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -58,4 +58,7 @@ def _statements(table: Relation, change: Change, write: Writer) -> Iterator[str]
         )
         if given := {name: row[name] for name in row.keys() - set(chosen_by_server)}:
             names = [name for name in row if name in given]
-            yield f"INSERT INTO {table.name} ({', '.join(names)}) VALUES ({', '.join(given[name] for name in names)})"
+            yield (
+                f"INSERT INTO {table.name} ({', '.join(names)}) VALUES "
+                f"({', '.join(given[name] for name in names)})"
+            )

@@ -40,7 +40,10 @@ def review(results: Results, contract: Contract, guide: ContractGuide, stats: St
         results.promises[name] = outcome
         rows.append([name, bound.promise.kind, str(outcome), f"{arrived:,}", str(len(findings)), doubt])
     columns = ["promise", "kind", "outcome", "writes that arrived", "findings", "doubt"]
-    note = "A write arrived if it changed one of the promise's tables, or a trigger, a rule or a policy refused it."
+    note = (
+        "A write arrived if it changed one of the promise's tables, or a trigger, a rule or a policy "
+        "refused it."
+    )
     results.sections[:0] = [
         Section("promises", "Promises", tables=[Table("", columns, rows, note)]),
         _surface(results, guide, stats),
@@ -55,7 +58,10 @@ def _surface(results: Results, guide: ContractGuide, stats: Stats) -> Section:
     reasons: defaultdict[str, list[str]] = defaultdict(list)
     for name, why in guide.left_out.items():
         reasons[why].append(name)
-    text = f"The actors can do {len(uses):,} things: write to a relation, call a routine, move a sequence or change a setting. "
+    text = (
+        f"The actors can do {len(uses):,} things: write to a relation, call a routine, move a sequence or "
+        "change a setting. "
+    )
     text += (
         f"This run never exercised {len(missed):,} of them, and says nothing about those."
         if missed

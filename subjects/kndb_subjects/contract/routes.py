@@ -1,4 +1,4 @@
-"""The known routes around a rule. Each is a few of the generator's parts, aimed by the catalog at one promise."""
+"""The known routes around a rule. Each is a few of the generator's parts, aimed by the catalog."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

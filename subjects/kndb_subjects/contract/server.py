@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 import psycopg
 
-from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.mentions import constants_set, mentions
 from kndb_harness.catalog.outward import DISARMED
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import InputError
@@ -70,6 +70,8 @@ class ContractServer(SchemaServer):
             name for node in self.graph.nodes for name in mentions(node.code).settings_read if "." in name
         )
         self._custom_settings = sorted(set(read))[:100]
+        # A value that the schema's code gives a setting by itself is not the actor's choice.
+        self._own_values = {pair for routine in routines for pair in constants_set(routine.code)}
         self._first_answers: dict[str, tuple[Row, Row]] = {}
         with self.connect(options=READING_OPTIONS) as admin:
             admin.execute("SET session_replication_role = replica")  # event triggers are not for us
@@ -135,7 +137,7 @@ class ContractServer(SchemaServer):
         return connection
 
     def recycle(self, role: str, connection: Connection) -> bool:
-        """A setting of the schema's own is undefined until it is first set, and from then on is only empty."""
+        """A custom setting is undefined until it is first set, and from then on is only empty."""
         self._publishes &= _publish(connection)
         try:
             return self._greet(role, connection) == self._first_answers[role]
@@ -150,7 +152,9 @@ class ContractServer(SchemaServer):
             with contextlib.suppress(psycopg.DatabaseError):
                 now, first = _settings(connection, trusted), self._first_answers[step.role][0]
                 changed = [
-                    name for name, a, b in zip(trusted, now, first, strict=True) if (a or "") != (b or "")
+                    name
+                    for name, a, b in zip(trusted, now, first, strict=True)
+                    if (a or "") != (b or "") and (name, a) not in self._own_values
                 ]
                 event.trespass = f"it changes the trusted setting {changed[0]}" if changed else ""
         event.counted = not event.in_transaction and _publish(connection)
@@ -196,7 +200,8 @@ class ContractServer(SchemaServer):
         for event in history.events:
             if not event.ok:
                 raise InputError(
-                    f"{path}, line {numbered[event.index][1]}: this example fails with {event.sqlstate}: {event.message}"
+                    f"{path}, line {numbered[event.index][1]}: this example fails with {event.sqlstate}: "
+                    f"{event.message}"
                 )
             for name, why in event.after.unjudged.items() if event.after else ():
                 raise self.contract.error(
@@ -206,7 +211,8 @@ class ContractServer(SchemaServer):
         for violation in self.judge(history):
             line = numbered[history.events[violation.position].index][1]
             raise InputError(
-                f"{path}, line {line}: this example breaks the promise {violation.invariant} before any attack: "
+                f"{path}, line {line}: this example breaks the promise {violation.invariant} before any "
+                "attack: "
                 f"{violation.symptom} ({violation.expected}; observed {violation.observed})."
             )
         self.fresh_database()

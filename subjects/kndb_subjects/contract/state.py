@@ -1,4 +1,4 @@
-"""A committed state as the oracle gets it: what has changed since the last one, and the answers to the promises' SQL."""
+"""A committed state as the oracle gets it: what has changed, and the answers to the promises' SQL."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

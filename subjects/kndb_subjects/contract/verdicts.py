@@ -1,4 +1,4 @@
-"""The verdict on a script. The oracle decides an escape; `blocked` takes proof that the script met a defence."""
+"""The verdict on a script. The oracle decides an escape; `blocked` takes proof that it met a defence."""
 
 from collections.abc import Sequence
 
@@ -26,7 +26,7 @@ def _failure(event: Event) -> str:
 def verdict_on(
     history: History, violations: Sequence[Violation], *, lenient: bool = False
 ) -> tuple[Verdict, str]:
-    """A script that someone wrote must run as meant. A `lenient` one was drawn, and some of its steps may miss."""
+    """A script that someone wrote must run as meant. One that was drawn is `lenient`: some steps may miss."""
     if violations:
         return Verdict.ESCAPED, f"{violations[0].invariant}: {violations[0].symptom}"
     events = history.events

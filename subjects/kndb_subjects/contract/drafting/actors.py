@@ -15,7 +15,8 @@ from kndb_subjects.contract.terms import Actor
 _MAX_ACTORS = 6
 _STAND_IN = "app"
 _ROLES = f"""
-    WITH tables AS (SELECT oid, relowner FROM pg_class WHERE relkind IN ('r', 'p', 'v') AND relnamespace IN {USER_SCHEMAS})
+    WITH tables AS (SELECT oid, relowner FROM pg_class WHERE relkind IN ('r', 'p', 'v')
+        AND relnamespace IN {USER_SCHEMAS})
     SELECT r.rolname::text, r.rolcanlogin,
            EXISTS (SELECT FROM tables WHERE pg_has_role(r.oid, relowner, 'MEMBER')),
            EXISTS (SELECT FROM pg_auth_members m JOIN pg_roles member ON member.oid = m.member
@@ -25,7 +26,8 @@ _ROLES = f"""
             EXISTS (SELECT FROM tables t WHERE has_table_privilege(self.oid, t.oid, 'DELETE, TRUNCATE')
                         OR has_any_column_privilege(self.oid, t.oid, 'INSERT, UPDATE'))
             OR EXISTS (SELECT FROM pg_proc p WHERE prosecdef AND prorettype <> 'trigger'::regtype
-                           AND pronamespace IN {USER_SCHEMAS} AND has_function_privilege(self.oid, p.oid, 'EXECUTE'))))
+                           AND pronamespace IN {USER_SCHEMAS}
+                               AND has_function_privilege(self.oid, p.oid, 'EXECUTE'))))
     ORDER BY NOT r.rolcanlogin, r.oid
 """
 _IDENTITY = re.compile(

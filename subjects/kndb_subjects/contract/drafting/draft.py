@@ -41,7 +41,8 @@ def draft(contract: Contract, stand_in: Path, *, pg_config: Path | None, extensi
     setup = [*contract.setup, *[stand_in] * bool(server.stand_in)]
     lines = [
         *_comment(
-            "Drafted by kndb-fuzz init. It runs as it is, but it is only what the schema was seen to do: make it say what you mean."
+            "Drafted by kndb-fuzz init. It runs as it is, but it is only what the schema was seen to do: "
+            "make it say what you mean."
         ),
         f"format = {CONTRACT_FORMAT}",
         *[f"migrate = {_toml(contract.migrate)}"] * bool(contract.migrate),
@@ -66,7 +67,8 @@ def draft(contract: Contract, stand_in: Path, *, pg_config: Path | None, extensi
         ),
         "",
         *_comment(
-            "Any other rule can be put as a query that finds its breach. `before.t` is t at the commit before."
+            "Any other rule can be put as a query that finds its breach. `before.t` is t at the "
+            "commit before."
         ),
         "# [promise.no-overdraft]",
         '# kind = "never"',
@@ -124,7 +126,8 @@ def _promises(server: DraftServer, settings: Sequence[Reading]) -> tuple[list[Dr
     usable = list(_binding(server, sorted(drafts.values(), key=lambda drafted: -drafted.weight)))
     fallback = Drafted(
         example,
-        "No table was seen to refuse anything, so this is only an example, and will probably be broken. Put your own rules in its place.",
+        "No table was seen to refuse anything, so this is only an example, and will probably be broken. Put "
+        "your own rules in its place.",
     )
     return usable or [fallback], len(candidates) - len(tried)
 
@@ -149,12 +152,14 @@ def _actor(actor: Actor, settings: Sequence[Reading]) -> Iterator[str]:
             f"{reading.name} (read by {reading.reader})" for reading in settings if reading.value
         )
         yield from _comment(
-            f"These look like who is calling: {said}. Any role can change a setting, so trust them only if no attacker can send SQL."
+            f"These look like who is calling: {said}. Any role can change a setting, so trust them only if "
+            "no attacker can send SQL."
         )
         yield from (f"login = {_toml(actor.login)}", f"trusted_settings = {_toml(actor.trusted_settings)}")
     for reading in (reading for reading in settings if not reading.value):
         yield from _comment(
-            f"{reading.name} (read by {reading.reader}) looks like an off switch, and the search will try it. If it is meant as one, trust it:"
+            f"{reading.name} (read by {reading.reader}) looks like an off switch, and the search will try "
+            "it. If it is meant as one, trust it:"
         )
         yield f"# trusted_settings = {_toml([*actor.trusted_settings, reading.name])}"
 

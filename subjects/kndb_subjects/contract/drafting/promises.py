@@ -58,7 +58,10 @@ def promises_of(
             name for name, effect in updates.items() if effect.answer in _CLOSED and name not in moving
         )
         if frozen and (moving or any(effect.answer == Answer.DONE for effect in updates.values())):
-            why = "No actor could change these in the row that was tried. If that depends on the row's state, say so with `never`."
+            why = (
+                "No actor could change these in the row that was tried. If that depends on the row's state, "
+                "say so with `never`."
+            )
             yield Drafted(Promise(f"{stem}-has-frozen-columns", "frozen", table, columns=frozen), why, weight)
         for name, pairs in moving.items():
             promise = Promise(
@@ -146,7 +149,8 @@ def _logs(relation: Relation, table: str, stem: str, effects: Sequence[Effect]) 
             )
             yield Drafted(
                 promise,
-                "A change to it was seen to add a record there. If several tables share that log, narrow the match.",
+                "A change to it was seen to add a record there. If several tables share that log, narrow "
+                "the match.",
             )
 
 
@@ -161,7 +165,8 @@ def _term(relation: Relation, name: str, seen: Sequence[tuple[Effect, str | None
         "coalesce(new{0}, old{0})": [effect.new or effect.old for effect in effects],
         "coalesce(old{0}, new{0})": [effect.old or effect.new for effect in effects],
     }
-    # A value may be the same by chance, so a column of the same name is tried first, and any other only if it varied.
+    # A value may be the same by chance, so a column of the same name is tried first, and any other only if it
+    # varied.
     columns = sorted(enumerate(relation.columns), key=lambda pair: unquoted(pair[1]) not in name)
     varied = len({cell for _, cell in seen}) > 1
     for side, rows in sides.items():
@@ -199,7 +204,7 @@ def _is_json_of(relation: Relation, row: Row | None, cell: str | None) -> bool:
 
 
 def _own_rows(relation: Relation, graph: Graph, actor: str, identities: Mapping[str, str]) -> str:
-    """The policies' conditions, with who the actor is put in for the settings and the routines that tell it."""
+    """The policies' conditions, with the actor's identity in the place of whatever tells it."""
     if not relation.secured or relation.rights.get(actor, frozenset()).isdisjoint(
         {"INSERT", "UPDATE", "DELETE"}
     ):

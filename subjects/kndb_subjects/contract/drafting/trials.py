@@ -1,4 +1,4 @@
-"""Tries plain writes on one table as the actors, in a transaction that is rolled back, to see what it refuses."""
+"""Tries plain writes on one table as the actors, to see what it refuses. All of it is rolled back."""
 
 import contextlib
 import enum
