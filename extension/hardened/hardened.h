@@ -55,6 +55,7 @@ typedef enum LeafAnswer
 	LEAF_NO_ENTRY,
 	LEAF_FOUND,
 	LEAF_FOUND_ALONE,			/* and no other entry has its position */
+	LEAF_FOUND_FIRST,			/* and there is none before it */
 	LEAF_CANNOT_TELL,			/* the answer is on another page */
 } LeafAnswer;
 

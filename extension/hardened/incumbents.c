@@ -205,14 +205,14 @@ search_first_entry(Search *search, const SlotKey *last)
 {
 	ItemPointerData tid;
 	LeafAnswer	answer = leaf_find_last(linitial(search->write->slot_indexes), last, &tid);
-	StoredRow  *row = answer == LEAF_FOUND || answer == LEAF_FOUND_ALONE ?
+	StoredRow  *row = answer != LEAF_NO_ENTRY && answer != LEAF_CANNOT_TELL ?
 		fetch_indexed_row(search->write, &search->buffer, tid, &search->dirty, NULL) : NULL;
 
 	search->done = answer == LEAF_NO_ENTRY;
 	if (row != NULL)
 	{
 		consider_current(search, row);
-		search->done |= answer == LEAF_FOUND_ALONE && search->floor != PG_INT64_MIN;
+		search->done |= answer == LEAF_FOUND_FIRST || (answer == LEAF_FOUND_ALONE && search->floor != PG_INT64_MIN);
 	}
 }
 
@@ -220,10 +220,9 @@ search_first_entry(Search *search, const SlotKey *last)
 static int64
 last_position(const Period *period)
 {
-	Bound		end = period->upper;
+	int64		end = slot_key_position(period->upper.time);
 
-	return slot_key_position(end.nudge == NUDGE_JUST_BEFORE && !TIMESTAMP_NOT_FINITE(end.time) ?
-							 end.time - 1 : end.time);
+	return period->upper.nudge == NUDGE_JUST_BEFORE && end > PG_INT64_MIN ? end - 1 : end;
 }
 
 /*

@@ -182,9 +182,13 @@ leaf_find_last(Relation index, const SlotKey *key, ItemPointer tid)
 	if (answer == LEAF_FOUND)
 	{
 		LeafEntry  *found = entry_at(page, offset);
+		LeafAnswer	previous;
 
 		*tid = found->header.t_tid;
-		if (offset > P_FIRSTDATAKEY(BTPageGetOpaque(page)) && entry_at(page, offset - 1)->position != found->position)
+		previous = step_back(page, &offset, &wanted);
+		if (previous == LEAF_NO_ENTRY)
+			answer = LEAF_FOUND_FIRST;
+		else if (previous == LEAF_FOUND && entry_at(page, offset)->position != found->position)
 			answer = LEAF_FOUND_ALONE;
 	}
 

@@ -180,6 +180,8 @@ note_vacated(Relation rel, const Fact *fact)
 
 	if (fact->valid_time.empty)
 		return;
+	if (fact->valid_time.upper.nudge == NUDGE_UNBOUNDED_ABOVE)
+		end++;
 	if (has_position_to_itself(rel, fact))
 		end = Max(end, start + 1);
 	else
