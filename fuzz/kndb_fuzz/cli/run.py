@@ -81,6 +81,11 @@ _DEFAULT_SECONDS = 60
     "--sanitize", is_flag=True, help="Fuzz a build with UBSan, and rebuild cached relations all the time."
 )
 @click.option(
+    "--deep",
+    is_flag=True,
+    help="Fuzz with nested code, partition layouts, dependencies, disconnects, crashes and restores. Slower.",
+)
+@click.option(
     "--config",
     type=FILE,
     is_eager=True,
@@ -106,6 +111,7 @@ def run(
     scheduler: str | None,
     thorough: bool,
     sanitize: bool,
+    deep: bool,
 ) -> int:
     """Run the attacks, the corpus and the fuzzer, and write the report."""
     scope = invariants_named(invariants, subject)
@@ -119,12 +125,12 @@ def run(
         kndb = replace(subject, roles=attackers, invariants=scope)
         others += (replace(kndb, target=target) for target in _comparisons(words(compare), kndb.target))
         extras = _extras(kndb, audit=not no_attacks and kndb.target.is_ours, thorough=thorough)
-        subject, corpora = replace(kndb, sanitize=sanitize), (bundled("corpus"), *corpora)
+        subject, corpora = replace(kndb, sanitize=sanitize, deep=deep), (bundled("corpus"), *corpora)
     else:
         assert isinstance(subject, ContractSubject)
-        if sanitize or thorough or words(compare) not in ((), ("none",)):
+        if sanitize or deep or thorough or words(compare) not in ((), ("none",)):
             raise InputError(
-                "--sanitize, --thorough and --compare are about KNDB. Leave them out with --contract."
+                "--sanitize, --deep, --thorough and --compare are about KNDB. Leave them out with --contract."
             )
         subject = replace(subject, roles=chosen("actor", roles, subject.roles), invariants=scope)
     corpus = [] if no_corpus else load_corpus(corpora, subject.cast)

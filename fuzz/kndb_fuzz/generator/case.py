@@ -11,7 +11,7 @@ from pglast import ast
 
 from kndb_fuzz.generator.table import Row, Table
 from kndb_fuzz.generator.trees import Cell, printed, shared_tree, tree_of
-from kndb_fuzz.generator.world import Powers, World
+from kndb_fuzz.generator.world import Episode, Powers, World
 from kndb_harness.sql.script import MAIN, Step
 
 T = TypeVar("T")
@@ -77,6 +77,8 @@ class Case:
         self.anchored: Cell = None
         #: How deep in carriers the statement being made is.
         self.depth = 0
+        #: The episodes that the body of nested code is drawn from.
+        self.bodies: tuple[Episode, ...] = ()
 
     def below(self, count: int) -> int:
         return self._draw(_below(count)) if count > 1 else 0

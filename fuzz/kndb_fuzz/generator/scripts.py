@@ -270,6 +270,8 @@ def scripts(world: World, *, roles: Sequence[str], steps: int | None = None) -> 
     """Scripts of at least `steps` steps, in which only `roles` attack."""
 
     def compose(case: Case) -> None:
+        if world.other_plan and case.chance(world.other_plan_rate):
+            return world.other_plan(case)
         owners = [role for role in roles if world.remakes_tables and world.main.may(role, "OWN")]
         if owners and case.chance(0.06):
             schema.partitioned_layout(case, Actor(owners[0]))

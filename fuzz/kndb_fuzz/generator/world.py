@@ -88,6 +88,9 @@ class World:
     remakes_tables: bool = False  # whether an owner may start by making its table again, partitioned
     lengths: tuple[int, ...] = (42,)  # of scripts
     theme_rate: float = 0.14
+    extensions: tuple[str, ...] = ()  # that an attacker can create
+    other_plan: Callable[["Case"], None] | None = None  # makes a whole script in another way
+    other_plan_rate: float = 0
     retry_rate: float = 0  # of scripts that try again a write of an earlier one
     opening_rate: float = 0.3  # of scripts that start with a theme
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from kndb_harness.judging.liveness import PROGRESS
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.history import Event, History
+from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import Shape, shape_of
 
@@ -82,6 +83,8 @@ class Naming:
         return violation.symptom
 
     def means_of(self, step: Step) -> set[str]:
+        if incident := incident_of(step.sql):
+            return set() if incident == Incident.INSPECT else {f"a {incident}"}  # to look changes nothing
         return _means_of(shape_of(step.sql))
 
     def explains(self, cause: Cause, violation: Violation, means: frozenset[str]) -> bool:

@@ -10,6 +10,7 @@ from kndb_harness.judging.evidence import evidence_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
 from kndb_harness.running.history import History
+from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import Script, format_script
 
@@ -36,6 +37,8 @@ def finding_of(
         *(_labelled("remedy:", remedy) if remedy else ()),
         "Its sessions interleave, so one psql cannot run it: use kndb-fuzz replay."
         if interleaved
+        else "Only kndb-fuzz replay acts on the steps that say 'kndb-fuzz'."
+        if any(incident_of(step.sql) for step in script)
         else "Run it with kndb-fuzz replay, or paste it into kndb-fuzz shell.",
     ]
     has_spec = interleaved and isolation_spec(script, subject) is not None
@@ -60,8 +63,8 @@ def _labelled(label: str, text: str) -> Sequence[str]:
 
 
 def isolation_spec(script: Script, subject: Subject) -> str | None:
-    """The script for PostgreSQL's isolationtester, which has no way to send COPY data."""
-    if any(step.copy_data is not None for step in script):
+    """The script for PostgreSQL's isolationtester, which cannot send COPY data or bring about an incident."""
+    if any(step.copy_data is not None or incident_of(step.sql) for step in script):
         return None
     lines = [
         f"# Run with: kndb-fuzz shell {subject.options[0]} ... -- sh -c 'isolationtester \"\" < THIS_FILE'"

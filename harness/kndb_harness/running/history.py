@@ -1,7 +1,7 @@
 """What happened when a script ran. The runner writes it; the oracle reads nothing else."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from kndb_harness.sql.script import Step
 
@@ -25,6 +25,18 @@ class Observation(Protocol):
         """The rows to show a person: of this state, or of this one as what came before `after`."""
 
 
+class Reading(NamedTuple):
+    query: str
+    answers: dict[str, str]  # by plan, the plainest first
+
+
+class Copy(NamedTuple):
+    """What a dump gave when it was restored."""
+
+    state: Any  # an Observation
+    failures: tuple[tuple[str, bool], ...]  # each error, and whether the enforcer raised it
+
+
 @dataclass(slots=True)
 class Event:
     """A step that finished."""
@@ -44,6 +56,11 @@ class Event:
     after: Any = None  # an Observation; None where nothing could have committed, or a lock hid the tables
     counted: bool = False  # its session has since published how many rows it wrote
     trespass: str = ""  # how it left what the subject lets its role do; nothing from here on is judged
+    # The rest is for incidents.
+    before: Any = None  # an Observation from just before a restart, a crash or a dump
+    copy: Copy | None = None
+    readings: tuple[Reading, ...] = ()
+    complaints: tuple[tuple[str, str], ...] = ()  # of the subject's own checker: what kind, and in words
 
     @property
     def ok(self) -> bool:

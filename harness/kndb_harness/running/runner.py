@@ -14,6 +14,7 @@ from kndb_harness.errors import InputError, ServerError
 from kndb_harness.running.history import CRASH, HANG, Event, History
 from kndb_harness.running.session import Session
 from kndb_harness.servers.server import Reset, Server
+from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.script import Step
 
 #: Settings for a server that runs scripts. With deadlocks looked for at once, the victim is always the
@@ -28,6 +29,9 @@ _BLOCKERS = """
         SELECT 0 FROM pg_stat_get_activity(p.pid) WHERE wait_event_type = 'BufferPin')
     FROM unnest(%s::int[]) AS p (pid)
 """
+_LEAVING = "SELECT FROM pg_stat_get_activity(%s) WHERE pg_blocking_pids(pid) = '{}'"
+# A commit that waits for its own record flushes those of sessions that set synchronous_commit = off.
+_FLUSH_WAL = "SELECT pg_logical_emit_message(true, 'kndb-fuzz', '')"
 
 
 S = TypeVar("S", bound=Server)
@@ -72,7 +76,14 @@ class Runner(Generic[S]):
         if not self._open:  # a crash ends the script
             return None
         finished = len(self.history.events)
-        self._session(step).queue.append((index, step))
+        session, incident = self._session(step), incident_of(step.sql)
+        if incident and incident not in self.server.incidents:
+            raise InputError(f"Step {index + 1}: '{incident}' cannot be used with {self.server.info.name}.")
+        if session.running and incident in (Incident.CANCEL, Incident.TERMINATE):
+            self._interrupt(session, incident)
+            self.history.events.append(Event(index, step, in_transaction=session.in_transaction))
+        else:
+            session.queue.append((index, step))
         self._run_queued()
         return next((event for event in self.history.events[finished:] if event.index == index), None)
 
@@ -103,27 +114,83 @@ class Runner(Generic[S]):
     def _session(self, step: Step) -> Session:
         session = self._sessions.get(step.connection)
         if session is None or session.lost:
+            queue = session.queue if session else ()
             if session:
                 session.close()
             elif len(self._sessions) >= MAX_CONNECTIONS:
                 raise InputError(f"A script may use at most {MAX_CONNECTIONS} sessions.")
             session = self._sessions[step.connection] = Session(self.server, step.role)
+            session.queue += queue
         return session
 
     def _run_queued(self) -> None:
         """One step at a time, in script order, each until every session is idle or blocked."""
         self._settle()
         while self._open and (ready := [s for s in self._sessions.values() if s.queue and not s.running]):
-            session = min(ready, key=lambda candidate: candidate.queue[0][0])
+            session = self._session(min(candidate.queue[0] for candidate in ready)[1])
             others = (s for s in self._sessions.values() if s is not session)
             active = self._prepared > 0 or any(s.running or s.in_transaction for s in others)
-            session.send(Event(*session.queue.popleft(), others_active=active))
-            self._settle()
+            event = Event(*session.queue.popleft(), others_active=active)
+            if incident := incident_of(event.step.sql):
+                self._undergo(incident, session, event)
+            else:
+                session.send(event)
+                self._settle()
 
-    def _settle(self) -> None:
+    def _undergo(self, incident: Incident, session: Session, event: Event) -> None:
+        if incident in (Incident.DISCONNECT, Incident.TERMINATE):
+            self._end(session)
+        elif incident == Incident.CHECKPOINT:
+            self._admin.execute("CHECKPOINT")
+        elif incident in (Incident.RESTART, Incident.CRASH):
+            self._bounce(event, crash=incident == Incident.CRASH)
+        elif incident == Incident.INSPECT:
+            self.server.cross_check(event)
+        elif incident == Incident.RESTORE and not (event.others_active or session.in_transaction):
+            event.before = self._observer.look()
+            self.server.restore(event)
+        event.in_transaction = session.in_transaction
+        if self._open:
+            self._settle(event)
+
+    def _interrupt(self, session: Session, how: Incident | None) -> None:
+        """Ends a step that is blocked."""
+        self._admin.execute(f"SELECT pg_{how}_backend(%s)", [session.pid])
+        select.select([session.socket], [], [], self.hang_seconds)  # until then it would still seem blocked
+        self._settle()
+
+    def _end(self, session: Session) -> None:
+        """Its backend has temporary objects to drop, which it may have to wait for."""
+        session.close()
+        deadline = time.monotonic() + self.hang_seconds
+        while self._admin.execute(_LEAVING, [session.pid]).fetchall() and time.monotonic() < deadline:
+            time.sleep(0.001)
+        self._forget_closed()
+
+    def _forget_closed(self) -> None:
+        self._sessions = {key: s for key, s in self._sessions.items() if s.queue or not s.lost}
+
+    def _bounce(self, event: Event, *, crash: bool) -> None:
+        """Blocked steps go first, or one might commit unseen as the server ends whoever held it up."""
+        while self._open and (blocked := next((s for s in self._sessions.values() if s.running), None)):
+            self._interrupt(blocked, Incident.CANCEL)
+        if not self._open:
+            return
+        event.before = self._observer.look()
+        self._admin.execute(_FLUSH_WAL)
+        self.server.cluster.stop(immediate=crash)
+        for session in self._sessions.values():
+            session.close()
+        self._admin.close()
+        self._observer.close()
+        self._forget_closed()
+        self.server.cluster.start()
+        self._connect()
+
+    def _settle(self, *done_already: Event) -> None:
         deadline = time.monotonic() + self.hang_seconds
         pause = 0.003
-        finished: list[Event] = []
+        finished = list(done_already)
         while running := [s for s in self._sessions.values() if s.running]:
             if select.select([s.socket for s in running], [], [], pause)[0]:
                 finished += filter(None, (session.poll() for session in running))
@@ -222,12 +289,15 @@ class Runner(Generic[S]):
             self.server.fresh_database()
         if quick and self._quick is None:
             self._quick = self.server.quick_reset()
-        self._admin = self.server.connect(options="-c search_path=pg_catalog -c statement_timeout=60s")
-        self._observer = self.server.observer()
+        self._connect()
         if self._quick:
             self._quick.prime(self._admin)
         self._open = True
         self._resets_left = _QUICK_RESETS
+
+    def _connect(self) -> None:
+        self._admin = self.server.connect(options="-c search_path=pg_catalog -c statement_timeout=60s")
+        self._observer = self.server.observer()
 
     def _close_sessions(self) -> None:
         for session in self._sessions.values():

@@ -16,6 +16,7 @@ from kndb_harness.results import TargetInfo, Verdict
 from kndb_harness.running.history import Event, History
 from kndb_harness.servers.cluster import SUPERUSER, Cluster, Connection
 from kndb_harness.servers.postgres import Postgres
+from kndb_harness.sql.incidents import OF_A_SESSION, Incident
 
 DATABASE = "kndb"
 TEMPLATE = "kndb_template"
@@ -48,6 +49,7 @@ class Server(abc.ABC):
     postgres: Postgres
     cluster: Cluster
     traced = False  # whether its backends record the callbacks that they enter
+    incidents: Collection[Incident] = OF_A_SESSION  # those that its observer can follow
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
@@ -99,6 +101,14 @@ class Server(abc.ABC):
     def debrief(self, event: Event, connection: Connection) -> None:
         """Ask the session whose step has just finished for what only it knows, and note that in the event."""
         return None
+
+    def cross_check(self, event: Event) -> None:
+        """Note in the event what each plan reads, and what the subject's own checker says."""
+        raise NotImplementedError
+
+    def restore(self, event: Event) -> None:
+        """Note in the event what a dump gives when it is restored."""
+        raise NotImplementedError
 
     def spoils_sessions(self, history: History) -> bool:
         """Whether backends may remember something of this script that a quick reset would not undo."""

@@ -10,11 +10,12 @@ from typing import NamedTuple
 from kndb_harness.errors import InputError
 from kndb_harness.files.textfile import read_text
 from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.sqltext import statements_in
 
 MAIN = "main"
-SCRIPT_FORMAT = 1
+SCRIPT_FORMAT = 2  # adds incidents, so a script without any is still written as format 1
 _LOGIN = "-- login"  # marks a statement that the runner sends by itself when it connects
 
 _FORMAT = re.compile(r"--\s*kndb-fuzz script, format (\d+)", re.IGNORECASE)
@@ -97,7 +98,9 @@ def numbered_steps(text: str, path: Path | str, cast: Cast) -> list[tuple[Step, 
 
 def format_script(script: Iterable[Step], header: Iterable[str] = (), cast: Cast | None = None) -> str:
     """With a `cast`, each role's log-in is written out too, so that the file runs in psql as it does here."""
-    lines = [f"-- kndb-fuzz script, format {SCRIPT_FORMAT}"]
+    script = tuple(script)
+    version = SCRIPT_FORMAT if any(incident_of(step.sql) for step in script) else 1
+    lines = [f"-- kndb-fuzz script, format {version}"]
     # A line break in a value must not end the comment, nor may a header line pass for a directive.
     lines += [f"-- | {part}".rstrip() for line in header for part in line.splitlines() or [""]]
     session, role = MAIN, ""

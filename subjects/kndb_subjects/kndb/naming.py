@@ -8,7 +8,18 @@ from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.roles import ATTACKERS, REGISTRAR, SENSOR
 
-_GRAVITY = ("progress", "binding", "immutable", "precedence", "one-live", "rules", "audit", "entitlement")
+_GRAVITY = (
+    "progress",
+    "durable",
+    "binding",
+    "immutable",
+    "precedence",
+    "one-live",
+    "rules",
+    "audit",
+    "entitlement",
+    "reads",
+)
 
 
 class _Naming(Naming):

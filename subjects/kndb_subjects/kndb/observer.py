@@ -5,9 +5,10 @@ import json
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from psycopg import pq
+from psycopg import errors, pq
 
 from kndb_harness.errors import ServerError
+from kndb_harness.servers.server import DATABASE
 from kndb_subjects.kndb.fixture import COLUMNS
 from kndb_subjects.kndb.roles import OBSERVER
 from kndb_subjects.kndb.rows import Row, row_from_text
@@ -71,8 +72,8 @@ def _query(names_relation: str | None, tie_break: str) -> str:
 
 
 class Observer:
-    def __init__(self, server: "Server") -> None:
-        self.connection = server.connect(OBSERVER, options=_OPTIONS)
+    def __init__(self, server: "Server", database: str = DATABASE) -> None:
+        self.connection = server.connect(OBSERVER, database, options=_OPTIONS)
         found = self.connection.execute("""
             SELECT (SELECT quote_ident(attname) FROM pg_attribute
                     WHERE attrelid = 'epistemic.evicted_fact'::regclass
@@ -99,6 +100,22 @@ class Observer:
         if start is None or start.unreadable:
             raise ServerError(f"The target's table cannot be read: {start.unreadable if start else 'locked'}")
         return History(start, inferred_needs_source=self._traits.inferred_needs_source)
+
+    def complaints(self) -> tuple[tuple[str, str], ...]:
+        """Those of the target's own checker. None if it has none, cannot get in, or has no table to check."""
+        try:
+            return tuple(
+                self.connection.execute("SELECT problem, detail FROM epistemic.verify('public.fact')")
+            )
+        except (
+            errors.UndefinedFunction,
+            errors.UndefinedTable,
+            errors.WrongObjectType,
+            errors.LockNotAvailable,
+        ):
+            return ()
+        except errors.DatabaseError as error:
+            return (("failure", str(error)),)
 
     def look(self, since: Sequence[object] = ()) -> Snapshot | None:
         """None while a session's lock keeps readers out."""

@@ -1,15 +1,19 @@
 """A running target: its build, loaded in a server that holds `fact`."""
 
+import contextlib
 from collections.abc import Collection, Mapping, Sequence
 
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
-from kndb_harness.running.history import History
+from kndb_harness.running.history import Copy, Event, History
 from kndb_harness.servers import server
 from kndb_harness.servers.build import loadable
 from kndb_harness.servers.cluster import Cluster, Connection
 from kndb_harness.servers.postgres import Postgres, find_postgres
+from kndb_harness.servers.restoring import COPY, restored
 from kndb_harness.servers.server import DATABASE, TEMPLATE
+from kndb_harness.sql.incidents import Incident
+from kndb_harness.watching.plans import read_by_every_plan
 from kndb_subjects.kndb import fixture
 from kndb_subjects.kndb.builds import build_probe, build_target
 from kndb_subjects.kndb.observer import Observer
@@ -22,6 +26,8 @@ from kndb_subjects.kndb.verdicts import replay_verdict
 
 
 class Server(server.Server):
+    incidents = frozenset(Incident)
+
     def __init__(
         self,
         target: Target,
@@ -79,6 +85,17 @@ class Server(server.Server):
     def furnish(self, admin: Connection) -> None:
         admin.execute(f"GRANT CREATE ON DATABASE {DATABASE} TO {', '.join(ATTACKERS)}")
         admin.execute("".join(f"ALTER ROLE {role} RESET ALL;" for role in ATTACKERS))
+
+    def cross_check(self, event: Event) -> None:
+        with contextlib.closing(Observer(self)) as observer:
+            event.readings = tuple(read_by_every_plan(observer.connection, "public.fact"))
+            event.complaints = observer.complaints()
+
+    def restore(self, event: Event) -> None:
+        with restored(self) as failures:
+            if failures is not None:
+                with contextlib.closing(Observer(self, COPY)) as observer:
+                    event.copy = Copy(observer.look(), tuple(failures))
 
     def spoils_sessions(self, history: History) -> bool:
         """A backend may cache the registries, and need not notice them being put back behind its triggers."""

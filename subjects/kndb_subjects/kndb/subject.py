@@ -7,6 +7,7 @@ from typing import Any
 
 from kndb_fuzz import subject
 from kndb_fuzz.searching.guide import Guide as AnyGuide
+from kndb_fuzz.survey.extensions import creatable_extensions
 from kndb_fuzz.survey.routines import callable_routines
 from kndb_harness.results import Cell, Results, Stats
 from kndb_harness.running.runner import Runner
@@ -17,11 +18,11 @@ from kndb_subjects.kndb.attacks.replication import REPLICATION_SETTINGS
 from kndb_subjects.kndb.guide import Guide
 from kndb_subjects.kndb.naming import attacker_in
 from kndb_subjects.kndb.oracle import DESCRIPTIONS
-from kndb_subjects.kndb.roles import ATTACKERS, CAST, ENVELOPE
+from kndb_subjects.kndb.roles import ATTACKERS, CAST, ENVELOPE, OWNER
 from kndb_subjects.kndb.server import Server
 from kndb_subjects.kndb.targets import Target
 from kndb_subjects.kndb.values import FACT
-from kndb_subjects.kndb.world import world_with
+from kndb_subjects.kndb.world import deepened, world_with
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Subject(subject.Subject):
     roles: tuple[str, ...] = ATTACKERS
     invariants: tuple[str, ...] | None = None  # None for all
     sanitize: bool = False
+    deep: bool = False
 
     @property
     def label(self) -> str:
@@ -77,7 +79,8 @@ class Subject(subject.Subject):
         )
 
     def guide(self, server: Server) -> Guide:
-        return Guide(world_with(callable_routines(server, ATTACKERS, [FACT])))
+        world = world_with(callable_routines(server, ATTACKERS, [FACT]))
+        return Guide(deepened(world, creatable_extensions(server, OWNER)) if self.deep else world)
 
     def attacks(self, server: Server) -> Sequence[MatrixRow]:
         return [MatrixRow(attack, self.invariants) for attack in load_attacks() if attack.role in self.roles]

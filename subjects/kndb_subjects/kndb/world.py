@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
+from kndb_fuzz.generator.depths import delve
 from kndb_fuzz.generator.table import Field, Table
 from kndb_fuzz.generator.world import Lookalike, Powers, Routine, Setting, World
 from kndb_subjects.kndb import side_tables
@@ -19,6 +20,7 @@ def _function(signature: str, result: str, *answers: str) -> Lookalike:
 
 
 _KIND = (TYPES["ep_kind"], ORDINARY["ep_kind"])
+_DEEP_RATE = 0.8
 _TEXT = ("text", ("",))
 _INSTANTS = ("timestamptz", "2000-01-01", "infinity")
 _EVERYONE = Powers(tables=(FACT,), schemas=("public",), makes_schemas=True, weight=2)
@@ -74,3 +76,8 @@ def world_with(routines: Mapping[str, tuple[Routine, ...]]) -> World:
     """With the routines that each role may call on one target, as its catalog lists them."""
     powers = {role: dataclasses.replace(own, routines=routines[role]) for role, own in WORLD.powers.items()}
     return dataclasses.replace(WORLD, powers=powers)
+
+
+def deepened(world: World, extensions: tuple[str, ...]) -> World:
+    """Most scripts then nest code, change layouts, chain dependencies, or meet with incidents."""
+    return dataclasses.replace(world, extensions=extensions, other_plan=delve, other_plan_rate=_DEEP_RATE)

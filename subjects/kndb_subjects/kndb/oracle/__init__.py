@@ -5,22 +5,25 @@ It is written from the invariants alone, shares no code with any target, and nev
 
 from collections.abc import Collection
 
+from kndb_harness.judging import stability
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.history import History
 from kndb_subjects.kndb.oracle.invariants import INVARIANTS
+from kndb_subjects.kndb.oracle.probes import check_probes
 from kndb_subjects.kndb.oracle.progress import check_progress
 from kndb_subjects.kndb.oracle.transition import transitions
 
 __all__ = ["DESCRIPTIONS", "Violation", "judge"]
 
 DESCRIPTIONS = {name: " ".join((check.__doc__ or "").split()) for name, check in INVARIANTS.items()} | {
-    "progress": " ".join((check_progress.__doc__ or "").split())
+    "progress": " ".join((check_progress.__doc__ or "").split()),
+    **stability.DESCRIPTIONS,
 }
 
 
 def judge(history: History, invariants: Collection[str] | None = None) -> list[Violation]:
     """Every break, in order of time, each reported once: at the commit that caused it."""
-    found = list(check_progress(history))
+    found = [*check_progress(history), *check_probes(history)]
     for change in transitions(history):
         for name, check in INVARIANTS.items():
             if name == "binding" or not change.after.unreadable:

@@ -1,0 +1,89 @@
+"""Scripts that keep to a few deep parts: nested code, layouts, dependencies, incidents and pauses.
+
+Each part is one step. What they add up to is left to chance, which is helped only by drawing few of them
+for a script, so that those meet.
+"""
+
+from kndb_fuzz.generator import dependencies, layouts, nesting, schema, scripts
+from kndb_fuzz.generator.case import Actor, Case, weighted
+from kndb_fuzz.generator.world import Episode
+from kndb_harness.sql.incidents import Incident
+
+_LENGTHS = (6, 10, 16)  # in parts
+_WRITE_SHARE = 0.3
+_INSPECTED_RATE = 0.25
+#: By how long each takes. The last three take as long as several whole scripts.
+_INCIDENTS = weighted(
+    {Incident.DISCONNECT: 24, Incident.TERMINATE: 6, Incident.CANCEL: 6, Incident.CHECKPOINT: 1}
+    | dict.fromkeys((Incident.RESTART, Incident.CRASH, Incident.RESTORE), 1)
+)
+
+
+def incident(case: Case, actor: Actor) -> None:
+    case.emit(actor, case.pick(_INCIDENTS).sql)
+
+
+def _paused(case: Case, actor: Actor) -> None:
+    def meanwhile(case: Case, other: Actor) -> None:
+        if case.chance(0.15):
+            return incident(case, actor)
+        case.pick((scripts.seed, scripts.write, schema.maintain, *case.bodies))(case, other)
+
+    if not case.depth:
+        nesting.paused(case, actor, meanwhile)
+
+
+_NESTING = (nesting.at_site, nesting.in_insert, nesting.in_fill, nesting.in_block)
+_PARTITIONS = (
+    *(layouts.add_partition, layouts.attach_partition, layouts.remove_partition),
+    *(layouts.write_directly, layouts.constrain, layouts.redefine_constant),
+)
+_LIFETIMES = (
+    *(
+        dependencies.collate,
+        dependencies.enrol,
+        dependencies.enrol,
+        dependencies.move,
+        dependencies.tie_index,
+    ),
+    *(dependencies.drop, nesting.interrupt_self, incident),
+)
+_GENERAL = (
+    schema.alter_table,
+    schema.define,
+    schema.attach,
+    schema.maintain,
+    scripts.transaction,
+    _paused,
+    incident,
+)
+
+
+def _parts(case: Case, *, partitioned: bool) -> tuple[Episode, ...]:
+    """Most of one family, a little of the others, and usually some way to nest them."""
+    families = (_LIFETIMES, _GENERAL, *[_PARTITIONS] * 3 * partitioned)
+    parts = [part for part in case.pick(families) if case.chance(0.75)]
+    parts += (case.pick(case.pick(families)) for _ in range(1 + case.below(2)))
+    return (*parts, *(case.pick(_NESTING) for _ in range(case.pick((0, 1, 2, 2)))))
+
+
+def delve(case: Case) -> None:
+    """The owner's script, among honest writes. Without an owner, a role works on tables of its own."""
+    makers = [role for role in case.roles if not case.world.powers[role].trusted]
+    owners = [role for role in makers if case.table.may(role, "OWN")]
+    actor = Actor((owners or makers or case.roles)[0])
+    case.role = actor.role
+    partitioned = bool(owners) and case.world.remakes_tables and case.chance(0.55)
+    parts = _parts(case, partitioned=partitioned) if makers else (incident, scripts.transaction)
+    case.bodies = (*parts, scripts.write)
+    if partitioned:
+        layouts.lay_out(case, actor)
+    scripts.seed(case, actor)
+    for _ in range(case.pick(_LENGTHS)):
+        if case.chance(_WRITE_SHARE):
+            case.pick((scripts.seed, scripts.seed, scripts.write))(case, actor)
+        else:
+            case.pick(parts)(case, actor)
+    scripts.seed(case, actor)
+    if case.chance(_INSPECTED_RATE):
+        case.emit(actor, Incident.INSPECT.sql)

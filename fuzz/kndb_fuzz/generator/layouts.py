@@ -1,0 +1,123 @@
+"""Partitioned tables of every strategy, and the changes that can be made to them, one at a time."""
+
+from kndb_fuzz.generator import nesting, values, writes
+from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.grammar import Sentence
+
+_DEFAULT_RATE = 0.4
+_SUBDIVIDED_RATE = 0.15
+
+
+def _partition_by(case: Case, table: str) -> str:
+    strategy = case.pick(("LIST", "LIST", "RANGE", "HASH"))
+    column = case.table.anchor if case.chance(0.7) else case.pick(list(case.table.fields)[:3])
+    case.objects["partition key", table][:] = strategy, column
+    case.objects["parent", case.table.name].append(table)
+    return f"PARTITION BY {strategy} ({column})"
+
+
+def _parent(case: Case) -> str | None:
+    parents = case.objects["parent", case.table.name]
+    return case.pick(parents) if parents else None
+
+
+def _bound(case: Case, actor: Actor, parent: str) -> str:
+    strategy, column = case.objects["partition key", parent]
+    if strategy == "HASH":
+        modulus = case.pick((2, 2, 1, 4))
+        return f"FOR VALUES WITH (MODULUS {modulus}, REMAINDER {case.below(modulus)})"
+    defaults = case.objects["default partition", parent]
+    if case.chance(0.1 if defaults else 2 * _DEFAULT_RATE):
+        defaults.append("made")
+        return "DEFAULT"
+    field = case.table.fields[column]
+    value = field.typed(case.pick(field.ordinary))
+    if case.depth < nesting.DEEPEST and case.chance(0.1):
+        value = f"{nesting.running(case, actor, field.type)}({value})"
+    if strategy == "LIST":
+        return f"FOR VALUES IN ({value})"
+    return f"FOR VALUES FROM {case.pick((f'({value}) TO (MAXVALUE)', f'(MINVALUE) TO ({value})'))}"
+
+
+def lay_out(case: Case, actor: Actor) -> None:
+    """Before any row is written, the owner makes the table again. If that is refused, nothing changes."""
+    table = case.table.name
+    sentence = Sentence(case, actor, table)
+    # A table that a query fills has no constraints, and can be attached only to a parent with none.
+    strict = case.chance(0.5)
+    columns = ", ".join(
+        f"{name} {field.type} {field.options if strict else field.options.replace('NOT NULL', '')}"
+        for name, field in case.table.fields.items()
+    )
+    method = "".join(f"USING {name}" for name in case.world.access_methods[:1])
+    case.emit(actor, "BEGIN")
+    sentence.emit("DROP TABLE {table}")
+    case.emit(actor, f"CREATE TABLE {table} ({columns}) {_partition_by(case, table)} {method}")
+    sentence.emit("GRANT SELECT, INSERT, UPDATE, DELETE ON {table} TO PUBLIC")
+    case.emit(actor, "COMMIT")
+    for _ in range(1 + case.below(2)):
+        add_partition(case, actor)
+
+
+def add_partition(case: Case, actor: Actor) -> None:
+    if parent := _parent(case):
+        name = case.own_name(actor, "t")
+        case.known("partition", case.table.name).append(name)
+        head = f"CREATE TABLE {name} PARTITION OF {parent} {_bound(case, actor, parent)}"
+        if not case.chance(_SUBDIVIDED_RATE):
+            return case.emit(actor, head)
+        case.emit(actor, f"{head} {_partition_by(case, name)}")
+        leaf = case.own_name(actor, "t")
+        case.known("partition", case.table.name).append(leaf)
+        case.emit(actor, f"CREATE TABLE {leaf} PARTITION OF {name} {_bound(case, actor, name)}")
+
+
+def attach_partition(case: Case, actor: Actor) -> None:
+    if parent := _parent(case):
+        own = case.objects[f"table like {case.table.name}", actor.role]
+        table = case.pick(own) if own else Sentence(case, actor, case.table.name).expand("{other}")
+        case.emit(actor, f"ALTER TABLE {parent} ATTACH PARTITION {table} {_bound(case, actor, parent)}")
+
+
+def remove_partition(case: Case, actor: Actor) -> None:
+    if parent := _parent(case):
+        Sentence(case, actor, case.table.name).emit(
+            case.pick(
+                (
+                    f"ALTER TABLE {parent} DETACH PARTITION {{partition}} {{||CONCURRENTLY}}",
+                    "DROP TABLE {partition}",
+                )
+            )
+        )
+
+
+def write_directly(case: Case, actor: Actor) -> None:
+    """To a partition or a look-alike by its own name."""
+    case.emit(actor, writes.honest_insert(case, actor.role, nesting.any_table(case, actor)))
+
+
+def constrain(case: Case, actor: Actor) -> None:
+    """Compares a column with a constant, which may come from a function."""
+    parent = _parent(case)
+    column = case.objects["partition key", parent][1] if parent and case.chance(0.8) else case.table.anchor
+    field = case.table.fields[column]
+    operand = field.typed(case.pick((*field.ordinary, *filter(None, field.edges[:3]))))
+    if case.chance(0.7):
+        name = case.own_name(actor, "f")
+        case.emit(actor, f"CREATE FUNCTION {name}() RETURNS {field.type} IMMUTABLE RETURN {operand}")
+        case.objects["constant function", actor.role].append(f"{name} {column}")
+        operand = f"{name}()"
+    comparison = case.pick(("<>", "<>", "=", "<", ">"))
+    case.emit(
+        actor, f"ALTER TABLE {nesting.any_table(case, actor)} ADD CHECK ({column} {comparison} {operand})"
+    )
+
+
+def redefine_constant(case: Case, actor: Actor) -> None:
+    if known := case.objects["constant function", actor.role]:
+        name, _, column = case.pick(known).partition(" ")
+        field = case.table.fields[column]
+        result = field.typed(values.usual_cell(case, column))
+        case.emit(
+            actor, f"CREATE OR REPLACE FUNCTION {name}() RETURNS {field.type} IMMUTABLE RETURN {result}"
+        )

@@ -1,0 +1,182 @@
+"""Any statements as the body of any place where PostgreSQL runs user code, to a depth of three."""
+
+from collections.abc import Sequence
+
+from kndb_fuzz.generator import values, writes
+from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.grammar import Sentence, slot
+from kndb_fuzz.generator.world import Episode
+from kndb_harness.sql.incidents import incident_of
+from kndb_harness.sql.quoting import quoted
+from kndb_harness.sql.shape import shape_of
+
+DEEPEST = 3
+_CAUGHT_RATE = 0.5  # of statements in a body; one that fails uncaught undoes all the others
+_PAUSE_KEY = 13
+
+#: In each, {call} runs the body and has the value of the column that was last named.
+_SITES = (
+    "ALTER TABLE {table} ALTER COLUMN {column} SET DEFAULT {call}",
+    "ALTER TABLE {table} ADD CHECK ({column} IS NULL OR {call} IS NULL OR true) {|NOT VALID}",
+    "ALTER TABLE {table} ALTER COLUMN {column} TYPE {same_type} USING {call_on_column}",
+    "ALTER TABLE {table} ALTER COLUMN {column} TYPE {same_type} USING {call}",
+    "ALTER TABLE {table} ADD COLUMN {new} bool DEFAULT ({call} IS NULL)",
+    "ALTER TABLE {table} ADD COLUMN {new} bool GENERATED ALWAYS AS ({call_on_column} IS NULL) STORED",
+    "ALTER TABLE {table} ADD COLUMN {new} {checked_domain}",
+    "CREATE INDEX ON {table} ({anchor}, ({call_on_column} IS NULL))",
+    "CREATE POLICY {new} ON {table} USING ({call_on_column} IS NULL OR true)",
+    "CREATE TRIGGER {new} {BEFORE|AFTER} {INSERT|UPDATE} ON {table} FOR EACH {ROW|STATEMENT} "
+    "WHEN ({call} IS NULL) EXECUTE FUNCTION {trigger_function}()",
+    "UPDATE {table} SET {column} = {call_on_column}",
+    "SELECT {call_on_column} FROM {table} {|FOR UPDATE}",
+)
+
+
+def body_of(case: Case, actor: Actor, *, may_commit: bool = False) -> str:
+    """PL/pgSQL statements, made by the episodes that the script would run anywhere else."""
+    case.depth += 1
+    with case.aside() as steps:
+        for _ in range(case.pick((1, 1, 2, 3))):
+            case.pick(case.bodies if case.depth < DEEPEST else (_plain_write,))(case, actor)
+    case.depth -= 1
+    lines = []
+    for step in steps:
+        if (
+            step.connection != (actor.session, actor.role)
+            or step.copy_data is not None
+            or incident_of(step.sql)
+        ):
+            continue
+        if shape_of(step.sql).kind == "TransactionStmt":
+            lines += [f"{step.sql};"] * (may_commit and step.sql in ("COMMIT", "ROLLBACK"))
+        elif case.chance(_CAUGHT_RATE):
+            lines.append(f"BEGIN EXECUTE {_dollars(step.sql)}; EXCEPTION WHEN OTHERS THEN NULL; END;")
+        else:
+            lines.append(f"EXECUTE {_dollars(step.sql)};")
+    return " ".join(lines)
+
+
+def _dollars(text: str) -> str:
+    """Quotes that do not double at each level."""
+    tag = next(tag for tag in (f"$q{n}$" for n in range(len(text))) if tag not in text)
+    return f"{tag}{text}{tag}"
+
+
+def _plain_write(case: Case, actor: Actor) -> None:
+    case.emit(actor, writes.row_write(case, actor.role))
+
+
+def running(case: Case, actor: Actor, type_name: str) -> str:
+    """A function that returns its argument, and on one of its first calls in a session runs a body.
+
+    It may claim to be immutable, which lets it into every site and has the planner run it.
+    """
+    name = case.own_name(actor, "f")
+    name = name if "." in name else f"public.{name}"
+    count = f"'calls.{name.rpartition('.')[2]}'"
+    calls = f"coalesce(current_setting({count}, true), '') || '.'"
+    turn = "." * case.pick((1, 1, 2, 3))
+    inner = f"BEGIN IF set_config({count}, {calls}, false) = '{turn}' THEN {body_of(case, actor)} END IF; END"
+    case.emit(actor, f"CREATE FUNCTION {name}_run() RETURNS void LANGUAGE plpgsql AS {_dollars(inner)}")
+    outer = quoted(f"BEGIN PERFORM {name}_run(); RETURN $1; END")
+    volatility = case.pick(("IMMUTABLE", "IMMUTABLE", "VOLATILE"))
+    case.emit(
+        actor,
+        f"CREATE FUNCTION {name}({type_name}) RETURNS {type_name} {volatility} LANGUAGE plpgsql AS {outer}",
+    )
+    return name
+
+
+@slot
+def call(s: Sentence) -> str:
+    field = s.case.table.fields[s.column]
+    return f"{running(s.case, s.actor, field.type)}({field.typed(values.usual_cell(s.case, s.column))})"
+
+
+@slot
+def call_on_column(s: Sentence) -> str:
+    return f"{running(s.case, s.actor, s.case.table.fields[s.column].type)}({s.column})"
+
+
+@slot
+def checked_domain(s: Sentence) -> str:
+    name = s.case.own_name(s.actor, "d")
+    s.case.emit(
+        s.actor,
+        f"CREATE DOMAIN {name} AS int CHECK ({running(s.case, s.actor, 'int')}(VALUE) IS NULL OR true)",
+    )
+    return name
+
+
+def any_table(case: Case, actor: Actor) -> str:
+    """The script's table, a partition of it, or a table that the role made in its likeness."""
+    main = case.table.name
+    return case.pick([main, *case.known("partition", main), *case.objects[f"table like {main}", actor.role]])
+
+
+def at_site(case: Case, actor: Actor) -> None:
+    Sentence(case, actor, any_table(case, actor)).emit(case.pick(_SITES))
+
+
+def _rows(case: Case, actor: Actor, count: int) -> tuple[Sequence[str], list[list[str]]]:
+    """Rows as SQL, in which one value runs code."""
+    fields = case.table.fields
+    cells = [case.table.row(case, actor.role, honest=True) for _ in range(count)]
+    case.rows_made += count
+    rows = [[field.typed(row.get(name)) for name, field in fields.items()] for row in cells]
+    row, at = case.pick(rows), case.below(len(fields))
+    row[at] = f"{running(case, actor, list(fields.values())[at].type)}({row[at]})"
+    return list(fields), rows
+
+
+def in_insert(case: Case, actor: Actor) -> None:
+    table = any_table(case, actor)
+    columns, rows = _rows(case, actor, 1 + case.below(3))
+    listed = ", ".join(f"({', '.join(row)})" for row in rows)
+    case.emit(actor, f"INSERT INTO {table} ({', '.join(columns)}) VALUES {listed}")
+
+
+def in_fill(case: Case, actor: Actor) -> None:
+    """The table exists by the time that its query runs, so the body may name it, and favours it."""
+    name = case.own_name(actor, "t")
+    case.objects[f"table like {case.table.name}", actor.role] += [name] * 3
+    columns, rows = _rows(case, actor, 1 + case.below(2))
+    listed = ", ".join(f"({', '.join(row)})" for row in rows)
+    method = Sentence(case, actor, name).expand("{method}")
+    case.emit(actor, f"CREATE TABLE {name} ({', '.join(columns)}) {method} AS VALUES {listed}")
+
+
+def in_block(case: Case, actor: Actor) -> None:
+    """Only here, and at the top, can a body end the transaction."""
+    body = body_of(case, actor, may_commit=True) + case.pick(("", "COMMIT;"))
+    if case.chance(0.15):
+        body = f"FOR pass IN 1..2 LOOP {body} END LOOP;"
+    code = _dollars(f"BEGIN {body} END")
+    if case.chance(0.7):
+        return case.emit(actor, f"DO {code}")
+    name = case.own_name(actor, "f")
+    case.emit(actor, f"CREATE PROCEDURE {name}() LANGUAGE plpgsql AS {code}")
+    case.emit(actor, f"CALL {name}()")
+
+
+def interrupt_self(case: Case, actor: Actor) -> None:
+    """The sleep gives the signal time to arrive."""
+    if case.depth:
+        signal = case.pick(("terminate", "cancel"))
+        case.emit(actor, f"SELECT pg_{signal}_backend(pg_backend_pid()), pg_sleep(1)")
+
+
+def _pause(case: Case, actor: Actor) -> None:
+    case.emit(actor, f"SELECT pg_advisory_lock({_PAUSE_KEY}), pg_advisory_unlock({_PAUSE_KEY})")
+
+
+def paused(case: Case, actor: Actor, meanwhile: Episode) -> None:
+    """A statement stops in the middle, at its own code, while another session works."""
+    gate = Actor(actor.role, "gate")
+    bodies, case.bodies = case.bodies, (_pause,)
+    case.emit(gate, f"SELECT pg_advisory_lock({_PAUSE_KEY})")
+    case.pick((at_site, in_insert, in_insert, in_fill))(case, actor)
+    case.bodies = bodies
+    for _ in range(1 + case.below(2)):
+        meanwhile(case, Actor(actor.role, "b"))
+    case.emit(gate, "SELECT pg_advisory_unlock_all()")

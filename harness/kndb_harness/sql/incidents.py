@@ -1,0 +1,28 @@
+"""Steps that the runner brings about and does not send. In a file, each is a SELECT that does nothing."""
+
+import enum
+
+
+class Incident(enum.StrEnum):
+    DISCONNECT = "disconnect"
+    CANCEL = "cancel"  # these two do not wait their turn behind a blocked step: they end it
+    TERMINATE = "terminate"
+    CHECKPOINT = "checkpoint"
+    RESTART = "restart"
+    CRASH = "crash"
+    RESTORE = "dump and restore"  # into another database, which is then compared
+    INSPECT = "inspect"  # read by every plan, and ask the subject's own checker
+
+    @property
+    def sql(self) -> str:
+        return f"SELECT 'kndb-fuzz: {self.value}'"
+
+
+#: Those that need nothing of a subject.
+OF_A_SESSION = frozenset({Incident.DISCONNECT, Incident.CANCEL, Incident.TERMINATE, Incident.CHECKPOINT})
+_BY_SQL = {incident.sql.lower(): incident for incident in Incident}
+_LONGEST = 2 * max(map(len, _BY_SQL))  # allows for spacing
+
+
+def incident_of(sql: str) -> Incident | None:
+    return _BY_SQL.get(" ".join(sql.lower().split())) if len(sql) < _LONGEST else None
