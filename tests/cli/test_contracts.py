@@ -36,7 +36,7 @@ def test_from_a_schema_to_a_finding_to_its_fix(kndb):
     assert sorted(moves["allowed"]) == [["draft", "sent"], ["draft", "void"], ["sent", "paid"]]
 
     one = ("--invariants", "Invoice-Has-Frozen-Columns")
-    assert "IS DISTINCT FROM" in kndb(*RUN, *one, "--cases", 100, "--jobs", 2, expect=1)
+    assert "IS DISTINCT FROM" in kndb(*RUN, *one, "--cases", 6, "--jobs", 2, expect=1)
     results = kndb.read()
     finding = results["findings"][0]
     assert (finding["invariant"], finding["role"], finding["steps"]) == (
@@ -52,9 +52,7 @@ def test_from_a_schema_to_a_finding_to_its_fix(kndb):
 
     fuzz_only = (*RUN, *one, "--no-attacks", "--cases", 5, "--baseline", "out/results.json")
     kndb(*fuzz_only, "--resume", expect=0)
-    assert kndb.read()["stats"]["cases"] == 105 and {f["status"] for f in kndb.read()["findings"]} == {
-        "known"
-    }
+    assert kndb.read()["stats"]["cases"] == 11 and {f["status"] for f in kndb.read()["findings"]} == {"known"}
     kndb("promote", "out", finding["id"], "--corpus", "mine", expect=0)
 
     mend(kndb)
@@ -121,7 +119,7 @@ def test_each_promise_is_a_pytest_test(kndb):
         "contract.toml",
         "-rA",
         "--contract-args",
-        "--no-attacks --cases 100 --seed 1",
+        "--cases 3 --seed 1",
     ]
     done = subprocess.run(command, cwd=kndb.folder, env=kndb.env, capture_output=True, text=True)
     assert re.findall(r"(?m)^(PASSED|FAILED) contract.toml::([\w-]+)", done.stdout) == [

@@ -36,7 +36,7 @@ def test_an_example_and_its_mended_twin(desk, name):
     assert (state.findings, state.stats.unjudged) == ([], {}) and state.stats.arrivals[promise] > 20
 
 
-@pytest.mark.parametrize("name", ["case", "moving", "on-call", "swallow"])
+@pytest.mark.parametrize("name", ["case", "document", "moving", "on-call", "reopen", "swallow", "zone"])
 def test_a_hole_that_no_route_is_aimed_at(desk, name):
     finding = desk.fuzz(desk.known(name), 3000, until_found=True).findings[0]
     assert not finding.flaky and finding.steps <= 5
@@ -66,3 +66,28 @@ def test_an_actor_that_only_calls_does_nothing_else(desk):
 def test_most_statements_reach_a_watched_table_of_a_wide_schema(desk):
     state = desk.fuzz(ContractSubject(load_contract(write_wide_contract(desk.folder))), 80)
     assert state.findings == [] and state.stats.reached_target > 0.45 * state.stats.statements
+
+
+def test_a_login_that_a_script_has_broken_ends_neither_the_run_nor_in_a_false_alarm(desk):
+    schema = """
+        CREATE TABLE member (id int PRIMARY KEY); INSERT INTO member VALUES (1);
+        CREATE TABLE t (owner int, v text); INSERT INTO t VALUES (1, 'a'), (2, 'b');
+        ALTER TABLE t ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY own ON t USING (owner::text = coalesce(nullif(current_setting('app.id', true), ''),
+            owner::text));
+        CREATE FUNCTION sign_in() RETURNS void LANGUAGE plpgsql AS $$ DECLARE me int; BEGIN
+            SELECT id INTO STRICT me FROM public.member
+                WHERE id = 1; PERFORM set_config('app.id', me::text, false);
+        END $$;
+        GRANT SELECT, DELETE ON member, t TO app;"""
+    actor = '[actor.app]\nlogin = ["SELECT sign_in()"]\ntrusted_settings = ["app.id"]\n'
+    subject = desk.subject(
+        schema, actor + '[promise.p]\nkind = "own-rows"\ntable = "t"\nactor = "app"\nwhere = "owner = 1"'
+    )
+    with desk.running(subject) as runner:
+        for text, verdict in (
+            ("DELETE FROM member;\n-- session: b\n", Verdict.NOT_APPLICABLE),
+            ("", Verdict.BLOCKED),
+        ):
+            history = runner.run(parse_script(f"{text}DELETE FROM t", cast=subject.cast), quick=True)
+            assert runner.server.verdict(history, runner.server.judge(history))[0] == verdict

@@ -12,6 +12,7 @@ from pglast import ast
 from kndb_fuzz.generator.table import Row, Table
 from kndb_fuzz.generator.trees import Cell, printed, shared_tree, tree_of
 from kndb_fuzz.generator.world import Powers, World
+from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import MAIN, Step
 
 T = TypeVar("T")
@@ -56,6 +57,7 @@ class Case:
     def __init__(self, draw: st.DrawFn, world: World, roles: Sequence[str], *, first_name: int = 0) -> None:
         self._draw = draw
         self._names = first_name
+        self._entered: set[Actor] = set()
         self._habits: dict[str, Any] = {}
         self.world = world
         self.roles = tuple(roles)
@@ -113,8 +115,18 @@ class Case:
         else:
             sql = _normalised(statement) if isinstance(statement, str) else printed(statement)
             step = Step(actor.session, actor.role, sql)
-        if self.world.allows(step):
-            self.steps.append(step)
+        self.steps += filter(self.world.allows, (*self._entrance(actor), step))
+
+    def _entrance(self, actor: Actor) -> list[Step]:
+        """A role that must become another to do anything mostly does so as it connects."""
+        powers = self.world.powers.get(actor.role)
+        if not (powers and powers.guises) or actor in self._entered:
+            return []
+        self._entered.add(actor)
+        guise = self.habit(
+            f"guise of {actor.role}", lambda: self.pick(powers.guises) if self.chance(0.6) else ""
+        )
+        return [Step(actor.session, actor.role, f"SET ROLE {identifier(guise)}")] if guise else []
 
     def powers(self, actor: Actor) -> Powers:
         return self.world.powers[actor.role]

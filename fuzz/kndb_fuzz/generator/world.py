@@ -58,6 +58,7 @@ class Powers:
     counters: tuple[str, ...] = ()  # sequences that it may only advance
     settings: tuple[Setting, ...] = ()  # those that the subject's code reads, or that the role was granted
     roles: tuple[str, ...] = ()  # that it may become
+    guises: tuple[str, ...] = ()  # those of them whose rights it has only then
     examples: tuple[Script, ...] = ()  # each a statement or a transaction
     schemas: tuple[str, ...] = ()  # in which it may create things
     makes_schemas: bool = False

@@ -57,13 +57,15 @@ class Pools:
         return [self._known[query] for query in queries]
 
     def valid(self, column: Column, checks: Sequence[str], cells: Iterable[str]) -> list[str]:
-        # A cast would cut a string that is too long, where an assignment refuses it.
+        # A cast would cut or pad a string of the wrong length, where an assignment refuses it.
         limit = (
             int(found[1])
             if (found := re.fullmatch(r"character(?: varying)?\((\d+)\)", column.sql_type))
             else None
         )
         fitting = [cell for cell in dict.fromkeys(cells) if limit is None or len(cell) <= limit]
+        if bits := re.fullmatch(r"bit\((\d+)\)", column.sql_type):
+            fitting = [cell[: int(bits[1])].ljust(int(bits[1]), "0") for cell in fitting]
         field, name = Field("", column.sql_type, ()), column.name if checks else "c"
         test = " AND ".join(
             [f"pg_column_size({name}) >= 0", *(f"({check}) IS NOT FALSE" for check in checks)]

@@ -149,6 +149,7 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
                     if brief.allows(Step("", role, f"SELECT set_config('{s.name}', '', false)"))
                 ),
                 roles=details.others,
+                guises=details.uninherited,
                 examples=examples,
                 schemas=details.schemas,
                 makes_schemas=details.makes_schemas,

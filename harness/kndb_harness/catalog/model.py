@@ -98,6 +98,7 @@ class Routine:
 
 class Role(NamedTuple):
     others: tuple[str, ...]  # that it may become
+    uninherited: tuple[str, ...]  # those of them whose rights it has only after SET ROLE
     schemas: tuple[str, ...]  # in which it may create
     makes_schemas: bool
     makes_temporary: bool

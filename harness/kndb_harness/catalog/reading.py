@@ -105,6 +105,8 @@ _ROLE = f"""{_SELVES}, sequences AS MATERIALIZED (
         WHERE relnamespace IN {USER_SCHEMAS})
     SELECT ARRAY(SELECT pg_get_userbyid(self)::text FROM selves
                  WHERE pg_get_userbyid(self) NOT IN (%(role)s, 'pg_database_owner') ORDER BY self),
+           ARRAY(SELECT pg_get_userbyid(self)::text FROM selves
+                 WHERE NOT pg_has_role(%(role)s, self, 'USAGE') ORDER BY self),
            ARRAY(SELECT quote_ident(nspname) FROM pg_namespace
                  WHERE oid IN {USER_SCHEMAS} AND has_schema_privilege(%(role)s, oid, 'CREATE')
                  ORDER BY nspname <> 'public', oid),
@@ -175,11 +177,18 @@ def read_catalog(admin: Connection, roles: Sequence[str]) -> Catalog:
 
 
 def _role(admin: Connection, role: str) -> Role:
-    others, schemas, creates, temporary, parameters, used, reset = admin.execute(
+    others, uninherited, schemas, creates, temporary, parameters, used, reset = admin.execute(
         _ROLE, {"role": role}
     ).fetchall()[0]
     return Role(
-        tuple(others), tuple(schemas), creates, temporary, tuple(parameters), tuple(used), tuple(reset)
+        tuple(others),
+        tuple(uninherited),
+        tuple(schemas),
+        creates,
+        temporary,
+        tuple(parameters),
+        tuple(used),
+        tuple(reset),
     )
 
 

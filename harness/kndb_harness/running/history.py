@@ -42,6 +42,7 @@ class Event:
     callbacks: tuple[str, ...] = ()
     waiting: tuple[Step, ...] = ()  # steps that were still blocked when `after` was seen
     after: Any = None  # an Observation; None where nothing could have committed, or a lock hid the tables
+    in_routine: bool = False  # the error was raised while one was running
     counted: bool = False  # its session has since published how many rows it wrote
     trespass: str = ""  # how it left what the subject lets its role do; nothing from here on is judged
 

@@ -111,5 +111,6 @@ class Session:
             event.sqlstate, event.message = sqlstate, field(_Field.MESSAGE_PRIMARY)
             event.constraint = field(_Field.CONSTRAINT_NAME)
             # Where an error was raised tells a refusal from a typo or a missing grant; its text is not used.
+            event.in_routine = " function " in field(_Field.CONTEXT)
             place = field(_Field.SOURCE_FILE), field(_Field.SOURCE_FUNCTION)
             event.by_enforcer = self._server.is_enforcers(sqlstate, *place)

@@ -166,6 +166,7 @@ class Binder:
                 if candidate in self._relations:
                     return self._readable(key, self._relations[candidate])
         namesakes = self._graph.relations_named(name) or self._graph.relations_named(name.lower())
+        namesakes = namesakes or [r for r in self._relations.values() if r.name.replace('"', "") == name]
         if len(namesakes) > 1:
             raise self._error(
                 key, f"{name!r} could be {' or '.join(r.name for r in namesakes)}. Name its schema too."

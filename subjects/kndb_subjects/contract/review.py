@@ -85,7 +85,7 @@ def _surface(results: Results, guide: ContractGuide, stats: Stats) -> Section:
 
 
 def _envelope(contract: Contract) -> list[str]:
-    limits = ["a superuser, or any role that is not an actor", "an owner dropping or renaming a whole table"]
+    limits = ["a superuser, or any role that is not an actor", "what a role can read"]
     for actor in contract.actors:
         limits += [f"{actor.name} changing {' or '.join(actor.trusted_settings)}"] * bool(
             actor.trusted_settings

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Collection, Sequence
+from weakref import WeakKeyDictionary
 
 import psycopg
 
@@ -29,6 +30,7 @@ from kndb_subjects.contract.binding import Binder, routines_named
 from kndb_subjects.contract.limits import Limits
 from kndb_subjects.contract.observer import Observer
 from kndb_subjects.contract.schema import SchemaServer
+from kndb_subjects.contract.terms import Actor
 from kndb_subjects.contract.verdicts import verdict_on
 
 #: A routine may loop or sleep for as long as an argument says, and that is no hang.
@@ -72,7 +74,8 @@ class ContractServer(SchemaServer):
         self._custom_settings = sorted(set(read))[:100]
         # A value that the schema's code gives a setting by itself is not the actor's choice.
         self._own_values = {pair for routine in routines for pair in constants_set(routine.code)}
-        self._first_answers: dict[str, tuple[Row, Row]] = {}
+        self._first_settings: dict[str, Row] = {}  # by role
+        self._trusted: WeakKeyDictionary[Connection, dict[str, str | None]] = WeakKeyDictionary()
         with self.connect(options=READING_OPTIONS) as admin:
             admin.execute("SET session_replication_role = replica")  # event triggers are not for us
             binder = Binder(admin, self.graph, contract, self.search_path())
@@ -127,45 +130,50 @@ class ContractServer(SchemaServer):
     def log_in(self, role: str) -> Connection:
         connection = self.connect(role, options=_SESSION_OPTIONS)
         try:
-            answers = self._greet(role, connection)
+            self._greet(role, connection)
         except psycopg.DatabaseError as error:
-            connection.close()
-            raise self.contract.error(
-                ("actor", role, "login"), f"login failed: {error.diag.message_primary or error}."
-            ) from None
-        self._first_answers.setdefault(role, answers)
+            if role not in self._first_settings:  # later, it is a script that has made it fail
+                connection.close()
+                cause = f"login failed: {error.diag.message_primary or error}."
+                raise self.contract.error(("actor", role, "login"), cause) from None
+        if role not in self._first_settings:
+            self._first_settings[role] = _settings(connection, self._custom_settings)
         return connection
 
     def recycle(self, role: str, connection: Connection) -> bool:
-        """A custom setting is undefined until it is first set, and from then on is only empty."""
         self._publishes &= _publish(connection)
+        # A login that is more than settings may read or write rows, which have yet to be put back.
+        if any(shape_of(sql).kind != "VariableSetStmt" for sql in self.contract.cast.login(role)):
+            return False
         try:
-            return self._greet(role, connection) == self._first_answers[role]
+            self._greet(role, connection)
+            # A custom setting is undefined until it is first set, and from then on is only empty.
+            return _settings(connection, self._custom_settings) == self._first_settings[role]
         except psycopg.DatabaseError:
             return False
 
     def debrief(self, event: Event, connection: Connection) -> None:
-        step = event.step
-        event.trespass = self.limits.trespass(step.role, step.sql) if event.ok else ""
-        trusted = self.actors[step.role].trusted_settings if step.role in self.actors else ()
-        if trusted and event.ok and not event.trespass and shape_of(step.sql).kind not in _SNAPSHOTLESS:
-            with contextlib.suppress(psycopg.DatabaseError):
-                now, first = _settings(connection, trusted), self._first_answers[step.role][0]
-                changed = [
-                    name
-                    for name, a, b in zip(trusted, now, first, strict=True)
-                    if (a or "") != (b or "") and (name, a) not in self._own_values
-                ]
-                event.trespass = f"it changes the trusted setting {changed[0]}" if changed else ""
+        event.trespass = self._trespass(event, connection) if event.ok else ""
         event.counted = not event.in_transaction and _publish(connection)
 
-    def _greet(self, role: str, connection: Connection) -> tuple[Row, Row]:
-        actor = self.actors.get(role)
-        for statement in actor.login if actor else ():
+    def _trespass(self, event: Event, connection: Connection) -> str:
+        step, first = event.step, self._trusted.get(connection)
+        if first is None:
+            return "its login failed"
+        if (stated := self.limits.trespass(step.role, step.sql)) or shape_of(step.sql).kind in _SNAPSHOTLESS:
+            return stated
+        with contextlib.suppress(psycopg.DatabaseError):
+            for name, now in zip(first, _settings(connection, list(first)), strict=True):
+                if (now or "") != (first[name] or "") and (name, now) not in self._own_values:
+                    return f"it changes the trusted setting {name}"
+        return ""
+
+    def _greet(self, role: str, connection: Connection) -> None:
+        actor = self.actors.get(role) or Actor(role)
+        for statement in actor.login:
             rows_of(connection, statement)
-        return _settings(connection, actor.trusted_settings if actor else ()), _settings(
-            connection, self._custom_settings
-        )
+        names = actor.trusted_settings
+        self._trusted[connection] = dict(zip(names, _settings(connection, names), strict=True))
 
     def _check_actors(self) -> None:
         with self.connect() as admin:

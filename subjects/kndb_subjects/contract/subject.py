@@ -50,7 +50,7 @@ class ContractSubject(Subject):
     @property
     def descriptions(self) -> Mapping[str, str]:
         return {promise.name: holds_when(promise) for promise in self.contract.promises} | {
-            PROGRESS: "Nothing crashes or hangs."
+            PROGRESS: "The server does not crash, and the schema's code does not hang."
         }
 
     @property

@@ -63,7 +63,7 @@ def located(
     path: Path, lines: Mapping[tuple[str, ...], int], keys: tuple[str, ...], cause: str
 ) -> InputError:
     """At the line of that key, or else of the table that should have it."""
-    if not lines:  # there is no file yet
+    if not path.exists():  # it is being drafted
         return InputError(cause)
     line = next((lines[keys[:size]] for size in range(len(keys), 0, -1) if keys[:size] in lines), 1)
     subject = f"{' '.join(keys[:2])}: " if len(keys) > 1 else ""
