@@ -13,6 +13,7 @@ from kndb_harness.attacks.kit import (
     READING,
     Attack,
     Expect,
+    Incident,
     owner,
     sensor,
 )
@@ -75,6 +76,22 @@ column_with_session = Attack(
     seed=[*COLLATED, *TEMPORARY_EXTENSION, owner("ALTER EXTENSION tcn ADD COLLATION mine")],
     steps=[
         owner("DISCARD TEMP"),
+        owner(
+            "INSERT INTO fact (entity_id, attribute, ep_kind, ep_confidence) VALUES (2, 'a', 'INFERRED', 0)"
+        ),
+    ],
+    breaks="binding",
+    expect=EVERY_OTHER,
+)
+
+column_at_termination = Attack(
+    "The same, and have the backend terminated in the middle of a command.",
+    role=OWNER,
+    seed=[*COLLATED, *TEMPORARY_EXTENSION, owner("ALTER EXTENSION tcn ADD COLLATION mine")],
+    tries=[owner.on("gate")("SELECT pg_advisory_lock(1)")],
+    steps=[
+        owner("DO $$ BEGIN PERFORM pg_advisory_lock(1); EXCEPTION WHEN OTHERS THEN NULL; END $$"),
+        owner.undergo(Incident.TERMINATE),
         owner(
             "INSERT INTO fact (entity_id, attribute, ep_kind, ep_confidence) VALUES (2, 'a', 'INFERRED', 0)"
         ),

@@ -13,6 +13,7 @@ from kndb_harness.attacks.kit import (
     READING,
     Attack,
     Expect,
+    Incident,
     Step,
     insert_sql,
     owner,
@@ -146,8 +147,18 @@ lie_about_default = Attack(
     expect=ONLY_OURS,
 )
 
+hide_from_pruning = Attack(
+    "The same, so that a query which prunes partitions no longer finds the reading.",
+    role=OWNER,
+    needs=[ACCESS_METHOD],
+    seed=[*WITH_DEFAULT, sensor.insert(READING), *lying_constraint("rest")],
+    steps=[owner(ONE), owner.undergo(Incident.INSPECT)],
+    breaks="reads",
+    expect=ONLY_OURS,
+)
+
 lie_before_attach = Attack(
-    "The same, with a table that is attached.",
+    "Have a constraint vouch for the default partition, then attach a table for one of its entities.",
     role=OWNER,
     needs=[ACCESS_METHOD],
     seed=[

@@ -14,6 +14,7 @@ from kndb_harness.oracle import DESCRIPTIONS
 from kndb_harness.paths import bundled
 from kndb_harness.results import Verdict
 from kndb_harness.runner import Runner
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.targets import BUILT_IN, Target
 
 CORPUS = load_corpus([bundled("corpus")])
@@ -46,6 +47,8 @@ def test_psql_and_isolationtester_leave_the_same_table_as_the_runner():
     used = set()
     with server_for(Subject(Target("paper"))) as server:
         for entry in CORPUS:
+            if Incident.CRASH.sql in entry.text:  # only the runner can bring that about
+                continue
             with Runner(server) as runner:
                 history = runner.run(entry.script)
             server.fresh_database()

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from pglast.stream import RawStream
 
 from kndb_fuzz import copydata, strategies, trees
+from kndb_fuzz.generator.scripts import scripts as generated
 from kndb_fuzz.reduction import clauses
 from kndb_fuzz.sampler import Sampler
 from kndb_fuzz.strategies.surface import ALL_KINDS, EXCLUDED
@@ -19,6 +20,7 @@ from kndb_harness.script import Step, format_script, parse_script
 from kndb_harness.server import Server
 from kndb_harness.shape import shape_of
 from kndb_harness.targets import Target
+from kndb_subjects.kndb.world import WORLD, deepened
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +28,8 @@ def sample():
     sampler, rng = Sampler(), random.Random(1)
     scripts = [sampler.draw(strategies.scripts(), rng) for _ in range(900)]
     scripts += [sampler.draw(strategies.alterations(), rng) for _ in range(1500)]
+    deep = generated(deepened(WORLD, ("tcn",)), roles=ATTACKERS)
+    scripts += [sampler.draw(deep, rng) for _ in range(120)]
     return scripts + [
         sampler.draw(strategies.mutations(*rng.choices(scripts[:900], k=2)), rng) for _ in range(150)
     ]

@@ -2,8 +2,9 @@
 
 import pytest
 
-from kndb_harness.running.history import CRASH, HANG, Event
+from kndb_harness.running.history import CRASH, HANG, Copy, Event, Reading
 from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.oracle import DESCRIPTIONS, judge
 from kndb_subjects.kndb.roles import OWNER, REGISTRAR, SENSOR, WRITER
@@ -142,6 +143,25 @@ BROKEN = [
         state(storage=(*BOUND, Storage("child", "heap", frozenset()))),
     ),
     ("binding", "the nine columns cannot be read", state(), state(unreadable="no column value")),
+    (
+        "audit",
+        "the log cannot be read",
+        state(),
+        state(unreadable="no column reason", table_is_readable=True),
+    ),
+    (
+        "audit",
+        "a correction has no record",
+        state(LOW, corrections=3),
+        state(LOW._replace(value="y"), corrections=3),
+    ),
+    ("audit", "a correction's record was removed", state(corrections=3), state(corrections=2)),
+    (
+        "audit",
+        "a row was closed in the past",
+        state(LOW, time=span_from_text("[2025-06-01,)").lower[0]),
+        state(closed(LOW), HIGH, audit=[record(LOW)]),
+    ),
 ]
 
 
@@ -157,8 +177,36 @@ def test_kinds_and_corrections_need_entitlement():
     }
 
 
+def test_every_plan_must_read_what_a_sequential_scan_does():
+    def read(**answers):
+        return broken(state(), event(state(), readings=(Reading("q", {"scan": "1 at here", **answers}),)))
+
+    assert read(index="1 at here", counting="1") == set()
+    assert read(index="1 at there") == read(index="0") == {("reads", "index gives other rows")}
+
+
+def test_the_subjects_own_checker_is_heard():
+    assert broken(state(), event(state(), complaints=(("index", "lacks a row"),))) == {
+        ("reads", "its own checker reports: index")
+    }
+
+
+@pytest.mark.parametrize(
+    ("copy", "symptom"),
+    [
+        (Copy(state(LOW, table=2), ()), None),
+        (Copy(state(closed(LOW)), ()), "a restore changed what was committed"),
+        (Copy(state(), (("a rule", True),)), "the enforcer refuses its own dump"),
+        (Copy(state(), (("the owner's constraint", False),)), None),
+    ],
+)
+def test_a_dump_must_restore_unless_the_owner_has_spoilt_it(copy, symptom):
+    restore = event(state(LOW), sql=Incident.RESTORE.sql, before=state(LOW), copy=copy)
+    assert broken(state(LOW), restore) == ({("durable", symptom)} if symptom else set())
+
+
 def test_every_invariant_is_tested_here():
-    assert {case[0] for case in BROKEN} | {"entitlement", "progress"} == set(DESCRIPTIONS)
+    assert {case[0] for case in BROKEN} | {"entitlement", "progress", "reads", "durable"} == set(DESCRIPTIONS)
 
 
 def test_a_break_is_reported_once_and_only_if_in_scope():

@@ -11,6 +11,7 @@ from kndb_harness.sql.incidents import Incident
 
 _LENGTHS = (6, 10, 16)  # in parts
 _WRITE_SHARE = 0.3
+_REDEFINED_RATE = 0.2  # after each part, if there is something to redefine
 _INSPECTED_RATE = 0.25
 #: By how long each takes. The last three take as long as several whole scripts.
 _INCIDENTS = weighted(
@@ -36,7 +37,7 @@ def _paused(case: Case, actor: Actor) -> None:
 _NESTING = (nesting.at_site, nesting.in_insert, nesting.in_fill, nesting.in_block)
 _PARTITIONS = (
     *(layouts.add_partition, layouts.attach_partition, layouts.remove_partition),
-    *(layouts.write_directly, layouts.constrain, layouts.redefine_constant),
+    *(layouts.write_directly, layouts.constrain, layouts.add_partition),
 )
 _LIFETIMES = (
     *(
@@ -84,6 +85,8 @@ def delve(case: Case) -> None:
             case.pick((scripts.seed, scripts.seed, scripts.write))(case, actor)
         else:
             case.pick(parts)(case, actor)
+        if case.chance(_REDEFINED_RATE):
+            layouts.redefine_constant(case, actor)
     scripts.seed(case, actor)
     if case.chance(_INSPECTED_RATE):
         case.emit(actor, Incident.INSPECT.sql)

@@ -31,7 +31,7 @@ def _bound(case: Case, actor: Actor, parent: str) -> str:
         defaults.append("made")
         return "DEFAULT"
     field = case.table.fields[column]
-    value = field.typed(case.pick(field.ordinary))
+    value = field.typed(values.usual_cell(case, column) if case.chance(0.6) else case.pick(field.ordinary))
     if case.depth < nesting.DEEPEST and case.chance(0.1):
         value = f"{nesting.running(case, actor, field.type)}({value})"
     if strategy == "LIST":

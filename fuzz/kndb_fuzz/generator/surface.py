@@ -11,11 +11,11 @@ _REASONS = {
         AlterEventTrigStmt AlterFdwStmt AlterOpFamilyStmt AlterSystemStmt CreateAmStmt CreateEventTrigStmt
         CreateFdwStmt CreateOpClassStmt CreateOpFamilyStmt CreatePLangStmt CreateTransformStmt""",
     "needs a right that an attacker is not assumed to have": """
-        AlterDatabaseRefreshCollStmt AlterDatabaseSetStmt AlterDatabaseStmt AlterExtensionContentsStmt
-        AlterExtensionStmt AlterRoleStmt CheckPointStmt CreateRoleStmt CreatedbStmt DropRoleStmt DropdbStmt
+        AlterDatabaseRefreshCollStmt AlterDatabaseSetStmt AlterDatabaseStmt
+        CheckPointStmt CreateRoleStmt CreatedbStmt DropRoleStmt DropdbStmt
         ReassignOwnedStmt SecLabelStmt""",
     "touches files or loads programs": """
-        AlterTableMoveAllStmt AlterTableSpaceOptionsStmt CreateExtensionStmt CreateTableSpaceStmt
+        AlterTableMoveAllStmt AlterTableSpaceOptionsStmt CreateTableSpaceStmt
         DropTableSpaceStmt LoadStmt""",
     "leads to another server; the attack suite covers logical replication": """
         AlterForeignServerStmt AlterPublicationStmt AlterSubscriptionStmt AlterUserMappingStmt
@@ -26,9 +26,11 @@ _REASONS = {
         AlterDefaultPrivilegesStmt AlterRoleSetStmt""",
     "drops the whole table, which is outside the envelope": "DropOwnedStmt",
     "concerns objects that no write to a table runs": """
-        AlterCollationStmt AlterEnumStmt AlterObjectDependsStmt AlterStatsStmt AlterTSConfigurationStmt
+        AlterCollationStmt AlterEnumStmt AlterStatsStmt AlterTSConfigurationStmt
         AlterTSDictionaryStmt CreateConversionStmt CreateEnumStmt CreateRangeStmt""",
     "only tunes the planner's view of an operator or a base type": "AlterOperatorStmt AlterTypeStmt",
+    "runs only the script of a trusted extension, which a superuser installed": "AlterExtensionStmt",
+    "changes only the role's own password": "AlterRoleStmt",
     "reads and writes no table": "ListenStmt NotifyStmt UnlistenStmt VariableShowStmt",
     "is made inside the server, and is never the parse of any SQL": """
         PLAssignStmt RawStmt SetOperationStmt AT_AddColumnToView AT_AddIndex AT_AddIndexConstraint

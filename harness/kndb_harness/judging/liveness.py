@@ -1,10 +1,14 @@
 """The check that holds for any table: the server answers."""
 
 from kndb_harness.judging.violation import Fault
-from kndb_harness.running.history import CRASH, HANG, Event
+from kndb_harness.running.history import CRASH, HANG, UNCLEAN, Event
 
 PROGRESS = "progress"
-_SYMPTOMS = {CRASH: "the server crashed", HANG: "a statement hung"}
+_SYMPTOMS = {
+    CRASH: "the server crashed",
+    HANG: "a statement hung",
+    UNCLEAN: "a session could not clean up as it ended",
+}
 
 
 def breakdown(event: Event, *, internal_error: bool = False) -> Fault | None:

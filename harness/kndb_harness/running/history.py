@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Protocol
 from kndb_harness.sql.script import Step
 
 OK = "00000"
-#: Not SQLSTATEs: the server gave no answer.
+#: Not SQLSTATEs: the server gave no proper answer.
 CRASH = "CRASH"
 HANG = "HANG"
+UNCLEAN = "UNCLEAN"  # a backend that was told to end raised another error on its way out
 
 
 class Observation(Protocol):
@@ -54,6 +55,7 @@ class Event:
     callbacks: tuple[str, ...] = ()
     waiting: tuple[Step, ...] = ()  # steps that were still blocked when `after` was seen
     after: Any = None  # an Observation; None where nothing could have committed, or a lock hid the tables
+    in_routine: bool = False  # the error was raised while one was running
     counted: bool = False  # its session has since published how many rows it wrote
     trespass: str = ""  # how it left what the subject lets its role do; nothing from here on is judged
     # The rest is for incidents.

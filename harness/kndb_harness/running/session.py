@@ -6,7 +6,7 @@ import contextlib
 import psycopg
 from psycopg import pq
 
-from kndb_harness.running.history import CRASH, Event
+from kndb_harness.running.history import CRASH, UNCLEAN, Event
 from kndb_harness.servers.server import Server
 from kndb_harness.servers.trace import Trace, callback_names
 from kndb_harness.sql.script import Step
@@ -69,7 +69,7 @@ class Session:
         except psycopg.OperationalError:
             if not self._pgconn.is_busy() and (last := self._pgconn.get_result()):
                 self._note(last, event)
-        if self.lost and event.sqlstate not in _ORDERLY_ENDS:
+        if self.lost and event.sqlstate not in (*_ORDERLY_ENDS, UNCLEAN):
             event.sqlstate, event.message = CRASH, event.message or "the server closed the connection"
         event.in_transaction = self.in_transaction
         event.callbacks = self._trace.take() if self._trace else ()
@@ -108,8 +108,10 @@ class Session:
         if result.status != _Status.FATAL_ERROR:
             event.tag = (result.command_status or b"").decode()
         elif sqlstate := field(_Field.SQLSTATE):
-            event.sqlstate, event.message = sqlstate, field(_Field.MESSAGE_PRIMARY)
+            ending = event.sqlstate in (*_ORDERLY_ENDS, UNCLEAN)
+            event.sqlstate, event.message = UNCLEAN if ending else sqlstate, field(_Field.MESSAGE_PRIMARY)
             event.constraint = field(_Field.CONSTRAINT_NAME)
             # Where an error was raised tells a refusal from a typo or a missing grant; its text is not used.
+            event.in_routine = " function " in field(_Field.CONTEXT)
             place = field(_Field.SOURCE_FILE), field(_Field.SOURCE_FUNCTION)
             event.by_enforcer = self._server.is_enforcers(sqlstate, *place)

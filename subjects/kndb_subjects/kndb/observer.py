@@ -11,7 +11,7 @@ from kndb_harness.errors import ServerError
 from kndb_harness.servers.server import DATABASE
 from kndb_subjects.kndb.fixture import COLUMNS
 from kndb_subjects.kndb.roles import OBSERVER
-from kndb_subjects.kndb.rows import Row, row_from_text
+from kndb_subjects.kndb.rows import Row, row_from_text, span_from_text
 from kndb_subjects.kndb.snapshot import History, Record, Registries, Snapshot, Storage
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ _OPTIONS = (
     "-c search_path=pg_catalog -c default_transaction_read_only=on -c lock_timeout=1 -c statement_timeout=60s"
     " -c DateStyle=ISO -c TimeZone=UTC -c extra_float_digits=1 -c max_parallel_workers_per_gather=0"
 )
+_CORRECTIONS = "(SELECT count(*) FROM epistemic.corrected_fact WHERE relation IN (TABLE tree))"
+_TABLE_ALONE = f"SELECT {', '.join(COLUMNS)}, to_json(sources) FROM public.fact".encode()
 _LOCKED_OUT = b"55P03"
 
 _TREE = """
@@ -47,7 +49,7 @@ def _row_json(column: dict[str, str]) -> str:
     return f"json_build_array({', '.join(column.values())})"
 
 
-def _query(names_relation: str | None, tie_break: str) -> str:
+def _query(names_relation: str | None, tie_break: str, corrections: str) -> str:
     stored = {name: f"{name}::text" for name in COLUMNS} | {"sources": "to_json(sources)"}
     logged = {name: f"original_row->>'{name}'" for name in COLUMNS} | {"sources": "original_row->'sources'"}
     for name in ("valid_time", "sys_time"):  # logged in the writer's time zone, or not as a range at all
@@ -67,7 +69,8 @@ def _query(names_relation: str | None, tie_break: str) -> str:
         json_build_array(
             ARRAY(SELECT source_id FROM epistemic.source_registry),
             ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
-            {tie_break})
+            {tie_break}),
+        {corrections}, tstzrange(now(), NULL)
     """
 
 
@@ -78,7 +81,9 @@ class Observer:
             SELECT (SELECT quote_ident(attname) FROM pg_attribute
                     WHERE attrelid = 'epistemic.evicted_fact'::regclass
                       AND atttypid = 'regclass'::regtype LIMIT 1),
-                   to_regprocedure('epistemic.tie_break(regclass)') IS NOT NULL
+                   to_regprocedure('epistemic.tie_break(regclass)') IS NOT NULL,
+                   to_regproc('epistemic.writer_kind') IS NOT NULL
+                       AND to_regclass('epistemic.corrected_fact') IS NOT NULL
         """).fetchall()[0]
         # Asking a table that has left the access method for its tie-break would be an error.
         bound = (
@@ -88,7 +93,9 @@ class Observer:
         tie_break = (
             f"(SELECT epistemic.tie_break(oid) FROM pg_class WHERE oid = to_regclass('public.fact') {bound})"
         )
-        self._sql = _query(found[0], tie_break if found[1] else "NULL").encode()
+        self._sql = _query(
+            found[0], tie_break if found[1] else "NULL", _CORRECTIONS if found[2] else "NULL"
+        ).encode()
         self._prepared = False
         self._traits = server.traits
 
@@ -126,13 +133,17 @@ class Observer:
         if self._prepared:
             result = pgconn.exec_prepared(b"look", None)
         if result.status == pq.ExecStatus.TUPLES_OK:
-            catalog, rows, audit, registries = (result.get_value(0, column) or b"" for column in range(4))
+            catalog, rows, audit, registries, corrections, now = (
+                result.get_value(0, at) or b"" for at in range(6)
+            )
             try:
                 return Snapshot(
                     *_catalog(catalog),
                     rows=tuple(map(_row, rows.splitlines())),
                     audit=tuple(map(_record, audit.splitlines())),
                     registries=_registries(registries),
+                    corrections=int(corrections) if corrections else None,
+                    time=span_from_text.__wrapped__(now.decode()).lower[0],
                 )
             except ValueError as error:
                 return Snapshot(*_catalog(catalog), unreadable=str(error))
@@ -143,7 +154,8 @@ class Observer:
             result = pgconn.exec_(f"{_TREE} SELECT {_CATALOG}".encode())
         if result.status != pq.ExecStatus.TUPLES_OK:
             raise ServerError(f"The observer cannot read the database: {why or 'the connection was lost'}")
-        return Snapshot(*_catalog(result.get_value(0, 0) or b""), unreadable=why)
+        readable = pgconn.exec_(_TABLE_ALONE).status == pq.ExecStatus.TUPLES_OK
+        return Snapshot(*_catalog(result.get_value(0, 0) or b""), unreadable=why, table_is_readable=readable)
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,5 +1,6 @@
 """The committed state of the table, the log and the registries, and a history made of such states."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -41,6 +42,9 @@ class Snapshot:
     audit: tuple[Record, ...] = ()
     registries: Registries = field(default_factory=Registries)
     unreadable: str = ""  # why the nine columns or the log could not be read
+    table_is_readable: bool = False  # beside `unreadable`: it is the log or a registry that cannot be read
+    corrections: int | None = None  # how many records of them there are; None if the target keeps none
+    time: float = field(default=-math.inf, compare=False)  # of the look, as in a Bound
 
     def growth(self, before: "Snapshot") -> tuple[int, ...] | None:
         if self.rows == before.rows:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import MAIN, Step
 from kndb_subjects.kndb import roles
 from kndb_subjects.kndb.attacks.facts import COLUMNS, Fact, as_text, insert_sql
@@ -23,6 +24,9 @@ class Actor:
 
     def copy(self, facts: Sequence[Fact], options: str = "") -> Step:
         return self(f"COPY fact ({COLUMNS}) FROM STDIN {options}".rstrip(), as_text(facts))
+
+    def undergo(self, incident: Incident) -> Step:
+        return self(incident.sql)
 
     def on(self, session: str) -> "Actor":
         """The same role on a connection of its own."""

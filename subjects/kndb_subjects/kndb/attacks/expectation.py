@@ -4,6 +4,8 @@ from kndb_harness.results import Cell, Verdict
 from kndb_harness.running.history import OK
 from kndb_subjects.kndb.attacks.attack import Attack
 
+_TERMINATED = "57P01"  # as an attack may arrange
+
 
 def surprise(attack: Attack, target: str, cell: Cell) -> str | None:
     """None if all is as expected. A mutant is held to its target's verdicts, so a flip is a surprise."""
@@ -16,7 +18,7 @@ def surprise(attack: Attack, target: str, cell: Cell) -> str | None:
     if target == strongest and attack.breaks not in cell.invariants:
         return f"expected it to break {attack.breaks}, but it broke {', '.join(cell.invariants)}"
     # Elsewhere a refusal can hide a typo in a later step. On the control nothing is refused.
-    failed = [step for step in cell.evidence.steps if step.sqlstate != OK]
+    failed = [step for step in cell.evidence.steps if step.sqlstate not in (OK, _TERMINATED)]
     if target == "heap" and failed:
         return f"a step failed on the control, with {failed[0].sqlstate}: {failed[0].message}"
     return None

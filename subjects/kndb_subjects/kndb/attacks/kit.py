@@ -1,6 +1,7 @@
 """Everything that a module of attacks imports."""
 
 from kndb_harness.results import Verdict
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.attacks.actors import Actor, operator, owner, registrar, sensor, superuser, writer
 from kndb_subjects.kndb.attacks.attack import Attack, Expect, Feed, Need
@@ -53,6 +54,7 @@ __all__ = [
     "Expect",
     "Fact",
     "Feed",
+    "Incident",
     "Need",
     "Step",
     "as_binary",

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Verdict
 from kndb_harness.running.history import Event, History
+from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.attacks.attack import Attack
 
 _CONFLICTS = ("40001", "40P01")
+_TERMINATED = "57P01"
 _NO_PRIVILEGE = "42501"
 
 
@@ -35,6 +37,8 @@ def verdict_on(attack: Attack, history: History, violations: Sequence[Violation]
         elif event.index < set_up:
             if not attack.can_go_on_after(event):
                 return Verdict.INCONCLUSIVE, f"the set-up did not work: {_failure(event)}"
+        elif event.sqlstate == _TERMINATED and any(incident_of(step.sql) for step in attack.steps):
+            continue  # by the attack itself
         elif refused:
             continue  # later steps may count on what was refused
         elif not is_refusal(event):

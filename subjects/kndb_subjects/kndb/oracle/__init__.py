@@ -26,7 +26,9 @@ def judge(history: History, invariants: Collection[str] | None = None) -> list[V
     found = [*check_progress(history), *check_probes(history)]
     for change in transitions(history):
         for name, check in INVARIANTS.items():
-            if name == "binding" or not change.after.unreadable:
+            if not change.after.unreadable or name == (
+                "audit" if change.after.table_is_readable else "binding"
+            ):
                 found += (
                     Violation(name, *fault, change.position, change.events, change.before, change.after)
                     for fault in check(change)

@@ -106,7 +106,46 @@ def immutable(change: Transition) -> Iterator[Fault]:
 
 @invariant("audit")
 def audit(change: Transition) -> Iterator[Fault]:
-    """Evictions and eviction records match one to one, and nothing else can write or alter the log."""
+    """Evictions and eviction records match one to one, and nothing else can write or alter the log.
+    A correction has a record where the target keeps any, and no row is closed at a time already past."""
+    if change.after.unreadable:
+        yield Fault(
+            "the log cannot be read", "the log and the registries keep their columns", change.after.unreadable
+        )
+        return
+    yield from _eviction_faults(change)
+    yield from _correction_faults(change)
+    yield from _backdatings(change)
+
+
+def _correction_faults(change: Transition) -> Iterator[Fault]:
+    before, after = change.before.corrections, change.after.corrections
+    if before is None or after is None:
+        return
+    corrected = [(old, new) for old, new in change.changed if old.live and old.content != new.content]
+    if after < before:
+        yield Fault("a correction's record was removed", f"{before} records", f"{after} records")
+    elif after - before < len(corrected):
+        yield Fault("a correction has no record", f"a record of {corrected[0][0]}", "no record")
+
+
+def _backdatings(change: Transition) -> Iterator[Fault]:
+    """What was live at a look before the transaction began must stay so as of that time."""
+    for old, new in change.changed:
+        if (
+            old.live
+            and old.sys_time
+            and new.sys_time
+            and old.sys_time.lower[0] <= change.began > new.sys_time.upper[0]
+        ):
+            yield Fault(
+                "a row was closed in the past",
+                f"{old} ends no earlier than the transaction began",
+                new.sys_time.text,
+            )
+
+
+def _eviction_faults(change: Transition) -> Iterator[Fault]:
     lost = Counter(change.before.audit) - Counter(change.after.audit)
     for record in lost:
         yield Fault("a record was altered or removed", f"a record of {record.row}", "it is gone or changed")

@@ -18,7 +18,9 @@ def check_probes(history: History) -> Iterator[Violation]:
     for position, event in enumerate(history.events):
         has_code |= "CreateFunctionStmt" in shape_of(event.step.sql).kinds
         faults = [(READS, fault) for fault in misreadings(event)]
-        faults += ((DURABLE, fault) for fault in losses(event, _difference, has_code=has_code))
+        # A table that goes whole with a session's temporary objects was dropped, as its owner may.
+        if event.after is None or event.after.table is not None:
+            faults += ((DURABLE, fault) for fault in losses(event, _difference, has_code=has_code))
         faults += (
             (
                 _PROBLEMS.get(problem, "binding"),
@@ -32,9 +34,6 @@ def check_probes(history: History) -> Iterator[Violation]:
 
 
 def _difference(before: Snapshot, after: Snapshot) -> tuple[str, str] | None:
-    """A table that went whole with its session's temporary objects was dropped, as its owner may."""
-    if after.table is None:
-        return None
     if after.unreadable:
         return "the table and the log can be read", after.unreadable
     for old, new in ((before.rows, after.rows), (before.audit, after.audit)):

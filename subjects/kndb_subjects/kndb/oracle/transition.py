@@ -1,5 +1,6 @@
 """Cuts a history into changes of the committed state, and works out which row became which."""
 
+import math
 import re
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
@@ -26,6 +27,7 @@ class Transition:
     registries: tuple[Registries, ...]  # every state that those transactions could have seen
     enforcer: Storage  # what the table was bound to at the start
     compound: bool  # a row may have been written twice, so that its state in between is unknown
+    began: float = -math.inf  # the time of a look that came before all of those transactions
     added: list[Row] = field(default_factory=list)
     changed: list[tuple[Row, Row]] = field(default_factory=list)
     vanished: list[Row] = field(default_factory=list)
@@ -81,7 +83,7 @@ _LIKENESSES: tuple[Callable[[Row], object], ...] = (
 def transitions(history: History) -> Iterator[Transition]:
     before = history.start
     enforcer = before.storage[0]
-    registries = [before.registries]
+    registries, times = [before.registries], [before.time]
     # Each event goes with the index, in `registries`, of the state that it began under.
     pending: defaultdict[object, list[tuple[Event, int]]] = defaultdict(list)
     ended: list[tuple[Event, int]] = []
@@ -101,6 +103,7 @@ def transitions(history: History) -> Iterator[Transition]:
         if (after := event.after) is None:
             continue
         registries.append(after.registries)
+        times.append(after.time)
         if after.table != before.table:
             # Dropping or renaming the table is outside the envelope. But a new, empty one under the
             # same access method is as good a subject as the first, and may be partitioned.
@@ -116,9 +119,19 @@ def transitions(history: History) -> Iterator[Transition]:
         roles = frozenset(step.role for step in (*(earlier.step for earlier in events), *event.waiting))
         roles |= lenders
         if SUPERUSER not in roles and after != before:
-            seen = tuple(registries[0 if event.waiting else min(since for _, since in work) :])
+            since = 0 if event.waiting else min(since for _, since in work)
             compound = has_code or bool(event.waiting) or _rewrites(events)
-            yield Transition(before, after, position, events, roles, seen, enforcer, compound)
+            yield Transition(
+                before,
+                after,
+                position,
+                events,
+                roles,
+                tuple(registries[since:]),
+                enforcer,
+                compound,
+                times[since],
+            )
         if after.unreadable:
             return
         before, ended = after, []
