@@ -11,6 +11,7 @@ from kndb_harness.errors import InputError
 from kndb_harness.results import Section
 from kndb_harness.servers.postgres import find_postgres
 from kndb_subjects.contract.benchmark import wide_section
+from kndb_subjects.kndb.benchmark.score import score_section
 from kndb_subjects.kndb.benchmark.sections import Bench
 from kndb_subjects.kndb.benchmark.trials import campaign
 from kndb_subjects.kndb.guards import guards_of
@@ -25,11 +26,17 @@ def _wide(bench: Bench) -> Section:
     )
 
 
+def _score(bench: Bench) -> Section:
+    hardened = Subject(Target("hardened"), bench.pg_config)
+    return score_section(hardened, bench.seeds[-1], bench.mutants, bench.seconds or 60, bench.on_trial)
+
+
 _PARTS: dict[str, Callable[[Bench], Section]] = {
     "rate": Bench.rate,
     "wide": _wide,
     "kills": Bench.kills,
     "causes": Bench.causes,
+    "score": _score,
 }
 
 
@@ -44,12 +51,19 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
     "--time",
     "seconds",
     type=Duration(),
-    help="Limit of a trial.  [default: rate and wide 30s, kills 5m, causes 10m]",
+    help="Limit of a trial.  [default: rate and wide 30s, kills 5m, causes 10m, score 1m]",
 )
 @click.option(
     "--builds", type=Several(click.Choice(["hardened", "paper"])), default="hardened,paper", show_default=True
 )
 @click.option("--guards", multiple=True, metavar="G,G", help="Kill only these mutants.")
+@click.option(
+    "--mutants",
+    type=click.IntRange(1),
+    default=Bench.mutants,
+    show_default=True,
+    help="Bugs for the mutation score, drawn by the last seed.",
+)
 @click.option("--jobs", type=click.IntRange(1), default=1, show_default=True, help="Trials to run at a time.")
 @click.option("--markdown", is_flag=True, help="Print the tables as Markdown, and nothing else.")
 @click.option("--out", type=FOLDER, default="kndb-out/bench-search", show_default=True)
@@ -60,12 +74,13 @@ def search(
     seconds: float | None,
     builds: tuple[str, ...],
     guards: tuple[str, ...],
+    mutants: int,
     jobs: int,
     markdown: bool,
     out: Path,
     pg_config: Path | None,
 ) -> None:
-    """Measure the fuzzer: its rate on KNDB and on a wide schema, its kills, and its causes on paper."""
+    """Measure the fuzzer: its rate on KNDB and on a wide schema, its kills, causes and mutation score."""
     for guard in words(guards):
         if not any(guard in guards_of(build) for build in builds):
             raise InputError(f"There is no guard {guard!r} in {' or '.join(builds)}.")
@@ -75,7 +90,7 @@ def search(
         if done % 10 == 0 or total < 10:
             click.echo(f"  {done} of {total} trials", err=True)
 
-    bench = Bench(range(1, seeds + 1), seconds, jobs, builds, words(guards), pg_config, on_trial)
+    bench = Bench(range(1, seeds + 1), seconds, jobs, builds, words(guards), pg_config, on_trial, mutants)
     for part in parts:
         click.echo(f"Measuring {part} ...", err=True)
         results.sections.append(_PARTS[part](bench))

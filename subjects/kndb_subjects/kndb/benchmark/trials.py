@@ -36,9 +36,11 @@ def campaign(subject: Subject, seed: int, seconds: float, jobs: int = 0) -> Stat
     return state
 
 
-def time_to_kill(mutant: Subject, seed: int, seconds: float, guided: bool) -> float | None:
+def time_to_kill(
+    mutant: Subject, seed: int, seconds: float, guided: bool, whole: Subject | None = None
+) -> float | None:
     """Until the first finding, reduced and confirmed, that the build with every guard does not share."""
-    whole = replace(mutant, target=replace(mutant.target, without=()))
+    whole = whole or replace(mutant, target=replace(mutant.target, without=()))
     with whole.server(SCRIPT_SETTINGS) as server, Runner(server) as runner:
         for finding in _findings(mutant, State(mutant.target.label, seed), seconds, guided=guided):
             if not finding.flaky and not judge(runner.run(parse_script(finding.script), quick=True)):
