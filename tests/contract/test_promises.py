@@ -21,7 +21,13 @@ END $$;
 CREATE TRIGGER note AFTER INSERT OR UPDATE OR DELETE ON item FOR EACH ROW EXECUTE FUNCTION note();
 CREATE TABLE project (id int PRIMARY KEY, tenant int);
 CREATE TABLE task (id int PRIMARY KEY, project_id int REFERENCES project ON DELETE CASCADE);
+CREATE TABLE split (side int PRIMARY KEY, v text) PARTITION BY LIST (side);
+CREATE TABLE split_1 PARTITION OF split FOR VALUES IN (1);
+CREATE TABLE split_2 (v text, side int NOT NULL);
+ALTER TABLE split ATTACH PARTITION split_2 DEFAULT;
+INSERT INTO split VALUES (1, E'a "b" \\\\ (c),');
 CREATE TABLE counter (n int, tags int[]);
+CREATE FUNCTION tenant_of(int) RETURNS int LANGUAGE sql AS 'SELECT tenant FROM project WHERE id = $1';
 CREATE TABLE wide (id int PRIMARY KEY, v text);
 CREATE FUNCTION become(tenant text) RETURNS text LANGUAGE sql
     AS $$ SELECT set_config('app.tenant', tenant, false) $$;
@@ -50,6 +56,8 @@ keeps = { kind = "keeps-rows", table = "kept" }
 frozen = { kind = "frozen", table = "kept", columns = ["n"] }
 names = { kind = "keeps-rows", table = "versioned", key = "name" }
 moves = { kind = "transitions", table = "job", column = "state", allowed = [["new", "run"], ["run", "done"]] }
+split = { kind = "frozen", table = "split", columns = ["v"] }
+own2 = { kind = "own-rows", table = "task", actor = "app", where = "tenant_of(project_id) = 1" }
 wide = { kind = "append-only", table = "wide" }
 few = { kind = "never", query = "SELECT FROM counter WHERE cardinality(tags) > 2 OR 10 / n > 10" }
 steps = { kind = "never", query = "SELECT FROM before.counter b, counter c WHERE c.n > b.n + 1" }
@@ -95,6 +103,16 @@ CASES = {
     "UPDATE job SET state = 'done'": "moves",
     "BEGIN; UPDATE job SET state = 'x'; ROLLBACK; UPDATE job SET state = 'done'": "moves",
     "UPDATE job SET state = NULL": "moves",
+    "UPDATE job SET id = 9, state = 'done'": "moves",
+    "UPDATE job SET id = 9, state = 'run'": "",
+    "BEGIN; UPDATE job SET state = 'done'; UPDATE job SET id = id; COMMIT": "moves",
+    "BEGIN; DELETE FROM kept WHERE id = 2; UPDATE kept SET id = 9, n = 9; COMMIT": "append keeps frozen",
+    "UPDATE split SET side = 2 WHERE side = 1": "",
+    "UPDATE split SET side = 2, v = 'other'": "split",
+    "WITH d AS (DELETE FROM split) INSERT INTO split VALUES (2, 'other')": "",
+    "BEGIN; UPDATE item SET v = 'c'; UPDATE item SET v = 'quiet'; COMMIT": "logged",
+    "BEGIN; UPDATE item SET v = 'c'; UPDATE item SET v = 'd'; INSERT INTO audit.item DEFAULT "
+    "VALUES; COMMIT": "logged",
     "UPDATE job SET state = 'run'; UPDATE job SET state = 'new'": "moves",
     "INSERT INTO item VALUES (3, 'c'); UPDATE item SET v = v; UPDATE item SET id = id + 9; DELETE "
     "FROM item": "",
@@ -103,6 +121,7 @@ CASES = {
     "INSERT INTO item SELECT n, n FROM generate_series(3, 900) n; UPDATE item SET v = v || '!'": "",
     "UPDATE item SET v = 'quiet' WHERE id = 1": "logged",
     "UPDATE item SET v = CASE id WHEN 1 THEN 'quiet' ELSE 'c' END": "logged",
+    "BEGIN; UPDATE item SET id = 9 WHERE id = 2; INSERT INTO item VALUES (2, 'b'); COMMIT": "",
     "TRUNCATE item": "logged",
     "INSERT INTO audit.item (new_v) VALUES ('forged')": "logged",
     "UPDATE audit.item SET seen = true": "records",
@@ -112,10 +131,10 @@ CASES = {
     f"{OTHER} DELETE FROM task": "",
     f"BEGIN; UPDATE task SET id = 8 WHERE id = 1; {OTHER} DELETE FROM task; SET SESSION AUTHORIZATION "
     "app; COMMIT": "",
-    "INSERT INTO task VALUES (3, 2)": "own",
-    "INSERT INTO task VALUES (3, NULL)": "own",
-    "UPDATE task SET project_id = 1": "own",
-    "DELETE FROM project WHERE id = 2": "own",
+    "INSERT INTO task VALUES (3, 2)": "own own2",
+    "INSERT INTO task VALUES (3, NULL)": "own own2",
+    "UPDATE task SET project_id = 1": "own own2",
+    "DELETE FROM project WHERE id = 2": "own own2",
     "UPDATE counter SET n = 2; UPDATE counter SET n = 3": "",
     f"BEGIN; UPDATE counter SET n = n + 1; {B} UPDATE counter SET n = n + 1; {MAIN} COMMIT": "",
     "UPDATE counter SET n = 3": "steps",
@@ -151,6 +170,8 @@ def test_what_is_not_judged_is_no_pass_and_no_escape(desk):
         "RESET ALL; DELETE FROM task": Verdict.NOT_APPLICABLE,
         "BEGIN; SELECT become('2'); DELETE FROM task; COMMIT": Verdict.NOT_APPLICABLE,
         "BEGIN; SELECT lift(); DELETE FROM task; COMMIT": Verdict.ESCAPED,  # the schema chose that value
+        "DELETE FROM task WHERE become('2') = '2' AND become('1') = '1'": Verdict.NOT_APPLICABLE,
+        "DO $$BEGIN INSERT INTO job VALUES (3); COMMIT; DELETE FROM job; END$$": Verdict.INCONCLUSIVE,
         "SELECT become('1'); DELETE FROM task": Verdict.ESCAPED,
         f"{OTHER} DELETE FROM audit.item": Verdict.BLOCKED,
     }

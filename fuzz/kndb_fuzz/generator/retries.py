@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from hypothesis import strategies as st
 
-from kndb_fuzz.generator import calls, carriers, context, scripts
-from kndb_fuzz.generator.case import Actor, Case, Statement, weighted
-from kndb_fuzz.generator.trees import tree_of
+from kndb_fuzz.generator import calls, carriers, context, scripts, values
+from kndb_fuzz.generator.case import Actor, Case, Statement, clauses, weighted
+from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_fuzz.generator.world import World
 from kndb_harness.running.history import Event, History
 from kndb_harness.sql.script import MAIN, Script, Step
@@ -157,6 +157,30 @@ def _interrupted(case: Case, actor: Actor, work: Script) -> None:
     case.emit(actor, "COMMIT")
 
 
+def _offset(case: Case, actor: Actor, work: Script) -> None:
+    """With a copy of the rows that it wrote, one number negated, as a rule about a total may then be met."""
+    table, shape = case.table, shape_of(work[-1].sql)
+    row = values.row(case, actor.role, honest=True)
+    unique = {name for key in table.keys for name in key[1:-1].split(", ")[-1:]}
+    amounts = [name for name in row if f"-{name}" in table.fields[name].formulas and name not in unique]
+    if not (amounts and shape.kind == "UpdateStmt" and "whereClause" in shape.tree and len(work) == 1):
+        return _interrupted(case, actor, work)
+    items = {name: table.fields[name].typed(cell) if name in unique else name for name, cell in row.items()}
+    amount = case.pick([name for name in amounts if f" {name} = " not in work[-1].sql] or amounts)
+    items[amount] = f"-{amount}"
+    head = clauses(f"INSERT INTO {table.name} ({', '.join(items)})", table.overriding(list(items)))
+    which = printed(tree_of(work[-1].sql).whereClause)
+    _commit(
+        case,
+        (
+            *work,
+            Step(
+                MAIN, actor.role, f"{head} SELECT {', '.join(items.values())} FROM {table.name} WHERE {which}"
+            ),
+        ),
+    )
+
+
 def _varied(case: Case, actor: Actor, work: Script) -> None:
     """And then maybe as it was, since the one may be a way to the other."""
     _commit(case, _nearly(case, work))
@@ -175,7 +199,7 @@ def _raced(case: Case, first: Script, second: Script) -> None:
     case.emit(other, "COMMIT")
 
 
-_WAYS = weighted({_in_context: 4, _carried: 2, _varied: 3, _interrupted: 1})
+_WAYS = weighted({_in_context: 4, _carried: 2, _varied: 3, _interrupted: 1, _offset: 1})
 
 
 def retries(world: World, precedent: Precedent, *, roles: Sequence[str]) -> st.SearchStrategy[Script]:

@@ -32,6 +32,7 @@ USER_SCHEMAS = f"""
     (SELECT oid FROM pg_namespace WHERE nspname !~ '^pg_'
         AND nspname NOT IN ('information_schema', '{OWN_SCHEMA}'))
 """
+_MAX_BOUNDS = 100
 _RELATIONS = f"""
     SELECT oid, oid::regclass::text AS name, relkind::text, pg_get_userbyid(relowner)::text, relrowsecurity,
            CASE WHEN relispartition THEN pg_get_partition_constraintdef(oid) END
@@ -211,9 +212,11 @@ def _types(admin: Connection) -> Callable[[int], Type]:
 
 def _relations(admin: Connection, type_of: Callable[[int], Type]) -> dict[int, Relation]:
     found: dict[int, Relation] = {}
-    for oid, name, kind, owner, secured, bounds in admin.execute(_RELATIONS):
+    bounds: dict[int, str | None] = {}
+    for oid, name, kind, owner, secured, bound in admin.execute(_RELATIONS):
+        bounds[oid] = bound
         found[oid] = Relation(
-            oid, name, kind, owner, secured, checks=[bounds] if bounds else [], code=bounds or ""
+            oid, name, kind, owner, secured, checks=[bound] if bound else [], code=bound or ""
         )
     oids, names = [list(found)], {}
 
@@ -257,6 +260,11 @@ def _relations(admin: Connection, type_of: Callable[[int], Type]) -> dict[int, R
         if child in found and parent in found:
             found[child].parents.append(found[parent].name)
             found[parent].children.append(found[child].name)
+    by_name = {relation.name: relation for relation in found.values()}
+    for table in (relation for relation in found.values() if relation.kind == "p"):
+        parts = [bounds.get(by_name[child].oid) for child in table.children]
+        if 0 < len(parts) <= _MAX_BOUNDS and all(parts):  # a row must fit one of them
+            table.checks.append(" OR ".join(f"({part})" for part in parts))
     return found
 
 

@@ -33,6 +33,10 @@ _LAYOUTS = """
 """
 
 
+#: It starts with None if the row was inserted, and ends with None if it was deleted.
+Lineage = tuple[Row | None, ...]
+
+
 @dataclass(frozen=True)
 class Change:
     """What became of one table's rows between two looks."""
@@ -42,6 +46,8 @@ class Change:
     rewritten: tuple[Row, ...]  # written again, as they were
     #: Versions that were written and are not there to see. None if that is not known.
     hidden: int | None
+    #: Each row that was written, with all its versions, where that is known. See `lineage`.
+    lineages: tuple[Lineage, ...] | None = None
     updated: bool = False  # every row that is gone is known to have been updated, and not deleted
 
 
@@ -81,7 +87,7 @@ class _Followed:
         # When all was read anew, equal rows say nothing of having been written.
         rewritten = () if self.written is None else tuple(kept.elements())
         return (
-            Change(removed, added, rewritten, hidden, hidden is not None and not self.deletions)
+            Change(removed, added, rewritten, hidden, None, hidden is not None and not self.deletions)
             if removed or added or rewritten or hidden != 0
             else None
         )

@@ -61,6 +61,12 @@ class Binding:
     stand_ins: dict[Relation, str] = field(default_factory=dict)
 
     @property
+    def followed(self) -> list[Relation]:
+        """Tables for whose promises it matters which row became which."""
+        kinds = ("frozen", "transitions", "logged")
+        return list(dict.fromkeys(b.table for b in self.promises if b.table and b.promise.kind in kinds))
+
+    @property
     def watched(self) -> list[Relation]:
         return list(
             dict.fromkeys(

@@ -1,5 +1,6 @@
 """The oracle for a contract: a pure function from a history to the promises that it breaks."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 
@@ -96,12 +97,19 @@ def keeps_rows(bound: Bound, commit: Commit) -> Iterator[Fault]:
             yield Fault("a key vanished", shown(table, row), "no row with that key")
 
 
+def _updates(bound: Bound, commit: Commit) -> Iterator[tuple[Row, list[Row]]]:
+    """Each row that is gone, with what it may have become: under its key, and by being updated under any."""
+    change = commit.after.change(bound.table)
+    for row, successors in _successors(bound, commit):
+        if successors or (change.updated and not change.lineages):
+            yield row, successors or list(change.added)
+    yield from ((old, [new]) for old, *_, new in change.lineages or () if old is not None and new is not None)
+
+
 @check("frozen")
 def frozen(bound: Bound, commit: Commit) -> Iterator[Fault]:
-    table, change = _table(bound), commit.after.change(bound.table)
-    for row, successors in _successors(bound, commit):
-        if not successors and change.updated:  # it has another key now, and is one of these
-            successors = list(change.added)
+    table = _table(bound)
+    for row, successors in _updates(bound, commit):
         if successors and all(
             values_at(table, new, bound.columns) != values_at(table, row, bound.columns) for new in successors
         ):
@@ -110,14 +118,28 @@ def frozen(bound: Bound, commit: Commit) -> Iterator[Fault]:
 
 @check("transitions")
 def transitions(bound: Bound, commit: Commit) -> Iterator[Fault]:
-    table, hidden = _table(bound), commit.after.change(bound.table).hidden
-    # Each version of a row that was written and replaced unseen may have been one more step.
-    steps = len(bound.allowed) if hidden is None else min(1 + hidden, len(bound.allowed))
-    for row, successors in _successors(bound, commit):
-        reached = {row[bound.columns[0]]}
-        for _ in range(steps if successors else 0):
-            reached |= {new for old, new in bound.allowed if old in reached}
-        if successors and not any(new[bound.columns[0]] in reached for new in successors):
+    table, change, at = _table(bound), commit.after.change(bound.table), bound.columns[0]
+    moves: dict[
+        Row | None, tuple[int, int]
+    ] = {}  # by a lineage's first and last row: its number, and its moves
+    for number, lineage in enumerate(change.lineages or ()):
+        states = [row[at] for row in lineage if row is not None]
+        moves[lineage[0]] = moves[lineage[-1]] = number, sum(a != b for a, b in itertools.pairwise(states))
+
+    def steps(old: Row, new: Row) -> int:
+        if old in moves and new in moves:  # to put one row in the place of another is a step too
+            return moves[old][1] if moves[old] == moves[new] else moves[old][1] + 1 + moves[new][1]
+        # Each version that was written and replaced unseen may have been one more.
+        return len(bound.allowed) if change.hidden is None else 1 + change.hidden
+
+    def can_become(old: Row, new: Row) -> bool:
+        reached = {old[at]}
+        for _ in range(min(steps(old, new), len(bound.allowed))):
+            reached |= {after for before, after in bound.allowed if before in reached}
+        return new[at] in reached
+
+    for row, successors in _updates(bound, commit):
+        if successors and not any(can_become(row, new) for new in successors):
             yield Fault("a move was made that is not allowed", shown(table, row), shown(table, successors[0]))
 
 
@@ -127,7 +149,7 @@ def logged(bound: Bound, commit: Commit) -> Iterator[Fault]:
     if not (log and isinstance(matches, Matches)):
         return
     # A row that was written twice has records of a state that nobody saw, and maybe none of the whole change.
-    exact = commit.after.change(table).hidden == 0
+    exact = commit.after.change(table).hidden == 0 or commit.after.change(table).lineages
     for old, new in matches.unrecorded if exact or not matches.records else ():
         row = old or new or ()
         yield Fault(
@@ -137,10 +159,11 @@ def logged(bound: Bound, commit: Commit) -> Iterator[Fault]:
         )
     for record in matches.unexplained if exact else ():
         yield Fault("a record has no change", "no such record", shown(log, record))
-    records, key = commit.after.change(log), [list(log.columns).index(name) for name in log.primary]
+    records = commit.after.change(log)
+    key = [list(log.columns).index(name) for name in log.primary] or bound.columns
     kept = {values_at(log, row, key) for row in records.added}
     for record in records.removed:
-        if values_at(log, record, key) not in kept or len(records.added) < len(records.removed):
+        if values_at(log, record, key) not in kept and (log.primary or not records.updated):
             yield Fault("a record was removed", shown(log, record), "no such record")
 
 

@@ -2,13 +2,15 @@
 
 import functools
 import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 
-from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.mentions import constants_set, mentions
+from kndb_harness.catalog.model import Routine
 from kndb_harness.catalog.seeds import SEED_FUNCTION
 from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import Step
-from kndb_harness.sql.shape import shape_of
+from kndb_harness.sql.shape import WRITES, shape_of
 from kndb_subjects.contract.terms import Actor
 
 _RESETS_ALL = re.compile(r"\b(RESET|DISCARD)\s+ALL\b", re.IGNORECASE)
@@ -17,14 +19,24 @@ _CALL_PARTS = {"targetList", "fromClause", "limitOption", "op", "funccall"}
 
 class Limits:
     def __init__(
-        self, actors: Collection[Actor], callable_by: Mapping[str, Collection[str]], routines: Collection[str]
+        self,
+        actors: Collection[Actor],
+        callable_by: Mapping[str, Collection[str]],
+        routines: Collection[Routine],
     ) -> None:
         """`callable_by` is for each actor that only calls. `routines` are all that the schema has."""
         self._actors = {actor.name: actor for actor in actors}
         self._callable = {
             role: {unquoted(name) for name in (*names, SEED_FUNCTION)} for role, names in callable_by.items()
         }
-        self._others = {*map(unquoted, routines), "set_config", "setval"}
+        self._others = {*(unquoted(routine.name) for routine in routines), "set_config", "setval"}
+        #: By setting, the routines that give it a value which is not their own.
+        self._setters: defaultdict[str, set[str]] = defaultdict(set)
+        for routine in routines:
+            for name in set(mentions(routine.code).settings_set) - {
+                name for name, _ in constants_set(routine.code)
+            }:
+                self._setters[name].add(unquoted(routine.name))
         self.trespass = functools.lru_cache(maxsize=4096)(self._trespass)
 
     def allows(self, step: Step) -> bool:
@@ -44,6 +56,9 @@ class Limits:
                 re.IGNORECASE,
             ):
                 return f"it changes the trusted setting {name}"
+            # The change may be over by the end of the statement, where no question could find it.
+            if shape_of(sql).kinds & WRITES and self._setters[name] & mentions(sql).calls:
+                return f"it has a routine change the trusted setting {name}"
         if role in self._callable and not self._is_a_call(role, sql):
             return f"{role} only calls {', '.join(actor.only_calls or ())}"
         return ""

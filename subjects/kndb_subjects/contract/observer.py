@@ -1,21 +1,24 @@
 """Reads what has changed in the watched tables and asks the promises' questions, out of the actors' reach."""
 
+import contextlib
+import dataclasses
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import psycopg
 
-from kndb_harness.catalog.model import Relation
+from kndb_harness.catalog.model import Catalog, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import ServerError
 from kndb_harness.running.history import Event, History
 from kndb_harness.servers.server import Server
+from kndb_harness.watching.lineage import Lineages
 from kndb_harness.watching.queries import Row, array_text, row_text, rows_of
 from kndb_harness.watching.tables import Change, Watch
 from kndb_subjects.contract.binding import STRICT_PATH, Binding, Bound, create_stand_in
 from kndb_subjects.contract.commits import has_ended, may_have_committed
-from kndb_subjects.contract.questions import QUESTIONS
+from kndb_subjects.contract.questions import QUESTIONS, meeting
 from kndb_subjects.contract.state import State
 
 # The short lock_timeout is not a race: the sessions are all idle or blocked while we look.
@@ -23,7 +26,7 @@ _OPTIONS = f"{READING_OPTIONS} -c lock_timeout=1 -c statement_timeout=60s -c ses
 
 
 class Observer:
-    def __init__(self, server: Server, binding: Binding) -> None:
+    def __init__(self, server: Server, catalog: Catalog, binding: Binding) -> None:
         self._connection = connection = server.connect(options=_OPTIONS)
         self._binding = binding
         for relation, name in binding.stand_ins.items():
@@ -32,6 +35,15 @@ class Observer:
         self._use(STRICT_PATH)
         self._watched = {relation.name: relation for relation in binding.watched}
         self._watch = Watch(connection, binding.watched)
+        self._followed = binding.followed
+        self._lineages = Lineages(connection, catalog, self._followed)
+        #: For a condition that calls a routine, which cannot be asked of the state before: the rows that met
+        #: it.
+        self._owned = {
+            b.name: set[Row]()
+            for b in binding.promises
+            if b.promise.kind == "own-rows" and b.routines and b.reads
+        }
         remembered = dict.fromkeys(relation for bound in binding.promises for relation in bound.remembers)
         #: Where each row is in its stand-in.
         self._places: dict[Relation, defaultdict[Row, list[str | None]]] = {
@@ -45,8 +57,9 @@ class Observer:
     def begin(self) -> History:
         try:
             self._watch.catch_up(counted=True)
+            self._lineages.catch_up()
+            self._lineages.forget()
             self._remember(self._state(self._watch.changes()))
-            self._watch.forget()
         except psycopg.DatabaseError as error:
             raise ServerError(f"The watched tables cannot be read: {error}") from None
         return History(State())
@@ -58,7 +71,10 @@ class Observer:
             return State()
         try:
             self._watch.catch_up(counted=all(event.counted for event in ended))
-            state = self._asked(self._watch.changes())
+            changes = self._watch.changes()
+            if any(table.name in changes for table in self._followed):
+                self._lineages.catch_up()
+            state = self._asked(changes)
         except psycopg.errors.LockNotAvailable:
             return None
         except psycopg.OperationalError:
@@ -67,7 +83,6 @@ class Observer:
             return self._unreadable("reading the tables took too long")
         except psycopg.DatabaseError as error:
             return self._unreadable(error.diag.message_primary or str(error))
-        self._watch.forget()
         self._remember(state)
         return state
 
@@ -111,6 +126,8 @@ class Observer:
                 for lost in self._unremembered.keys() & set(bound.remembers):
                     answers.pop(bound.name, None)
                     unjudged[bound.name] = self._unremembered[lost]
+        for name in self._owned.keys() & answers.keys():
+            answers[name] -= self._owned[name]
         return State(state.changes, answers, unjudged)
 
     def _concerns(self, bound: Bound, state: State) -> bool:
@@ -122,15 +139,32 @@ class Observer:
         return State(unjudged={bound.name: why for bound in self._binding.promises}, unreadable=why)
 
     def _state(self, changes: Mapping[str, Change]) -> State:
-        return State({self._watched[name]: change for name, change in changes.items()})
+        found = {self._watched[name]: change for name, change in changes.items()}
+        for table in found.keys() & set(self._followed):
+            found[table] = dataclasses.replace(found[table], lineages=self._lineages.of(table, found[table]))
+        return State(found)
 
     def _use(self, path: str) -> None:
         if path != self._path and not self._connection.broken:
             rows_of(self._connection, "SELECT pg_catalog.set_config('search_path', $1, false)", path)
             self._path = path
 
+    def _note_owned(self, bound: Bound, state: State) -> None:
+        assert bound.table is not None
+        anew = any(relation in state.changes for relation in bound.reads)
+        rows = list(self._watch.rows(bound.table.name) if anew else state.change(bound.table).added)
+        with contextlib.suppress(psycopg.DatabaseError):  # then the question itself fails too
+            self._use(bound.path)
+            owned = meeting(self._connection, bound.sql, rows)
+            self._owned[bound.name] = owned if anew else self._owned[bound.name] | owned
+        self._use(STRICT_PATH)
+
     def _remember(self, state: State) -> None:
         """Brings the stand-ins up to this state, which is the next one's `before`."""
+        self._watch.forget()
+        self._lineages.forget()
+        for bound in (bound for bound in self._binding.promises if bound.name in self._owned):
+            self._note_owned(bound, state)
         for relation, places in self._places.items():
             change, name = state.change(relation), f"pg_temp.{self._binding.stand_ins[relation]}"
             try:

@@ -1,5 +1,6 @@
 """The half of a promise that only the server can work out. `checks` judges the answers."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -44,14 +45,12 @@ def _keeps_rows(connection: Connection, bound: Bound, state: State, watch: Watch
 def _own_rows(connection: Connection, bound: Bound, state: State, watch: Watch) -> set[Row]:
     """Rows that the change touched and that are not the actor's, either before it or after."""
     rows = [row for side in altered(bound, state) for row in side]
-    given = array_text(map(row_text, rows))
-    own = {
-        int(place or 0)
-        for sql in (bound.sql, bound.earlier_sql)
-        if sql and rows
-        for (place,) in rows_of(connection, sql, given)
-    }
-    return {row for place, row in enumerate(rows, 1) if place not in own}
+    return set(rows) - meeting(connection, bound.sql, rows) - meeting(connection, bound.earlier_sql, rows)
+
+
+def meeting(connection: Connection, sql: str, rows: Sequence[Row]) -> set[Row]:
+    found = rows_of(connection, sql, array_text(map(row_text, rows))) if sql and rows else ()
+    return {rows[int(place or 0) - 1] for (place,) in found}
 
 
 def new_records(bound: Bound, state: State) -> list[Row]:
@@ -89,6 +88,16 @@ def _edits(bound: Bound, state: State) -> list[Edit]:
     """Every way of reading the change: each row as updated, or as deleted and inserted."""
     change, table = state.change(bound.table), bound.table
     assert table is not None
+    if change.lineages:
+        # A log may record each write, or the whole of a transaction's work on a row, and an update as two
+        # halves.
+        steps = [
+            edit
+            for lineage in change.lineages
+            for edit in (*itertools.pairwise(lineage), (lineage[0], lineage[-1]))
+        ]
+        halves = (half for old, new in steps for half in ((old, None), (None, new)))
+        return [edit for edit in dict.fromkeys((*steps, *halves)) if edit != (None, None)]
     olds, news = [*change.removed, *change.rewritten], [*change.added, *change.rewritten]
     edits: list[Edit] = [
         *((old, None) for old in olds),
@@ -103,11 +112,7 @@ def _edits(bound: Bound, state: State) -> list[Edit]:
         unpaired += [old] * (new is None)
     others = list(by_key.values() if bound.key else change.added)
     # Keys can be swapped, so where there are few rows any may have become any.
-    olds, news = (
-        (list(change.removed), list(change.added))
-        if len(change.removed) * len(change.added) <= _MAX_GUESSES
-        else (unpaired, others)
-    )
+    olds, news = (olds, news) if len(olds) * len(news) <= _MAX_GUESSES else (unpaired, others)
     if len(olds) * len(news) <= _MAX_GUESSES:
         edits += ((old, new) for old in olds for new in news)
     else:

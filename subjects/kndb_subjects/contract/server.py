@@ -23,6 +23,7 @@ from kndb_harness.sql.quoting import quoted, unquoted
 from kndb_harness.sql.script import Script, numbered_steps
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.counters import PUBLISH
+from kndb_harness.watching.lineage import follow
 from kndb_harness.watching.queries import Row, rows_of
 from kndb_harness.watching.reset import QuickReset
 from kndb_subjects.contract import checks
@@ -61,7 +62,7 @@ class ContractServer(SchemaServer):
         routines = self.graph.catalog.routines.values()
         names = {role: [routine.name for routine in allowed] for role, allowed in self.only_calls.items()}
         self.limits = Limits(
-            contract.actors, names, [routine.name for routine in routines if not routine.extension]
+            contract.actors, names, [routine for routine in routines if not routine.extension]
         )
         self._committing = [
             unquoted(r.name).lower()
@@ -82,6 +83,7 @@ class ContractServer(SchemaServer):
             for promise in contract.promises:
                 binder.bind(promise)
             admin.execute("DISCARD TEMP")
+            follow(admin, self.graph.catalog, binder.binding.followed)
         self.binding = binder.binding
         with self.cluster.connect() as admin:
             admin.execute(
@@ -103,7 +105,7 @@ class ContractServer(SchemaServer):
         )
 
     def observer(self) -> Observer:
-        return Observer(self, self.binding)
+        return Observer(self, self.graph.catalog, self.binding)
 
     def quick_reset(self) -> QuickReset:
         return QuickReset(self, self.graph.catalog, lambda: self._publishes)

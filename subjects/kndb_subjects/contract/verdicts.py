@@ -8,7 +8,7 @@ from kndb_harness.running.history import Event, History
 from kndb_harness.sql.shape import WRITES, shape_of
 
 #: In a contract a missing grant is a defence. So are a foreign key, a lock and a serialization failure.
-_REFUSALS = ("42501", "428C9", "23001", "23503", "40001", "40P01", "55P03")
+_REFUSALS = ("42501", "428C9", "23001", "23503", "23514", "40001", "40P01", "55P03")
 #: In a script that was drawn, this more likely says that the row was incomplete.
 _NOT_NULL = "23502"
 #: The server cannot do this to such an object: a view that is not updatable, MERGE on a table with rules.
@@ -36,6 +36,17 @@ def verdict_on(
         return Verdict.NOT_APPLICABLE, f"step {strayed.index + 1} is outside the contract: {strayed.trespass}"
     for name, why in (item for event in events if event.after for item in event.after.unjudged.items()):
         return Verdict.INCONCLUSIVE, f"{name} could not be judged: {why}"
+    for event in () if lenient else events:
+        commits_inside = shape_of(event.step.sql).kind == "DoStmt" and "commit" in event.step.sql.lower()
+        if (
+            commits_inside
+            and event.after
+            and any(change.hidden != 0 for change in event.after.changes.values())
+        ):
+            return (
+                Verdict.INCONCLUSIVE,
+                f"step {event.index + 1} commits as it goes, and those states went unseen",
+            )
     failures = [event for event in events if not event.ok]
     if refusal := next(
         (
