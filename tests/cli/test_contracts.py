@@ -76,6 +76,23 @@ def test_what_init_notices(kndb, name, wanted):
     assert [part for part in wanted if part not in text] == []
 
 
+def test_init_reads_a_policy_as_the_actor_would_and_takes_a_routine_for_the_way_in(kndb):
+    (kndb.folder / "s.sql").write_text("""
+        CREATE ROLE app; CREATE TABLE member (org int, who text); CREATE TABLE doc (org int);
+        INSERT INTO member VALUES (1, 'app'), (2, 'bob'); INSERT INTO doc VALUES (1), (2);
+        ALTER TABLE member ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON member USING (who = current_user);
+        ALTER TABLE doc ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY p ON doc USING (org IN (SELECT org FROM member));
+        CREATE TABLE account (id int PRIMARY KEY, n int); INSERT INTO account VALUES (1, 1);
+        CREATE FUNCTION pay() RETURNS void SECURITY DEFINER LANGUAGE sql AS 'UPDATE account SET n = n + 1';
+        GRANT SELECT ON member, account TO app; GRANT ALL ON doc TO app""")
+    kndb("init", "s.sql", expect=0)
+    (kndb.folder / "own.sql").write_text("SELECT pay(); DELETE FROM doc")
+    (kndb.folder / "all.sql").write_text("TRUNCATE doc")
+    kndb("replay", "own.sql", "--contract", "contract.toml", expect=0)
+    assert "doc-is-isolated" in kndb("replay", "all.sql", "--contract", "contract.toml", expect=1)
+
+
 def test_a_schema_with_no_role_and_no_guard_still_gets_a_draft_that_runs(kndb):
     (kndb.folder / "s.sql").write_text(
         'CREATE TABLE "<b>Odd"" {x}" ("the id" serial PRIMARY KEY, "select" text);'
@@ -90,14 +107,23 @@ def test_a_promise_that_no_write_reaches_is_inconclusive_and_what_was_not_tried_
     (kndb.folder / "schema.sql").write_text(
         "CREATE ROLE app; CREATE TABLE open (n int); CREATE TABLE shut (n int); GRANT INSERT ON open TO "
         f"app; {spare}"
+        "CREATE TABLE signed (n int, sum text); GRANT ALL ON signed TO app; REVOKE TRIGGER ON signed "
+        "FROM app;"
+        "CREATE FUNCTION no() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN RAISE 'bad sum'; END$$;"
+        "CREATE TRIGGER no BEFORE INSERT OR TRUNCATE ON signed EXECUTE FUNCTION no();"
+        "CREATE TABLE mine AS SELECT 'app' AS owner; GRANT DELETE ON mine TO app;"
     )
     promises = "".join(
-        f'[promise.{name}]\nkind = "append-only"\ntable = "{name}"\n' for name in ("open", "shut")
+        f'[promise.{name}]\nkind = "append-only"\ntable = "{name}"\n' for name in ("open", "shut", "signed")
+    )
+    promises += (
+        '[promise.mine]\nkind = "own-rows"\ntable = "mine"\nactor = "app"\nwhere = "owner = current_user"'
     )
     (kndb.folder / "contract.toml").write_text(f'format = 1\nsetup = ["schema.sql"]\n[actor.app]\n{promises}')
-    assert "no write reached public.shut" in kndb(*RUN, "--no-attacks", "--cases", 10, expect=3)
+    output = kndb(*RUN, "--no-attacks", "--cases", 30, expect=3)
+    assert "no write reached public.shut" in output and "needs a row of someone else's" in output
     results = kndb.read()
-    assert results["promises"] == {"open": "held", "shut": "inconclusive"}
+    assert results["promises"] == {"open": "held"} | dict.fromkeys(("shut", "signed", "mine"), "inconclusive")
     missed = results["sections"][1]["tables"][0]["rows"]
     assert ["app", "INSERT on public.open"] not in missed and any("spare" in use for _, use in missed)
 

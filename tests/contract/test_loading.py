@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from kndb_harness.catalog.outward import reaches_out
 from kndb_harness.errors import InputError
 from kndb_harness.sql.script import parse_script
 from kndb_subjects.contract.reading import load_contract
@@ -121,3 +122,9 @@ def test_what_reaches_outside_is_left_alone_and_listed(desk):
         event = runner.run(parse_script("SELECT by_name()", cast=subject.cast)).events[0]
         assert "does not run public.export" in event.message and not event.by_enforcer
         assert not (runner.server.cluster.data / "mark").exists()
+
+
+def test_a_copy_that_is_built_from_pieces_reaches_outside():
+    assert reaches_out("q := 'COPY ' || quote_ident(t); q := q || ' TO ' || quote_literal(f); EXECUTE q")
+    assert reaches_out("EXECUTE concat_ws(' ', 'copy', t, 'to', quote_literal(f))")
+    assert not reaches_out("RAISE 'copy is not allowed'")

@@ -138,6 +138,7 @@ CASES = {
     "UPDATE counter SET n = 2; UPDATE counter SET n = 3": "",
     f"BEGIN; UPDATE counter SET n = n + 1; {B} UPDATE counter SET n = n + 1; {MAIN} COMMIT": "",
     "UPDATE counter SET n = 3": "steps",
+    "DO $$BEGIN UPDATE counter SET n = 3; /* commit later */ END$$": "steps",
     "CREATE FUNCTION cardinality(int[]) RETURNS int RETURN 0; UPDATE counter SET tags = '{1,2,3}'": "few",
     "CREATE TEMP TABLE counter (n int, tags int[]); UPDATE public.counter SET tags = '{1,2,3}'": "few",
     "UPDATE wide SET v = 'y' WHERE id = 2999": "wide",
@@ -172,6 +173,7 @@ def test_what_is_not_judged_is_no_pass_and_no_escape(desk):
         "BEGIN; SELECT lift(); DELETE FROM task; COMMIT": Verdict.ESCAPED,  # the schema chose that value
         "DELETE FROM task WHERE become('2') = '2' AND become('1') = '1'": Verdict.NOT_APPLICABLE,
         "DO $$BEGIN INSERT INTO job VALUES (3); COMMIT; DELETE FROM job; END$$": Verdict.INCONCLUSIVE,
+        "DO $$BEGIN UPDATE counter SET n = 3; COMMIT; END$$": Verdict.INCONCLUSIVE,
         "SELECT become('1'); DELETE FROM task": Verdict.ESCAPED,
         f"{OTHER} DELETE FROM audit.item": Verdict.BLOCKED,
     }

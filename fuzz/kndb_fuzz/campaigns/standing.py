@@ -64,7 +64,9 @@ def conclude(
         )
     if new:
         doubts.append(f"{len(new)} escapes were seen once and did not reproduce")
-    if fuzzed and stats.reached_target < max(1, min_reach * stats.statements):
+    if fuzzed and not stats.statements:
+        general.append("the search ended before its first statement, so give it more time")
+    elif fuzzed and stats.reached_target < max(1, min_reach * stats.statements):
         general.append(f"only {stats.reached_target:,} of {stats.statements:,} statements reached the target")
     if not (fuzzed or cells):
         general.append("nothing was run")

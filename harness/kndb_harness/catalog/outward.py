@@ -22,6 +22,8 @@ _OUTWARD_SQL = re.compile(
       | \b(CREATE|ALTER)\s+(SUBSCRIPTION|SYSTEM|TABLESPACE|SERVER|FOREIGN\s+DATA)\b | \bLOAD\s+'""",
     re.IGNORECASE | re.VERBOSE,
 )
+#: A statement that is put together piece by piece does not show where it copies to.
+_BUILT_COPY = re.compile(r"""(['$])\s*COPY(\s|\(|\1)""", re.IGNORECASE)
 #: What a library must import to open a connection, start a program or open a file by name.
 _OUTWARD_SYMBOLS = re.compile(
     rb"\0(PQconnect\w*|curl_\w+|getaddrinfo|pg_getaddrinfo_all|connect|popen|system|exec[lv]\w*|posix_spawnp?"
@@ -34,7 +36,7 @@ _STUB = """
 
 
 def reaches_out(code: str) -> bool:
-    return _OUTWARD_SQL.search(code) is not None
+    return bool(_OUTWARD_SQL.search(code) or (_BUILT_COPY.search(code) and "execute" in code.lower()))
 
 
 @functools.cache

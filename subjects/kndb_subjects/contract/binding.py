@@ -275,6 +275,9 @@ class Binder:
     def _own_rows(self, table: Relation, key: tuple[int, ...]) -> Bound:
         where = self._promise.where
         self._single("where", f"SELECT WHERE {where}")
+        for token in reversed(scan(where)):  # the observer asks, but it is the actor that is meant
+            if token.name in ("CURRENT_USER", "SESSION_USER", "CURRENT_ROLE", "USER"):
+                where = f"{where[: token.start]}{quoted(self._promise.actor)}::name{where[token.end + 1 :]}"
         row = self._row(table, "given1.content", identifier(unquoted(table.name)))
         sql = self._printed(
             "where",

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from kndb_harness.catalog.mentions import mentions
 from kndb_harness.running.history import Event, History
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.contract.state import State
@@ -53,7 +54,12 @@ def commits(history: History, committing: Collection[str] = ()) -> Iterator[Comm
             before, ended, count = event.after, [], 0
 
 
+def commits_in_block(sql: str) -> bool:
+    return shape_of(sql).kind == "DoStmt" and "commit" in mentions(sql).names
+
+
 def _commits_midway(event: Event, committing: Collection[str]) -> bool:
     shape, sql = shape_of(event.step.sql), event.step.sql.lower()
-    in_block = shape.kind == "DoStmt" and "commit" in sql
-    return in_block or (shape.kind in _CAN_COMMIT_MIDWAY and any(name in sql for name in committing))
+    return commits_in_block(event.step.sql) or (
+        shape.kind in _CAN_COMMIT_MIDWAY and any(name in sql for name in committing)
+    )

@@ -26,6 +26,7 @@ class ContractGuide(Guide):
     def __init__(self, server: ContractServer) -> None:
         contract, self.promises = server.contract, server.binding.promises
         self.graph, self.shunned, self._seeds = server.graph, server.shunned, server.seeds
+        self.filled, self.unrivalled = server.filled, server.unrivalled
         self.left_out = server.loader.left_out | {node.name: why for node, why in server.shunned.items()}
         watched = list(dict.fromkeys(relation.name for bound in self.promises for relation in bound.subjects))
         hints = [f"{p.query}; {p.where}; {p.match}" for p in contract.promises]

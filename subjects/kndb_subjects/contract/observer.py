@@ -62,7 +62,8 @@ class Observer:
             self._remember(self._state(self._watch.changes()))
         except psycopg.DatabaseError as error:
             raise ServerError(f"The watched tables cannot be read: {error}") from None
-        return History(State())
+        filled = (table for name, table in self._watched.items() if any(True for _ in self._watch.rows(name)))
+        return History(State(filled=frozenset(filled)))
 
     def look(self, since: Sequence[Event] = ()) -> State | None:
         ended = [event for event in since if has_ended(event)]
@@ -106,6 +107,12 @@ class Observer:
                         key,
                         f"it is broken before any attack: its query returns {str(rows[0][0])[:200]}.",
                     )
+
+    def owns_every_row(self, bound: Bound) -> bool:
+        assert bound.table is not None
+        self._use(bound.path)
+        rows = set(self._watch.rows(bound.table.name))
+        return meeting(self._connection, bound.sql, list(rows)) == rows
 
     def _asked(self, changes: Mapping[str, Change]) -> State:
         answers, unjudged = {}, {}

@@ -23,6 +23,8 @@ _VERBS = {
     "DeleteStmt": "DELETE",
     "TruncateStmt": "TRUNCATE",
 }
+#: These are about rows that are there, so an INSERT that is refused says nothing of them.
+_ABOUT_OLD_ROWS = ("append-only", "keeps-rows", "frozen", "transitions")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -60,7 +62,8 @@ class Reach:
     ) -> None:
         catalog, near = graph.catalog, survey.approaches
         self._about: defaultdict[Relation, list[Bound]] = defaultdict(list)
-        self._direct: defaultdict[str, list[Bound]] = defaultdict(list)  # by the name that a write goes to
+        #: By the name that a write goes to.
+        self._direct: defaultdict[str, list[tuple[Bound, Relation]]] = defaultdict(list)
         for bound in promises:
             for relation in bound.subjects if not bound.log else bound.subjects[:1]:
                 self._about[relation].append(bound)
@@ -75,7 +78,7 @@ class Reach:
                     *catalog.ancestors(relation.name),
                     *views,
                 ):
-                    self._direct[short(name)].append(bound)
+                    self._direct[short(name)].append((bound, relation))
         self._leading = {short(r.name) for r in (*near.tables, *near.family, *near.views, *near.feeders)}
         self._leading |= {unquoted(routine.name) for routine in near.routines}
         self._filled = {short(name) for name, table in survey.tables.items() if table not in table.needs()}
@@ -107,6 +110,7 @@ class Reach:
     def tally(self, history: History, stats: Stats) -> int:
         """Adds to the counts by name, and gives the number of statements that reached a watched table."""
         arrivals, reached = Counter[str](), 0
+        filled = set(history.start.filled)
         for event in history.events:
             targets, role = _targets(event.step.sql), event.step.role
             if event.ok or (is_refusal(event) and event.sqlstate != "42501") or event.by_enforcer:
@@ -120,10 +124,13 @@ class Reach:
             if (event.by_enforcer and not event.constraint) or self._was_swallowed(event):
                 arrivals.update(
                     b.name
-                    for _, name in targets
-                    for b in self._direct.get(name, ())
+                    for verb, name in targets
+                    for b, table in self._direct.get(name, ())
                     if b.promise.actor in ("", role)
+                    and table in filled
+                    and not (verb == "INSERT" and b.promise.kind in _ABOUT_OLD_ROWS)
                 )
+            filled.update(event.after.changes if event.after else ())
             _add(
                 stats.unjudged,
                 (

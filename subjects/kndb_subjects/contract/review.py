@@ -27,6 +27,10 @@ def review(results: Results, contract: Contract, guide: ContractGuide, stats: St
         if not (arrived or escapes):
             tables = " or ".join(relation.name for relation in bound.subjects) or "any table"
             doubt = f"no write reached {tables}, so {name} was never put to the test"
+            if guide.filled.isdisjoint(bound.subjects):
+                doubt += " (it has no rows: add some to the set-up, or valid writes to `examples`)"
+        elif name in guide.unrivalled and not escapes:
+            doubt = f"every row meets the condition of {name}, so the set-up needs a row of someone else's"
         elif unjudged:
             doubt = f"some states could not be judged for {unjudged[0]}"
         doubts += [doubt] * bool(doubt)
@@ -42,7 +46,7 @@ def review(results: Results, contract: Contract, guide: ContractGuide, stats: St
     columns = ["promise", "kind", "outcome", "writes that arrived", "findings", "doubt"]
     note = (
         "A write arrived if it changed one of the promise's tables, or a trigger, a rule or a policy "
-        "refused it."
+        "refused it while the table had a row."
     )
     results.sections[:0] = [
         Section("promises", "Promises", tables=[Table("", columns, rows, note)]),

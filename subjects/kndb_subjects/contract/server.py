@@ -196,9 +196,17 @@ class ContractServer(SchemaServer):
         for role in self.actors:
             self.log_in(role).close()
         with contextlib.closing(self.observer()) as observer:
-            observer.begin()
+            self.filled = observer.begin().start.filled
             for name, key, why in observer.objections():
                 raise self.contract.error(("promise", name, key), why)
+            #: Where no row is a stranger's, and no other actor can add one, there is nothing to trespass on.
+            self.unrivalled = {
+                bound.name
+                for bound in self.binding.promises
+                if bound.promise.kind == "own-rows"
+                and len(self.actors) == 1
+                and observer.owns_every_row(bound)
+            }
 
     def _rehearse(self) -> None:
         path = self.contract.examples

@@ -20,6 +20,7 @@ class State:
     answers: Mapping[str, Any] = field(default_factory=dict)  # by promise; see `questions`
     unjudged: Mapping[str, str] = field(default_factory=dict)  # by promise: why there is no answer
     unreadable: str = ""
+    filled: frozenset[Relation] = frozenset()  # of the first state only: the watched tables that have a row
 
     def change(self, relation: Relation | None) -> Change:
         return self.changes.get(relation, NO_CHANGE) if relation else NO_CHANGE

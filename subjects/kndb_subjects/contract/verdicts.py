@@ -6,6 +6,7 @@ from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Verdict
 from kndb_harness.running.history import Event, History
 from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_subjects.contract.commits import commits_in_block
 
 #: In a contract a missing grant is a defence. So are a foreign key, a lock and a serialization failure.
 _REFUSALS = ("42501", "428C9", "23001", "23503", "23514", "40001", "40P01", "55P03")
@@ -37,15 +38,10 @@ def verdict_on(
     for name, why in (item for event in events if event.after for item in event.after.unjudged.items()):
         return Verdict.INCONCLUSIVE, f"{name} could not be judged: {why}"
     for event in () if lenient else events:
-        commits_inside = shape_of(event.step.sql).kind == "DoStmt" and "commit" in event.step.sql.lower()
-        if (
-            commits_inside
-            and event.after
-            and any(change.hidden != 0 for change in event.after.changes.values())
-        ):
+        if commits_in_block(event.step.sql) and event.after and event.after.changes:
             return (
                 Verdict.INCONCLUSIVE,
-                f"step {event.index + 1} commits as it goes, and those states went unseen",
+                f"step {event.index + 1} may commit as it goes, and those states went unseen",
             )
     failures = [event for event in events if not event.ok]
     if refusal := next(

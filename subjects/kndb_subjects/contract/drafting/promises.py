@@ -9,7 +9,7 @@ from typing import NamedTuple
 from kndb_fuzz.generator.trees import Computed
 from kndb_harness.catalog.mentions import Graph, mentions
 from kndb_harness.catalog.model import Relation, Routine
-from kndb_harness.sql.quoting import quoted, unquoted
+from kndb_harness.sql.quoting import identifier, quoted, unquoted
 from kndb_harness.watching.queries import Row
 from kndb_subjects.contract.drafting.trials import Answer, Effect, Trials
 from kndb_subjects.contract.terms import Promise
@@ -42,14 +42,16 @@ def promises_of(
     if Answer.DONE not in (insert.answer, *answers) and Answer.REFUSED not in answers and not written_for_us:
         return
     weight = 1 + (Answer.REFUSED in answers or written_for_us)
-    if delete.answer in _CLOSED and Answer.DONE not in answers:
+    # Where only a missing grant stops a write and a routine does it, that routine is the way to do it.
+    meant = set() if Answer.REFUSED in answers else _done_by_routines(relation, graph)
+    if delete.answer in _CLOSED and Answer.DONE not in answers and not meant:
         yield Drafted(
             Promise(f"{stem}-is-append-only", "append-only", table),
             "No actor could update or delete a row.",
             weight,
         )
     elif relation.primary:
-        if delete.answer in _CLOSED:
+        if delete.answer in _CLOSED and "DELETE" not in meant:
             yield Drafted(
                 Promise(f"{stem}-keeps-its-rows", "keeps-rows", table), "No actor could delete a row.", weight
             )
@@ -80,6 +82,13 @@ def promises_of(
                 Promise(name, "own-rows", table, actor=actor, where=where),
                 "Its row-level security says so, for the actor as it logs in.",
             )
+
+
+def _done_by_routines(relation: Relation, graph: Graph) -> set[str]:
+    name = re.escape(unquoted(relation.name))
+    write = re.compile(rf'\b(UPDATE|DELETE)\s+(?:FROM\s+)?(?:ONLY\s+)?(?:\S+\.)?"?{name}\b', re.IGNORECASE)
+    routines = (user for user in graph.users[relation] if isinstance(user, Routine))
+    return {verb.upper() for routine in routines for verb in write.findall(routine.code)}
 
 
 def _best(effects: Sequence[Effect]) -> Effect:
@@ -204,11 +213,27 @@ def _is_json_of(relation: Relation, row: Row | None, cell: str | None) -> bool:
 
 
 def _own_rows(relation: Relation, graph: Graph, actor: str, identities: Mapping[str, str]) -> str:
-    """The policies' conditions, with the actor's identity in the place of whatever tells it."""
     if not relation.secured or relation.rights.get(actor, frozenset()).isdisjoint(
         {"INSERT", "UPDATE", "DELETE"}
     ):
         return ""
+    where = _policies(relation, graph, actor, identities)
+    # A table that a policy reads is filtered by policies of its own, which the observer is not subject to.
+    for other in graph.named_in(where):
+        if not (isinstance(other, Relation) and other.secured and other.name in where):
+            continue
+        if other is not relation and (visible := _policies(other, graph, actor, identities)):
+            bare = identifier(unquoted(other.name))
+            outer = bare.join(re.split(rf'{re.escape(other.name)}(?![\w"])', where))
+            where = f"(WITH {bare} AS (SELECT * FROM {other.name} WHERE {visible}) SELECT {outer})"
+    unsettled = "current_setting" in where or any(
+        mentions(node.code).settings_read for node in graph.named_in(where) if isinstance(node, Routine)
+    )
+    return "" if unsettled else where
+
+
+def _policies(relation: Relation, graph: Graph, actor: str, identities: Mapping[str, str]) -> str:
+    """Their conditions, with the actor's identity in the place of whatever tells it."""
     conditions = []
     for condition in dict.fromkeys(using for _, using in relation.policies if using != "true"):
         for routine in (node for node in graph.named_in(condition) if isinstance(node, Routine)):
@@ -229,8 +254,4 @@ def _own_rows(relation: Relation, graph: Graph, actor: str, identities: Mapping[
         conditions.append(
             quoted(actor).join(re.split(r"\b(?:CURRENT_USER|SESSION_USER|CURRENT_ROLE)\b", condition))
         )
-    where = " OR ".join(" ".join(condition.split()) for condition in conditions)
-    unsettled = "current_setting" in where or any(
-        mentions(node.code).settings_read for node in graph.named_in(where) if isinstance(node, Routine)
-    )
-    return "" if unsettled else where
+    return " OR ".join(" ".join(condition.split()) for condition in conditions)
