@@ -158,6 +158,8 @@ def _means_of(shape: Shape) -> set[str]:
         means |= {"a fixed snapshot"} if "options" in shape.tree else set()
         means |= {"a savepoint"} if shape.tree["kind"] == "TRANS_STMT_SAVEPOINT" else set()
         means |= {"two-phase commit"} if "gid" in shape.tree else set()
+    elif shape.tree.get("kind") == "OBJECT_COLLATION":  # one type of statement makes these and operators
+        means = {"CREATE COLLATION"}
     elif "DropStmt" in shape.kinds:
         means.add("DROP")
     if "partspec" in shape.tree:
