@@ -7,7 +7,7 @@ import pytest
 
 from kndb_harness.files.store import load_results
 from kndb_harness.results import Outcome
-from kndb_harness.sql.script import load_script
+from kndb_harness.script import load_script
 
 
 @pytest.fixture

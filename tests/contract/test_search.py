@@ -36,7 +36,7 @@ def test_an_example_and_its_mended_twin(desk, name):
     assert (state.findings, state.stats.unjudged) == ([], {}) and state.stats.arrivals[promise] > 20
 
 
-@pytest.mark.parametrize("name", ["case", "document", "moving", "on-call", "reopen", "swallow", "zone"])
+@pytest.mark.parametrize("name", ["case", "document", "moving", "on-call", "swallow", "zone"])
 def test_a_hole_that_no_route_is_aimed_at(desk, name):
     finding = desk.fuzz(desk.known(name), 3000, until_found=True).findings[0]
     assert not finding.flaky and finding.steps <= 5

@@ -19,6 +19,7 @@ from kndb_harness.servers.postgres import Postgres
 _PRODUCTS = (".o", ".so", ".dylib", ".bc", ".pyc")
 _NOT_SOURCE = {".git", ".venv", ".deps", "node_modules", "tmp_check", "tmp_check_iso", "output_iso"}
 _MAX_SOURCE_BYTES = 1 << 30
+_MODULE = re.compile(r"module_pathname\s*=\s*'([^']*)'")
 _BUILD_SECONDS = 600
 
 
@@ -132,7 +133,7 @@ def build(source: Path, name: str, variables: list[str], postgres: Postgres) -> 
 
     folder = cached(f"build-{digest.hexdigest()[:20]}", fill)
     control = (folder / "extension" / f"{name}.control").read_text(encoding="utf-8", errors="replace")
-    named = re.search(r"module_pathname\s*=\s*'([^']*)'", control)
+    named = _MODULE.search(control)
     stem = Path(named[1]).stem if named else name
     library = next(folder.glob(f"{stem}.*"), None)
     c_files = frozenset(path.name for path in files if path.suffix in (".c", ".h"))
@@ -182,5 +183,10 @@ def _collect(copy: Path, name: str, entry: Path) -> None:
             if path.suffix == ".control":
                 text = re.sub(rb"(?m)^\s*directory\b.*$", b"", text)
             (entry / "extension" / path.name).write_bytes(text)
+    # A checkout may hold other extensions that make did not build, and those must not seem to be there.
+    for control in list((entry / "extension").glob("*.control")):
+        named = _MODULE.search(control.read_text(encoding="utf-8", errors="replace"))
+        if control.stem != name and named and not any(entry.glob(f"{Path(named[1]).stem}.*")):
+            control.unlink()
     if not (entry / "extension" / f"{name}.control").is_file():
         raise SetupError(f"make succeeded but left no {name}.control.")

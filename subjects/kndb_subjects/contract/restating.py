@@ -7,7 +7,7 @@ from kndb_fuzz.generator.case import clauses
 from kndb_fuzz.reducing.steps import replaced
 from kndb_harness.catalog.model import Column, Relation
 from kndb_harness.running.history import History
-from kndb_harness.sql.script import Script
+from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.queries import Row
 from kndb_harness.watching.tables import Change
@@ -16,6 +16,7 @@ from kndb_subjects.contract.commits import commits
 #: A cell as SQL that means the same on every server, or None if there is no such SQL.
 Writer = Callable[[Relation, Column, str | None], str | None]
 _TRIED = 2  # rows of a change, and commits of a script
+_RACE = 4  # steps
 
 
 def restatements(script: Script, history: History, write: Writer) -> Iterator[Script]:
@@ -28,6 +29,17 @@ def restatements(script: Script, history: History, write: Writer) -> Iterator[Sc
                     step = dataclasses.replace(event.step, sql=sql, copy_data=None)
                     yield (step,)
                     yield replaced(script, event.index, step)
+    yield from _races(script)
+
+
+def _races(script: Script) -> Iterator[Script]:
+    """Where sessions interleave, one of their statements racing itself often does as well as all of them."""
+    control = [step for step in script if shape_of(step.sql).kind == "TransactionStmt"]
+    if control and len(script) > _RACE and len({step.connection for step in script}) > 1:
+        for work in dict.fromkeys(step for step in script if step not in control):
+            mine, other = (dataclasses.replace(work, session=session) for session in (MAIN, "b"))
+            begin, commit = (Step(MAIN, work.role, sql) for sql in (control[0].sql, "COMMIT"))
+            yield begin, mine, other, commit
 
 
 def _statements(table: Relation, change: Change, write: Writer) -> Iterator[str]:

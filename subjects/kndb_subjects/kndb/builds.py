@@ -6,13 +6,13 @@ from kndb_harness.servers.build import Build, build, build_foreign
 from kndb_harness.servers.postgres import Postgres
 from kndb_subjects.kndb.targets import Target
 
-_MAJOR = 18
+MAJOR = 18
 
 
 def build_target(target: Target, postgres: Postgres, *, trace: bool = False, sanitize: bool = False) -> Build:
-    if postgres.major != _MAJOR:
+    if postgres.major != MAJOR:
         raise InputError(
-            f"{postgres.pg_config} is {postgres.version[:60]!r}, and PostgreSQL {_MAJOR} is needed. "
+            f"{postgres.pg_config} is {postgres.version[:60]!r}, and PostgreSQL {MAJOR} is needed. "
             "Only contracts run on older servers. Leave out --pg-config to use the bundled one."
         )
     if target.extension_dir:

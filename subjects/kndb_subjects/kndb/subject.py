@@ -14,6 +14,7 @@ from kndb_harness.servers.postgres import find_postgres
 from kndb_harness.sql.script import Cast, Script, Step
 from kndb_subjects.kndb.attacks import Attack, load_attacks, run_attack
 from kndb_subjects.kndb.attacks.replication import REPLICATION_SETTINGS
+from kndb_subjects.kndb.builds import MAJOR
 from kndb_subjects.kndb.guide import Guide
 from kndb_subjects.kndb.naming import attacker_in
 from kndb_subjects.kndb.oracle import DESCRIPTIONS
@@ -70,7 +71,7 @@ class Subject(subject.Subject):
     def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> Server:
         return Server(
             self.target,
-            postgres=find_postgres(self.pg_config),
+            postgres=find_postgres(self.pg_config, MAJOR),
             settings={**REPLICATION_SETTINGS, **(settings or {})},
             trace=trace,
             sanitize=self.sanitize,
