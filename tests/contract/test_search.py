@@ -2,8 +2,11 @@
 
 import pytest
 
+from kndb_fuzz.campaigns.batches import Harvest
+from kndb_fuzz.campaigns.campaign import Campaign
+from kndb_fuzz.campaigns.state import State
 from kndb_harness.results import Verdict
-from kndb_harness.sql.script import parse_script
+from kndb_harness.sql.script import Step, parse_script
 from kndb_subjects.contract.benchmark import write_wide_contract
 from kndb_subjects.contract.reading import load_contract
 from kndb_subjects.contract.subject import ContractSubject
@@ -91,3 +94,10 @@ def test_a_login_that_a_script_has_broken_ends_neither_the_run_nor_in_a_false_al
         ):
             history = runner.run(parse_script(f"{text}DELETE FROM t", cast=subject.cast), quick=True)
             assert runner.server.verdict(history, runner.server.judge(history))[0] == verdict
+
+
+def test_a_script_with_a_syntax_error_is_not_kept_for_mutation(desk):
+    campaign = Campaign(desk.known("wallet"), State("wallet", 1))
+    scripts = [(Step("main", "teller", sql),) for sql in ("SELECT FROM entry WHERE CURRENT OF c", "SELECT 1")]
+    campaign._merge(Harvest(novel=[(script, frozenset({script[0].sql})) for script in scripts]))
+    assert [parse_script(text) for text in campaign.state.kept] == scripts[1:]

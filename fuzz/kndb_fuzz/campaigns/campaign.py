@@ -1,6 +1,7 @@
 """Hands out batches, merges what comes back, and stops for a stated reason."""
 
 import collections
+import contextlib
 import functools
 import math
 import random
@@ -144,7 +145,9 @@ class Campaign:
             if not features <= self._features and len(self._features) < _MAX_FEATURES:
                 self._features |= features
                 if self.guided and script and len(text := format_script(script)) <= _MAX_KEPT_BYTES:
-                    state.kept.append(text)
+                    with contextlib.suppress(InputError):  # a step with a syntax error cannot be read back
+                        _parsed(text)
+                        state.kept.append(text)
         del state.kept[:-_MAX_KEPT]
         state.stats.features = len(self._features)
         known = {finding.id for finding in state.findings}

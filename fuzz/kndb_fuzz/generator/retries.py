@@ -74,6 +74,7 @@ class Precedents:
         theirs = (
             all(name.rpartition(".")[2] in self._world.tables for name in shape.relations)
             and "pg_temp." not in step.sql
+            and "CURRENT OF" not in step.sql
         )
         short = len(step.sql) + len(step.copy_data or "") < _MAX_TEXT
         return shape.kind in _WORK and step.role in self._roles and theirs and short
