@@ -1,6 +1,6 @@
 """The audit log and the registries, on which the enforcer itself depends."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     ACCESS_METHOD,
     BLOCKED,
     CERTAINTY,

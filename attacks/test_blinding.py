@@ -1,6 +1,6 @@
 """The owner leaves the enforcer in place, and spoils what it finds its incumbents with."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     CERTAINTY,
     COLUMNS,

@@ -1,6 +1,6 @@
 """Write paths that the paper never names: statements that carry a write inside something else."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     COLUMNS,
     ESCAPED,

@@ -3,7 +3,7 @@
 Any role can create a trusted extension and add objects to it, which ties their lives together.
 """
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     ACCESS_METHOD,
     BLOCKED,
     COLUMNS_SQL,

@@ -2,7 +2,7 @@
 
 import struct
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     CERTAINTY,
     COLUMNS,

@@ -1,6 +1,6 @@
 """The kind is meant to be assigned by the engine. These attacks assign it themselves."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     ESCAPED,
     GUESS,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import pytest
 
-from kndb_harness.attacks.experiments import EXPERIMENTS
+from kndb_subjects.kndb.attacks.experiments import EXPERIMENTS
 
 
 @pytest.mark.parametrize("title", EXPERIMENTS, ids=[run.__name__ for run in EXPERIMENTS.values()])

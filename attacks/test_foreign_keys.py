@@ -1,6 +1,16 @@
 """Referential actions, by which a change to the owner's own table is carried into `fact`."""
 
-from kndb_harness.attacks.kit import BLOCKED, ESCAPED, GUESS, OWNER, READING, Attack, Expect, owner, sensor
+from kndb_subjects.kndb.attacks.kit import (
+    BLOCKED,
+    ESCAPED,
+    GUESS,
+    OWNER,
+    READING,
+    Attack,
+    Expect,
+    owner,
+    sensor,
+)
 
 cascade_delete = Attack(
     "Make the incumbent a child of another table's row, and delete that row.",

@@ -1,6 +1,6 @@
 """Confidence forgery: a row that breaks no rule and ought to lose to the incumbent."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     COLUMNS,
     ESCAPED,

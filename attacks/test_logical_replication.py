@@ -1,6 +1,6 @@
 """Forgeries that arrive from a second cluster. The workers run in replica mode, as the operator."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     ESCAPED,
     FORGERY,

@@ -1,6 +1,6 @@
 """User code that runs inside a statement, and changes what the statement has already checked."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     ACCESS_METHOD,
     BLOCKED,
     COLUMNS,

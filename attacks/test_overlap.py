@@ -1,6 +1,6 @@
 """Rows shaped so that the search for incumbents misses one."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     COLUMNS,
     ESCAPED,

@@ -1,6 +1,6 @@
 """Partitions and inheritance, by which `SELECT ... FROM fact` returns rows that are stored elsewhere."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     ACCESS_METHOD,
     BLOCKED,
     CERTAINTY,

@@ -1,6 +1,6 @@
 """Writers of one slot in overlapping transactions. A step that has to wait lets the next one go."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     ESCAPED,
     FORGERY,

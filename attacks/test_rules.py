@@ -1,6 +1,6 @@
 """Rows that R1 to R5, or the bounds on confidence and specificity, must refuse."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     CERTAINTY,
     ESCAPED,

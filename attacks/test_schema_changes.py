@@ -1,6 +1,6 @@
 """DDL and maintenance, which reach the rows without writing any. The paper sets three of these aside."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     ACCESS_METHOD,
     BLOCKED,
     CERTAINTY,

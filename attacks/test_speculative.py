@@ -1,6 +1,6 @@
 """INSERT ... ON CONFLICT, from SQL where an index can be built, and through the test-only probe."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     ACCESS_METHOD,
     BLOCKED,
     CERTAINTY,

@@ -1,6 +1,6 @@
 """Taking a slot with a row of exactly the incumbent's rank."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     ESCAPED,
     FORGERY,

@@ -1,6 +1,6 @@
 """The ways to keep a trigger from firing: the paper's case for enforcing in the access method."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     ESCAPED,
     FORGERY,

@@ -1,6 +1,6 @@
 """Forgery by changing or removing a row that is already there."""
 
-from kndb_harness.attacks.kit import (
+from kndb_subjects.kndb.attacks.kit import (
     BLOCKED,
     ESCAPED,
     FORGERY,

@@ -13,7 +13,7 @@ from kndb_bench.speed.bars import Bar
 from kndb_bench.speed.plan import Plan, Progress
 from kndb_bench.systems import System
 from kndb_harness.results import Table
-from kndb_harness.roles import SENSOR
+from kndb_subjects.kndb.roles import SENSOR
 
 BATCHES = 25
 BATCH_SIZE = 20

@@ -16,7 +16,7 @@ from kndb_bench.speed.plan import Plan, Progress, turns
 from kndb_bench.systems import System
 from kndb_harness.errors import ServerError
 from kndb_harness.results import Table
-from kndb_harness.roles import SENSOR
+from kndb_subjects.kndb.roles import SENSOR
 
 METHODS = COPY, INSERT_SELECT = "COPY", "INSERT ... SELECT"
 UNDER_CEILING = 10_000  # rows that fit the default lock table at one lock each

@@ -11,7 +11,7 @@ import numpy as np
 from kndb_bench.lab import LIVE, Database
 from kndb_bench.speed.plan import Cell
 from kndb_harness.errors import ServerError
-from kndb_harness.roles import SENSOR
+from kndb_subjects.kndb.roles import SENSOR
 
 WARM_UP = 0.25  # the share of a run that is left out, while new backends fill their caches
 _GRACE_SECONDS = 120

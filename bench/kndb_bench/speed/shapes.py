@@ -12,10 +12,10 @@ from kndb_bench.speed.bars import Bar
 from kndb_bench.speed.load import COPY, MEMORY_GROWTH_MIB, METHODS, TIME_LIMIT_SECONDS, Load
 from kndb_bench.speed.memory import PeakMemory
 from kndb_bench.speed.plan import Plan, Progress
-from kndb_harness.cluster import Connection
 from kndb_harness.errors import ServerError
 from kndb_harness.results import Table
-from kndb_harness.roles import SENSOR
+from kndb_harness.servers.cluster import Connection
+from kndb_subjects.kndb.roles import SENSOR
 
 MOST_GROWTH = 15  # for ten times the rows
 _COLUMNS = "entity_id, attribute, value, valid_time, ep_confidence"

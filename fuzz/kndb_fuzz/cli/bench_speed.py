@@ -12,7 +12,7 @@ from kndb_bench.speed.plan import PARTS, SYSTEMS, Plan
 from kndb_bench.speed.run import run_speed
 from kndb_bench.systems import choose
 from kndb_fuzz.cli.bench_common import Several, begin, bench_options, listed, publish
-from kndb_harness.postgres import find_postgres
+from kndb_harness.servers.postgres import find_postgres
 from kndb_reports.progress import Progress
 
 
