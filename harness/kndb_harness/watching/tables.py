@@ -14,7 +14,8 @@ from kndb_harness.watching.queries import Row, array_text, rows_of
 
 #: pg_class, pg_attribute, pg_inherits and pg_enum: what a table returns may change with these alone.
 _CATALOGS = (1259, 1249, 2611, 3501)
-# A table is followed through a new name. If it is dropped, so is another that takes its name.
+# A table is whatever has its name, since that is what an application reads. If nothing has, it is followed
+# through a new name. The same goes for a column.
 _LAYOUTS = """
     SELECT json_build_array(id::int8, (
         WITH RECURSIVE tree (part) AS (SELECT id UNION SELECT inhrelid FROM pg_inherits
@@ -27,7 +28,7 @@ _LAYOUTS = """
                 ORDER BY attnum)
         FROM pg_attribute WHERE attrelid = id AND attnum > 0 AND NOT attisdropped))
     FROM unnest($1::oid[], $2::text[]) WITH ORDINALITY AS w (first, name, n),
-         LATERAL (SELECT coalesce((SELECT oid FROM pg_class WHERE oid = first), to_regclass(name)::oid))
+         LATERAL (SELECT coalesce(to_regclass(name)::oid, (SELECT oid FROM pg_class WHERE oid = first)))
              AS now (id)
     ORDER BY n
 """
@@ -64,9 +65,11 @@ class _Followed:
     def lay_out(self, layout: Any) -> None:
         """Rows keep the columns that the table began with. One that was dropped reads as NULL."""
         self.layout, (oid, parts, columns) = layout, layout
-        present = {number if oid == self.relation.oid else name: name for number, name, *_ in columns or ()}
+        present = {number: name for number, name, *_ in columns or ()}
+        renamed = present if oid == self.relation.oid else {}
         items = ", ".join(
-            present.get(c.number) or present.get(c.name) or "NULL" for c in self.relation.columns.values()
+            c.name if c.name in present.values() else renamed.get(c.number, "NULL")
+            for c in self.relation.columns.values()
         )
         self.gone.update(row for part in self.parts.values() for row in part.rows.values())
         self.parts = {
