@@ -103,7 +103,7 @@ def test_history_is_measured_at_each_length(lab):
     assert float(bar.measured) > 0
 
 
-@pytest.mark.parametrize(("number", "shape"), enumerate(SHAPES), ids=[shape.name for shape in SHAPES])
+@pytest.mark.parametrize(("number", "shape"), list(enumerate(SHAPES)), ids=[shape.name for shape in SHAPES])
 def test_every_shape_can_be_loaded(lab, number, shape):
     load = time_shape(lab, shape, METHODS[number % 2], max(3, 1500 // shape.one_in))
     assert (load.failure, load.rate > 0) == ("", True)

@@ -83,7 +83,8 @@ def test_it_converges(link, create_partitioned, contents, column, problems, iden
             admin.execute("DROP TABLE fact")
             create_partitioned(admin, "fact")
         admin.execute(f"{identity or ''}; SELECT epistemic.set_tie_break('fact', '{tie_break}')")
-    link.subscribe("fact")
+    # With streaming, these rollbacks now and then stop a worker whatever the table. See the last test.
+    link.subscribe("fact", options=", streaming = off")
 
     with ThreadPoolExecutor(3) as pool:
         writers = [pool.submit(write_at_random, link.server, f"{identity} {tie_break} {n}") for n in range(3)]
@@ -103,3 +104,33 @@ def test_it_converges(link, create_partitioned, contents, column, problems, iden
     erasures = """SELECT operation, entity_id, rows_removed, records_removed
                   FROM epistemic.erasure WHERE rows_removed > 0"""
     assert contents(link.subscriber, f"({erasures})") == contents(link.publisher, f"({erasures})")
+
+
+@pytest.mark.parametrize(("table", "error"), [("fact", "NEW_LOSES"), ("plain", "insert_exists")])
+def test_a_parallel_worker_that_lags_behind_a_rollback_fails_and_can_go_on(
+    link, contents, column, eventually, table, error
+):
+    """It applies a write that the publisher has rolled back, after a later one of another transaction."""
+    for admin in (link.publisher, link.subscriber):
+        admin.execute("CREATE TABLE filler (n int); CREATE TABLE plain (LIKE fact INCLUDING DEFAULTS)")
+        admin.execute("ALTER TABLE plain ADD PRIMARY KEY (entity_id)")
+    link.subscribe("fact", "plain", "filler", options=", streaming = parallel")
+    write = f"INSERT INTO {table} (entity_id, attribute, value, ep_kind, ep_confidence, ep_specificity)"
+    write += " VALUES (1, 'a', 'x', 'INFERRED', 0.5, %s)"
+    fill = "INSERT INTO filler SELECT generate_series(1, 1000)"
+    waiting = "SELECT count(*) FROM pg_locks WHERE relation = 'filler'::regclass AND NOT granted"
+    with link.server.connect() as slow, link.server.connect(database=link.DATABASE) as gate:
+        gate.execute("BEGIN; LOCK filler")
+        slow.execute(f"BEGIN; {fill}; SAVEPOINT s").execute(write, [1]).execute(fill)
+        assert link.catch_up() is None
+        eventually(lambda: column(link.subscriber, waiting), [1])
+        slow.execute("ROLLBACK TO s")
+        link.publisher.execute(write, [2])
+        assert link.catch_up() is None
+        gate.execute("COMMIT")
+        eventually(lambda: column(link.subscriber, "SELECT subenabled FROM pg_subscription"), [False])
+        assert error in link.catch_up()
+        slow.execute("COMMIT")
+    link.subscriber.execute("ALTER SUBSCRIPTION link SET (streaming = off); ALTER SUBSCRIPTION link ENABLE")
+    assert link.catch_up() is None
+    assert contents(link.subscriber, table) == contents(link.publisher, table)
