@@ -92,6 +92,7 @@ class World:
     extensions: tuple[str, ...] = ()  # that an attacker can create
     other_plan: Callable[["Case"], None] | None = None  # makes a whole script in another way
     other_plan_rate: float = 0
+    enumerates: bool = False  # whether a script that ends in a small race is run in every order
     retry_rate: float = 0  # of scripts that try again a write of an earlier one
     opening_rate: float = 0.3  # of scripts that start with a theme
 

@@ -3,6 +3,7 @@
 import contextlib
 import random
 import time
+from collections.abc import Iterator
 from typing import Self
 
 from pglast.parser import ParseError
@@ -10,6 +11,7 @@ from pglast.parser import ParseError
 from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.generator.mutation import mutations
 from kndb_fuzz.generator.retries import Precedents, retries
+from kndb_fuzz.generator.schedules import other_schedules
 from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.reducing.reducer import Trial, reduced
 from kndb_fuzz.searching import feedback
@@ -71,10 +73,10 @@ class Searcher:
                 if time.time() <= batch.deadline or self._is_unexplained(trial, violation, causes):
                     examine(trial, violation)
         precedents = Precedents(self._guide.world, self.subject.roles)
-        for _ in range(batch.cases):
+        for script in self._drawn(batch, rng, precedents):
             if time.time() > batch.deadline:
                 break
-            trial = self._try(self._generate(batch, rng, precedents))
+            trial = self._try(script)
             if self._guide.world.retry_rate:
                 precedents.learn(trial.history)
             self._guide.count(trial.history, harvest.stats)
@@ -88,12 +90,21 @@ class Searcher:
                 in_time = time.time() <= batch.deadline or not causes
                 if in_time and self._is_worth_reducing(trial, violation, causes, batch, harvest):
                     examine(trial, violation)
+        harvest.stats.cases = min(harvest.stats.cases, batch.cases)
         harvest.stats.seconds = time.monotonic() - began
         return harvest
 
     def _start(self, *, trace: bool) -> Runner[Server]:
         server = self._stack.enter_context(server_for(self.subject, trace=trace))
         return self._stack.enter_context(Runner(server, hang_seconds=_HANG_SECONDS))
+
+    def _drawn(self, batch: Batch, rng: random.Random, precedents: Precedents) -> Iterator[Script]:
+        """A small race is run in every order, and those runs are one case."""
+        for _ in range(batch.cases):
+            script = self._generate(batch, rng, precedents)
+            yield script
+            if self._guide.world.enumerates:
+                yield from other_schedules(script)
 
     def _generate(self, batch: Batch, rng: random.Random, precedents: Precedents) -> Script:
         if precedents and rng.random() < self._guide.world.retry_rate:

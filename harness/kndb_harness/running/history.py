@@ -57,6 +57,7 @@ class Event:
     after: Any = None  # an Observation; None where nothing could have committed, or a lock hid the tables
     in_routine: bool = False  # the error was raised while one was running
     counted: bool = False  # its session has since published how many rows it wrote
+    alarms: tuple[str, ...] = ()  # warnings that the server gives only of a bug in C, such as a leaked pin
     trespass: str = ""  # how it left what the subject lets its role do; nothing from here on is judged
     # The rest is for incidents.
     before: Any = None  # an Observation from just before a restart, a crash or a dump
