@@ -1,7 +1,7 @@
 """One script in the making: its choices, its steps so far, and the objects that those have created."""
 
 import contextlib
-import functools
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -10,14 +10,16 @@ from hypothesis import strategies as st
 from pglast import ast
 
 from kndb_fuzz.generator.table import Row, Table
-from kndb_fuzz.generator.trees import Cell, printed, shared_tree, tree_of
+from kndb_fuzz.generator.trees import Cell, printed, tree_of
 from kndb_fuzz.generator.world import Episode, Powers, World
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import MAIN, Step
 
 T = TypeVar("T")
-_below = functools.cache(lambda count: st.integers(0, count - 1))
+_BLOCK = 64  # bytes; a draw costs the same whatever its size
+_BYTES = st.binary(min_size=_BLOCK, max_size=_BLOCK)
 _CHANCES = 64
+_GAPS = re.compile(r"""('[^']*'|"[^"]*"|(\$\w*\$).*?\2)|  +""", re.DOTALL)
 
 
 class Actor(NamedTuple):
@@ -52,10 +54,11 @@ def weighted(weights: Mapping[T, int]) -> tuple[T, ...]:
 
 
 class Case:
-    """Every choice is a Hypothesis draw whose smallest value is the plainest option."""
+    """Every choice comes from bytes that Hypothesis draws, and zeros give the plainest option."""
 
     def __init__(self, draw: st.DrawFn, world: World, roles: Sequence[str], *, first_name: int = 0) -> None:
         self._draw = draw
+        self._bytes: Iterator[int] = iter(())
         self._names = first_name
         self._entered: set[Actor] = set()
         self._habits: dict[str, Any] = {}
@@ -75,15 +78,32 @@ class Case:
         self.rows_made = 0
         #: While set, rows are mostly ones that should be accepted, since a refusal ends a transaction.
         self.careful = False
+        #: While set, rows often claim what their writer should be refused.
+        self.daring = False
         #: While set, every row has this value in the table's anchor.
         self.anchored: Cell = None
+        #: While set, rows keep to few keys, and take values next to one another's.
+        self.crowded = False
+        #: How many rows a large state has given the table.
+        self.extent = 0
         #: How deep in carriers the statement being made is.
         self.depth = 0
         #: The episodes that the body of nested code is drawn from.
         self.bodies: tuple[Episode, ...] = ()
 
     def below(self, count: int) -> int:
-        return self._draw(_below(count)) if count > 1 else 0
+        if count <= 1:
+            return 0
+        # One byte is fair enough for a few options, and exactly so for a chance.
+        if count <= 16 or count == _CHANCES:
+            return self._byte() % count
+        return (self._byte() << 8 | self._byte()) % count
+
+    def _byte(self) -> int:
+        if (byte := next(self._bytes, None)) is None:
+            self._bytes = iter(self._draw(_BYTES))
+            return next(self._bytes)
+        return byte
 
     def pick(self, options: Sequence[T]) -> T:
         return options[self.below(len(options))]
@@ -115,7 +135,7 @@ class Case:
         if isinstance(statement, Statement):
             step = Step(actor.session, actor.role, statement.sql, statement.copy_data)
         else:
-            sql = _normalised(statement) if isinstance(statement, str) else printed(statement)
+            sql = _tidied(statement) if isinstance(statement, str) else printed(statement)
             step = Step(actor.session, actor.role, sql)
         self.steps += filter(self.world.allows, (*self._entrance(actor), step))
 
@@ -168,6 +188,6 @@ class Case:
             self.steps = outer
 
 
-@functools.lru_cache(maxsize=4096)
-def _normalised(sql: str) -> str:
-    return printed(shared_tree(sql))
+def _tidied(sql: str) -> str:
+    """Less the spaces that a template's empty slots leave."""
+    return (_GAPS.sub(lambda found: found[1] or " ", sql) if "  " in sql else sql).strip()

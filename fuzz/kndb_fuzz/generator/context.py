@@ -12,7 +12,8 @@ _SETTINGS = (
     "TimeZone = {'Asia/Kolkata'|'America/St_Johns'|'Pacific/Kiritimati'|'Etc/GMT+12'}",
     "extra_float_digits = {-15|0|3}",
     "{enable_seqscan|enable_indexscan|row_security|synchronous_commit|check_function_bodies} = off",
-    "array_nulls = off",
+    "{array_nulls = off|IntervalStyle = iso_8601|bytea_output = escape}",
+    "{enable_seqscan|enable_seqscan|enable_bitmapscan} = off",
     "{transform_null_equals|debug_parallel_query} = on",
     "plan_cache_mode = force_generic_plan",
     "default_table_access_method = {access_method}",
@@ -90,12 +91,14 @@ def transaction(case: Case, actor: Actor, body: Episode, *, length: int) -> None
     was_careful, case.careful = case.careful, case.chance(0.75)
     if case.chance(0.35):
         errand(case, actor)
+    saved = False
     for _ in range(1 + case.below(length)):
-        if saved := case.chance(0.12):
+        if not saved and (saved := case.chance(0.12)):
             case.emit(actor, "SAVEPOINT s")
         body(case, actor)
-        if saved:
+        if saved and case.chance(0.65):
             sentence.emit("{ROLLBACK TO|ROLLBACK TO|RELEASE} s")
+            saved = False
     case.careful = was_careful
     ending = case.below(16)
     if ending < 12:

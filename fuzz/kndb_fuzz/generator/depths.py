@@ -12,16 +12,34 @@ from kndb_harness.sql.incidents import Incident
 _LENGTHS = (6, 10, 16)  # in parts
 _WRITE_SHARE = 0.3
 _REDEFINED_RATE = 0.2  # after each part, if there is something to redefine
+_ARMED_RATE = 0.25
 _INSPECTED_RATE = 0.25
-#: By how long each takes. The last three take as long as several whole scripts.
+_AFTERMATH_RATE = 0.03
+#: Each takes as long as several whole scripts.
+_UPHEAVALS = weighted({Incident.CRASH: 3, Incident.RESTORE: 3, Incident.RESTART: 1})
 _INCIDENTS = weighted(
-    {Incident.DISCONNECT: 24, Incident.TERMINATE: 6, Incident.CANCEL: 6, Incident.CHECKPOINT: 1}
-    | dict.fromkeys((Incident.RESTART, Incident.CRASH, Incident.RESTORE), 1)
+    {
+        Incident.DISCONNECT: 24,
+        Incident.TERMINATE: 8,
+        Incident.CANCEL: 8,
+        Incident.CHECKPOINT: 1,
+        Incident.CRASH: 1,
+    }
 )
 
 
 def incident(case: Case, actor: Actor) -> None:
     case.emit(actor, case.pick(_INCIDENTS).sql)
+
+
+def aftermath(case: Case, actor: Actor, write: Episode) -> None:
+    """What the script has left is put to a slow test, and then used."""
+    # Rules that have changed since the rows were written are the likeliest to keep a dump out.
+    if case.chance(_AFTERMATH_RATE * (1 + 2 * any(step.role in case.world.helpers for step in case.steps))):
+        case.emit(actor, case.pick(_UPHEAVALS).sql)
+        for _ in range(4):
+            write(case, actor)
+        case.emit(actor, Incident.INSPECT.sql)
 
 
 def _paused(case: Case, actor: Actor) -> None:
@@ -38,6 +56,11 @@ _NESTING = (nesting.at_site, nesting.in_insert, nesting.in_fill, nesting.in_bloc
 _PARTITIONS = (
     *(layouts.add_partition, layouts.attach_partition, layouts.remove_partition),
     *(layouts.write_directly, layouts.constrain, layouts.add_partition),
+    *(layouts.empty_partition, layouts.convert, schema.alter_several),
+)
+_CONVERSIONS = (
+    *(layouts.look_alike, layouts.look_alike, layouts.convert, layouts.convert, layouts.inherit),
+    *(layouts.write_directly, layouts.take_name, layouts.attach_partition, schema.empty),
 )
 _LIFETIMES = (
     *(
@@ -50,6 +73,7 @@ _LIFETIMES = (
     *(dependencies.drop, nesting.interrupt_self, incident),
 )
 _GENERAL = (
+    *(schema.alter_several, schema.rewrite, scripts.as_a_dump),
     schema.alter_table,
     schema.define,
     schema.attach,
@@ -62,7 +86,7 @@ _GENERAL = (
 
 def _parts(case: Case, *, partitioned: bool) -> tuple[Episode, ...]:
     """Most of one family, a little of the others, and usually some way to nest them."""
-    families = (_LIFETIMES, _GENERAL, *[_PARTITIONS] * 3 * partitioned)
+    families = (_LIFETIMES, _GENERAL, _GENERAL, _CONVERSIONS, *[_PARTITIONS] * 3 * partitioned)
     parts = [part for part in case.pick(families) if case.chance(0.75)]
     parts += (case.pick(case.pick(families)) for _ in range(1 + case.below(2)))
     return (*parts, *(case.pick(_NESTING) for _ in range(case.pick((0, 1, 2, 2)))))
@@ -78,8 +102,9 @@ def delve(case: Case) -> None:
     parts = _parts(case, partitioned=partitioned) if makers else (incident, scripts.transaction)
     case.bodies = (*parts, scripts.write)
     if partitioned:
-        layouts.lay_out(case, actor)
-    scripts.seed(case, actor)
+        (layouts.lay_out_whole if case.chance(0.4) else layouts.lay_out)(case, actor)
+    for _ in range(case.pick((1, 1, 3, 0))):
+        scripts.seed(case, actor)
     for _ in range(case.pick(_LENGTHS)):
         if case.chance(_WRITE_SHARE):
             case.pick((scripts.seed, scripts.seed, scripts.write))(case, actor)
@@ -87,6 +112,9 @@ def delve(case: Case) -> None:
             case.pick(parts)(case, actor)
         if case.chance(_REDEFINED_RATE):
             layouts.redefine_constant(case, actor)
+        if case.chance(_ARMED_RATE):
+            nesting.arm(case, actor)
     scripts.seed(case, actor)
     if case.chance(_INSPECTED_RATE):
         case.emit(actor, Incident.INSPECT.sql)
+    aftermath(case, actor, scripts.seed)

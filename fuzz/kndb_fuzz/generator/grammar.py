@@ -274,7 +274,15 @@ def index(s: Sentence) -> str:
         "CREATE INDEX @ ON {table} USING gin ({array_column})",
         "CREATE INDEX {||CONCURRENTLY} @ ON {table} (({function}({anchor})))",
         "CREATE INDEX @ ON {table} ({anchor}) WHERE {test}",
+        "CREATE INDEX {|CONCURRENTLY} @ ON {table} ({anchor}, {column}) INCLUDE ({column})",
     )
+
+
+@slot
+def any_index(s: Sentence) -> str:
+    """One that the table came with, or one of the script's."""
+    given = s.case.world.indexes if s.table == s.case.world.main.name else ()
+    return s.case.pick(given) if given and s.case.chance(0.6) else index(s)
 
 
 @slot

@@ -5,7 +5,7 @@ from kndb_fuzz.generator.case import Actor, Case
 from kndb_fuzz.generator.grammar import Sentence
 
 _DEFAULT_RATE = 0.4
-_SUBDIVIDED_RATE = 0.15
+_SUBDIVIDED_RATE = 0.25
 
 
 def _partition_by(case: Case, table: str) -> str:
@@ -59,6 +59,59 @@ def lay_out(case: Case, actor: Actor) -> None:
         add_partition(case, actor)
 
 
+def lay_out_whole(case: Case, actor: Actor) -> None:
+    """With a place for every row."""
+    if not case.world.remakes_tables:
+        return
+    lay_out(case, actor)
+    for parent in case.objects["parent", case.table.name]:  # which grows
+        hashed = case.objects["partition key", parent][0] == "HASH"
+        quarters = [f"FOR VALUES WITH (MODULUS 4, REMAINDER {remainder})" for remainder in range(4)]
+        for bound in quarters if hashed else ["DEFAULT"] * (not case.objects["default partition", parent]):
+            case.known("partition", case.table.name).append(name := case.own_name(actor, "t"))
+            further = (
+                _partition_by(case, name) if case.chance(_SUBDIVIDED_RATE / (4 if hashed else 1)) else ""
+            )
+            case.emit(actor, f"CREATE TABLE {name} PARTITION OF {parent} {bound} {further}")
+
+
+def repartition(case: Case, actor: Actor) -> None:
+    case.pick((add_partition, attach_partition, remove_partition, write_directly, empty_partition))(
+        case, actor
+    )
+
+
+def empty_partition(case: Case, actor: Actor) -> None:
+    if partitions := case.known("partition", case.table.name):
+        case.emit(actor, f"TRUNCATE {case.pick(partitions)}")
+
+
+def convert(case: Case, actor: Actor) -> None:
+    Sentence(case, actor, nesting.any_table(case, actor)).emit(
+        "ALTER TABLE {table} SET ACCESS METHOD {access_method}"
+    )
+
+
+def look_alike(case: Case, actor: Actor) -> None:
+    Sentence(case, actor, case.table.name).expand("{other}")
+
+
+def inherit(case: Case, actor: Actor) -> None:
+    child, parent = nesting.any_table(case, actor), nesting.any_table(case, actor)
+    case.emit(actor, f"ALTER TABLE {child} {case.pick(('INHERIT', 'INHERIT', 'NO INHERIT'))} {parent}")
+
+
+def take_name(case: Case, actor: Actor) -> None:
+    """One of the role's own tables takes the place of the subject's."""
+    table = case.table.name
+    if case.world.remakes_tables and (own := case.objects[f"table like {table}", actor.role]):
+        other, retired = case.pick(own), case.name("t")
+        case.emit(actor, f"GRANT SELECT, INSERT, UPDATE, DELETE ON {other} TO PUBLIC")
+        case.emit(actor, f"ALTER TABLE {table} RENAME TO {retired}")
+        case.emit(actor, f"ALTER TABLE {other} RENAME TO {table}")
+        own[:] = [retired if name == other else name for name in own]
+
+
 def add_partition(case: Case, actor: Actor) -> None:
     if parent := _parent(case):
         name = case.own_name(actor, "t")
@@ -93,7 +146,10 @@ def remove_partition(case: Case, actor: Actor) -> None:
 
 def write_directly(case: Case, actor: Actor) -> None:
     """To a partition or a look-alike by its own name."""
-    case.emit(actor, writes.honest_insert(case, actor.role, nesting.any_table(case, actor)))
+    table, row = nesting.any_table(case, actor), values.row(case, actor.role, honest=not case.chance(0.15))
+    case.emit(
+        actor, writes.copy_of(case, table, [row]) if case.chance(0.2) else writes.insert_of(case, table, row)
+    )
 
 
 def constrain(case: Case, actor: Actor) -> None:

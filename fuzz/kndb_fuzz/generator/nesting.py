@@ -1,6 +1,7 @@
 """Any statements as the body of any place where PostgreSQL runs user code, to a depth of three."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 
 from kndb_fuzz.generator import values, writes
 from kndb_fuzz.generator.case import Actor, Case
@@ -29,7 +30,18 @@ _SITES = (
     "WHEN ({call} IS NULL) EXECUTE FUNCTION {trigger_function}()",
     "UPDATE {table} SET {column} = {call_on_column}",
     "SELECT {call_on_column} FROM {table} {|FOR UPDATE}",
+    "CREATE INDEX {|CONCURRENTLY} ON {table} ({anchor}) WHERE ({call_on_column} IS NULL) IS NOT NULL",
+    "CREATE STATISTICS {new} ON ({call_on_column} IS NULL) FROM {table}",
+    "CREATE TABLE {new} (LIKE {table}) PARTITION BY LIST (({call_on_column})) {method}",
+    "ALTER TABLE {table} ADD COLUMN {new} bool DEFAULT ({cast} IS NULL)",
 )
+#: Those whose code stays, and runs in later writes: before the row is stored, among its indexes, or after.
+_LASTING_SITES = (
+    *[_SITES[7]] * 3,
+    *(_SITES[1], _SITES[9], _SITES[12]),
+    "CREATE UNIQUE INDEX ON {table} {key} WHERE ({call_on_column} IS NULL) IS NOT NULL",
+)
+_DORMANT_RATE = 0.35  # of scripts whose code runs only once a step has armed it
 
 
 def body_of(case: Case, actor: Actor, *, may_commit: bool = False) -> str:
@@ -37,7 +49,7 @@ def body_of(case: Case, actor: Actor, *, may_commit: bool = False) -> str:
     case.depth += 1
     with case.aside() as steps:
         for _ in range(case.pick((1, 1, 2, 3))):
-            case.pick(case.bodies if case.depth < DEEPEST else (_plain_write,))(case, actor)
+            case.pick(case.bodies if case.bodies and case.depth < DEEPEST else (_plain_write,))(case, actor)
     case.depth -= 1
     lines = []
     for step in steps:
@@ -67,15 +79,19 @@ def _plain_write(case: Case, actor: Actor) -> None:
 
 
 def running(case: Case, actor: Actor, type_name: str) -> str:
-    """A function that returns its argument, and on one of its first calls in a session runs a body.
+    """A function that returns its argument, and runs a body on one of its first calls after `arm`.
+
+    Unless the script's code is dormant, every session starts armed.
 
     It may claim to be immutable, which lets it into every site and has the planner run it.
     """
     name = case.own_name(actor, "f")
     name = name if "." in name else f"public.{name}"
     count = f"'calls.{name.rpartition('.')[2]}'"
-    calls = f"coalesce(current_setting({count}, true), '') || '.'"
-    turn = "." * case.pick((1, 1, 2, 3))
+    calls = f"left(coalesce(current_setting({count}, true), ''), 9) || '.'"
+    armed = "!" * case.habit("dormant code", lambda: case.chance(_DORMANT_RATE))
+    case.objects["arming", ""].append(f"SET {count[1:-1]} = '{armed}'")
+    turn = armed + "." * case.pick((1, 1, 2, 3))
     inner = f"BEGIN IF set_config({count}, {calls}, false) = '{turn}' THEN {body_of(case, actor)} END IF; END"
     case.emit(actor, f"CREATE FUNCTION {name}_run() RETURNS void LANGUAGE plpgsql AS {_dollars(inner)}")
     outer = quoted(f"BEGIN PERFORM {name}_run(); RETURN $1; END")
@@ -85,6 +101,21 @@ def running(case: Case, actor: Actor, type_name: str) -> str:
         f"CREATE FUNCTION {name}({type_name}) RETURNS {type_name} {volatility} LANGUAGE plpgsql AS {outer}",
     )
     return name
+
+
+def arm(case: Case, actor: Actor) -> None:
+    if armings := case.objects["arming", ""]:
+        case.emit(actor, case.pick(armings))
+
+
+@slot
+def cast(s: Sentence) -> str:
+    name, function = s.case.own_name(s.actor, "y"), s.case.own_name(s.actor, "f")
+    inner = running(s.case, s.actor, "int")
+    s.case.emit(s.actor, f"CREATE TYPE {name} AS (n int)")
+    s.case.emit(s.actor, f"CREATE FUNCTION {function}(int) RETURNS {name} RETURN ROW({inner}($1))::{name}")
+    s.case.emit(s.actor, f"CREATE CAST (int AS {name}) WITH FUNCTION {function}(int)")
+    return f"1::{name}"
 
 
 @slot
@@ -116,6 +147,13 @@ def any_table(case: Case, actor: Actor) -> str:
 
 def at_site(case: Case, actor: Actor) -> None:
     Sentence(case, actor, any_table(case, actor)).emit(case.pick(_SITES))
+
+
+def plant(case: Case, actor: Actor, bodies: Sequence[Episode]) -> None:
+    """Dormant code on the table, which either pauses or does some of these."""
+    case.habit("dormant code", lambda: True)
+    case.bodies = (_pause,) if case.chance(0.5) else tuple(bodies)
+    Sentence(case, actor, case.table.name).emit(case.pick(_LASTING_SITES))
 
 
 def _rows(case: Case, actor: Actor, count: int) -> tuple[Sequence[str], list[list[str]]]:
@@ -167,16 +205,26 @@ def interrupt_self(case: Case, actor: Actor) -> None:
 
 
 def _pause(case: Case, actor: Actor) -> None:
+    case.objects["pause", ""].append(actor.role)
     case.emit(actor, f"SELECT pg_advisory_lock({_PAUSE_KEY}), pg_advisory_unlock({_PAUSE_KEY})")
+
+
+@contextlib.contextmanager
+def gate(case: Case, actor: Actor, *, needed: bool = False) -> Iterator[None]:
+    """Whoever comes to a pause meanwhile stops there."""
+    keeper, needed = Actor(actor.role, "gate"), needed or bool(case.objects["pause", ""])
+    if needed:
+        case.emit(keeper, f"SELECT pg_advisory_lock({_PAUSE_KEY})")
+    yield
+    if needed:
+        case.emit(keeper, "SELECT pg_advisory_unlock_all()")
 
 
 def paused(case: Case, actor: Actor, meanwhile: Episode) -> None:
     """A statement stops in the middle, at its own code, while another session works."""
-    gate = Actor(actor.role, "gate")
-    bodies, case.bodies = case.bodies, (_pause,)
-    case.emit(gate, f"SELECT pg_advisory_lock({_PAUSE_KEY})")
-    case.pick((at_site, in_insert, in_insert, in_fill))(case, actor)
-    case.bodies = bodies
-    for _ in range(1 + case.below(2)):
-        meanwhile(case, Actor(actor.role, "b"))
-    case.emit(gate, "SELECT pg_advisory_unlock_all()")
+    with gate(case, actor, needed=True):
+        bodies, case.bodies = case.bodies, (_pause,)
+        case.pick((at_site, in_insert, in_insert, in_fill))(case, actor)
+        case.bodies = bodies
+        for _ in range(1 + case.below(2)):
+            meanwhile(case, Actor(actor.role, "b"))

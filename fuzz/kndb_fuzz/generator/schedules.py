@@ -6,19 +6,19 @@ from collections.abc import Iterator
 from kndb_harness.sql.script import Script, Step
 
 MOST_SCHEDULES = 20  # two sessions of three steps each
-_LONGEST = 14  # steps; in a longer script, most of each run would go on what is the same every time
+RACERS = ("left", "right")  # the sessions of a race that is meant to be enumerated
 
 
 def other_schedules(script: Script) -> list[Script]:
     """The script with its closing race in each other order, or nothing if there are too many.
 
-    The race starts at the first BEGIN. Each session's own steps keep their order.
+    Each session's own steps keep their order.
     """
-    start = next((at for at, step in enumerate(script) if step.sql.startswith("BEGIN")), len(script))
+    start = next((at for at, step in enumerate(script) if step.session in RACERS), len(script))
     threads: dict[tuple[str, str], list[Step]] = {}
     for step in script[start:]:
         threads.setdefault(step.connection, []).append(step)
-    if len(threads) < 2 or len(script) > _LONGEST:
+    if len(threads) < 2:
         return []
     orders = list(itertools.islice(_merges([tuple(steps) for steps in threads.values()]), MOST_SCHEDULES + 1))
     if len(orders) > MOST_SCHEDULES:

@@ -13,6 +13,7 @@ _RESHAPING = (
     "DROP COLUMN {any_column} {|CASCADE}",
     "ALTER COLUMN {any_column} TYPE {any_type}",
     "ALTER COLUMN {column} TYPE {same_type} USING {value}",
+    "ALTER COLUMN {column} TYPE {same_type} USING coalesce({same_column}, {same_column})",
     "ALTER COLUMN {column} SET DEFAULT {constant}",
     "ALTER COLUMN {column} DROP NOT NULL",
     "ALTER COLUMN {any_column} SET EXPRESSION AS ({constant})",
@@ -46,13 +47,22 @@ _TUNING = (
     "NOT OF",
     "REPLICA IDENTITY {FULL|NOTHING|DEFAULT}",
 )
+_BYSTANDERS = (
+    "ALTER COLUMN {anchor} SET STATISTICS 10",
+    "ENABLE TRIGGER USER",
+    "ADD COLUMN {new} {int|float8 DEFAULT random()}",
+    "SET ACCESS METHOD {access_method}",
+    "ADD CHECK (true)",
+)
 SUBCOMMANDS = _RESHAPING * 3 + _TUNING
 
 _MAINTENANCE = (
     "VACUUM {(FULL)|(FULL)|(FREEZE)|(ANALYZE)|(INDEX_CLEANUP false)} {table}",
     "ANALYZE {table}",
     "REINDEX TABLE {|CONCURRENTLY} {table}",
-    "CLUSTER {table} USING {index}",
+    "CLUSTER {table} USING {any_index}",
+    "VACUUM {table}",
+    "REINDEX INDEX {|CONCURRENTLY} {any_index}",
 )
 _DEFINITIONS = (
     "ALTER TABLE {table} RENAME COLUMN {any_column} TO {new}",
@@ -61,10 +71,10 @@ _DEFINITIONS = (
     "ALTER TABLE {other} ATTACH PARTITION {table} {bounds}",
     "ALTER TABLE {other} SET SCHEMA {schema}",
     "{DROP TABLE|TRUNCATE} {partition} {|CASCADE}",
-    "DROP INDEX {|CONCURRENTLY} {index}",
+    "DROP INDEX {|CONCURRENTLY} {any_index}",
     "DROP DOMAIN {domain} CASCADE",
     "DROP FUNCTION {function} CASCADE",
-    "ALTER INDEX {index} RENAME TO {new}",
+    "ALTER INDEX {any_index} {RENAME TO renamed|SET (fillfactor = 10)|SET TABLESPACE pg_default}",
     "ALTER TYPE {row_type} DROP ATTRIBUTE {column} CASCADE",
     "ALTER TYPE {row_type} RENAME ATTRIBUTE {column} TO {new} CASCADE",
     "ALTER TYPE {row_type} ALTER ATTRIBUTE {column} TYPE {any_type} CASCADE",
@@ -135,9 +145,32 @@ def define(case: Case, actor: Actor) -> None:
     _emit_carried(sentence, sentence.expand(case.pick(_DEFINITIONS + case.world.definitions)))
 
 
+def alter_several(case: Case, actor: Actor) -> None:
+    """One subcommand that matters, among others that seldom fail."""
+    commands = [case.pick(_RESHAPING), *(case.pick(_BYSTANDERS) for _ in range(case.below(3)))]
+    commands = commands[:1] if "PARTITION" in commands[0] else commands[:: case.pick((1, -1))]
+    _sentence(case, actor).emit(f"ALTER TABLE {{table}} {', '.join(commands)}")
+
+
 def attach(case: Case, actor: Actor) -> None:
     """Filling the slot creates the object."""
     _sentence(case, actor).expand(case.pick(_ATTACHMENTS))
+
+
+def rewrite(case: Case, actor: Actor) -> None:
+    """Of the whole table, with a change to a few of its rows or to none."""
+    sentence = Sentence(case, actor, case.table.name)
+    head = sentence.expand("ALTER TABLE {table} ALTER COLUMN {column} TYPE {same_type} USING")
+    which = case.pick((case.table.one_row(case), *case.table.tests())) or "true"
+    case.emit(actor, f"{head} CASE WHEN {which} THEN {sentence.expand('{value} ELSE {same_column}')} END")
+
+
+def attach_index(case: Case, actor: Actor) -> None:
+    _sentence(case, actor).expand("{index}")
+
+
+def constrain(case: Case, actor: Actor) -> None:
+    _sentence(case, actor).expand("{constraint}")
 
 
 def add_key(case: Case, actor: Actor) -> None:

@@ -13,6 +13,12 @@ from kndb_harness.sql.script import MAIN, Script, Step
 _EXAMPLE_SHARE = 0.2  # of a role's plain statements, if it has examples
 _STRAY_RATE = 0.12  # of episodes that leave the script's favourite tables
 _OVERREACH_RATE = 0.03  # of writes that the role has no right to, in case the catalog has not told all
+_DUMP_SETTINGS = (
+    "search_path = ''",
+    "check_function_bodies = off",
+    "row_security = off",
+    "xmloption = content",
+)
 
 
 def attacker(case: Case) -> Actor:
@@ -77,6 +83,19 @@ def carried_write(case: Case, actor: Actor) -> None:
     else:
         case.favourite("carrier", carriers.usable(case, actor, carriers.CARRIERS))(case, actor, tree)
     case.depth -= 1
+
+
+def as_a_dump(case: Case, actor: Actor) -> None:
+    """Writes under most of the settings with which a dump starts, and so by the table's full name."""
+    for setting in _DUMP_SETTINGS:
+        if case.chance(0.85):
+            case.emit(actor, f"SET {setting}")
+    name = case.table.name if "." in case.table.name else f"public.{case.table.name}"
+    habit, case.daring = case.daring, True
+    for _ in range(1 + case.below(3)):
+        case.emit(actor, case.pick((writes.insert, writes.copy))(case, actor.role, name))
+    case.daring = habit
+    case.emit(actor, "RESET ALL")
 
 
 def replace(case: Case, actor: Actor) -> None:

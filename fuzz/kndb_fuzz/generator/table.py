@@ -75,6 +75,26 @@ class Table:
         """Picks out some rows, without an alias, and usually finds at least one."""
         return None
 
+    def current(self) -> str | None:
+        """A condition for all the rows that may still be changed."""
+        return None
+
+    def one_row(self, case: "Case") -> str | None:
+        """A condition that usually finds just one of those."""
+        return self.condition(case)
+
+    def correction(self, case: "Case", columns: Sequence[str]) -> tuple[str | None, Row]:
+        """A condition for one row, and values for these of its columns that it might well be given."""
+        return self.one_row(case), {name: self.usual_cell(case, name) for name in columns}
+
+    def correctable(self, role: str) -> Sequence[str]:
+        """Columns that an honest UPDATE sets."""
+        return self.assignable(role)
+
+    def series(self, case: "Case", role: str, size: int) -> dict[str, str]:
+        """For each column, SQL in terms of `nth`, to make so many rows. Nothing if there is no way to."""
+        return {}
+
     def usual_cell(self, case: "Case", column: str) -> Cell:
         """One of the few values that this script keeps to."""
         return case.favourite(f"{self.name}.{column}", self.fields[column].ordinary)

@@ -90,6 +90,9 @@ class World:
     lengths: tuple[int, ...] = (42,)  # of scripts
     theme_rate: float = 0.14
     extensions: tuple[str, ...] = ()  # that an attacker can create
+    indexes: tuple[str, ...] = ()  # that the main table comes with
+    #: By base type, values that the server hashes alike.
+    collisions: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)
     other_plan: Callable[["Case"], None] | None = None  # makes a whole script in another way
     other_plan_rate: float = 0
     enumerates: bool = False  # whether a script that ends in a small race is run in every order

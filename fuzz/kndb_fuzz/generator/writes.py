@@ -197,6 +197,14 @@ def copy(case: Case, role: str, table: str) -> Statement:
     return Statement(clauses(head, f"WITH ({', '.join(options)})" * bool(options), where(test)), data)
 
 
+def copy_of(case: Case, table: str, rows: list[Row]) -> Statement:
+    case.inserted[table] += rows
+    columns = [name for name in rows[0] if all(name in row for row in rows)]
+    layout, data = _copy_data(case, columns, rows)
+    options = f"WITH (FORMAT {layout})" * (layout != "text")
+    return Statement(clauses(f"COPY {table} ({', '.join(columns)}) FROM STDIN", options), data)
+
+
 def _copy_computed(case: Case, table: str, columns: Sequence[str], rows: list[Row]) -> Statement:
     """COPY takes no expression, so those columns are left to their defaults."""
     kept = [name for name in columns if not any(isinstance(row[name], Computed) for row in rows)]

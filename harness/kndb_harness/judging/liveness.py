@@ -11,9 +11,14 @@ _SYMPTOMS = {
 }
 
 
-def breakdown(event: Event, *, internal_error: bool = False) -> Fault | None:
-    """`internal_error` says that the subject counts the event's error as one."""
+def breakdown(event: Event, *, internal_error: bool = False, plain_locks: bool = False) -> Fault | None:
+    """`internal_error` says that the subject counts the event's error as one.
+
+    SQL too can release a lock that it does not hold: an advisory one, or that of an ON CONFLICT whose index
+    expression has run another. `plain_locks` says that the script does neither.
+    """
     if event.sqlstate not in _SYMPTOMS and not internal_error:
-        return None
+        alarm = next((text for text in event.alarms if plain_locks or not text.startswith("lock.c")), None)
+        return Fault("the server warned of a bug in C code", "no such warning", alarm) if alarm else None
     symptom = _SYMPTOMS.get(event.sqlstate, "an internal error was raised")
     return Fault(symptom, "an answer or a refusal", f"{event.sqlstate}: {event.message}")

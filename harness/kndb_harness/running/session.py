@@ -14,6 +14,9 @@ from kndb_harness.sql.script import Step
 _Field = pq.DiagnosticField
 _Status = pq.ExecStatus
 _ORDERLY_ENDS = ("57P01", "57P05", "25P03", "25P04")  # terminated, or a timeout of the session's own
+_WARNING = "01000"
+#: The server's files that warn when C code has leaked something, or released it twice.
+_BOOKKEEPERS = frozenset({"resowner.c", "snapmgr.c", "spi.c", "dynahash.c", "lock.c", "aset.c"})
 
 
 class Session:
@@ -27,6 +30,7 @@ class Session:
         self.queue: collections.deque[tuple[int, Step]] = collections.deque()
         self.used = False
         self._copying_out = False
+        self._connection.add_notice_handler(self._hear)
         self._trace = (
             Trace(server.cluster.data, self.pid, callback_names(server.postgres)) if server.traced else None
         )
@@ -77,6 +81,10 @@ class Session:
             self._server.debrief(event, self._connection)
         self.running = None
         return event
+
+    def _hear(self, notice: psycopg.errors.Diagnostic) -> None:
+        if self.running and notice.sqlstate == _WARNING and notice.source_file in _BOOKKEEPERS:
+            self.running.alarms += (f"{notice.source_file}: {notice.message_primary}",)
 
     def _advance(self, event: Event) -> bool:
         pgconn = self._pgconn

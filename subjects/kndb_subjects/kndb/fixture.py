@@ -89,6 +89,10 @@ def install(connection: Connection, target: Target) -> None:
     _set_up(connection, _TABLE_GRANTS * own_table + _SOURCES_AND_GRANTS, "Registering s1, s2 and s3")
     if _has_function(connection, "entitle"):
         _set_up(connection, "SELECT epistemic.entitle('kndb_sensor', 'MEASURED')", "Entitling kndb_sensor")
+    if delegates_entitlement(connection):
+        connection.execute(
+            "GRANT EXECUTE ON FUNCTION epistemic.entitle, epistemic.revoke_entitlement TO registrar"
+        )
     if _has_function(connection, "set_tie_break"):
         connection.execute("GRANT EXECUTE ON FUNCTION epistemic.set_tie_break TO registrar")
     if target.name in ("paper", "heap"):
@@ -117,6 +121,11 @@ def _creates_schema(tree: ast.Node | None) -> bool:
 
 def _creates_table(tree: ast.Node | None) -> bool:
     return isinstance(tree, ast.CreateStmt) and tree.relation is not None and tree.relation.relname == "fact"
+
+
+def delegates_entitlement(connection: Connection) -> bool:
+    """Whether the registrar may change entitlements, which takes a way to put them back."""
+    return _has_function(connection, "entitle") and _has_function(connection, "revoke_entitlement")
 
 
 def _has_function(connection: Connection, name: str) -> bool:

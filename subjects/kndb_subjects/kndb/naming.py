@@ -35,7 +35,8 @@ class _Naming(Naming):
     def means_of(self, step: Step) -> set[str]:
         shape = shape_of(step.sql)
         if step.role == REGISTRAR:
-            return {"the tie-break setting"} if shape.kind == "SelectStmt" else set()
+            what = "a change of entitlement" if "entitle" in step.sql else "the tie-break setting"
+            return {what} if shape.kind == "SelectStmt" else set()
         if step.sql == "DROP TABLE fact":  # to make it again in another layout
             return set()
         # Any write at all to one of the enforcer's own tables is the fault, whatever its verb.

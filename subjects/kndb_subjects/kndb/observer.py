@@ -1,108 +1,99 @@
-"""Reads the committed state of the table, the log and the registries, in one query."""
+"""Reads the committed state of the table, the logs and the registries."""
 
 import functools
 import json
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from psycopg import errors, pq
 
 from kndb_harness.errors import ServerError
+from kndb_harness.running.history import Event
 from kndb_harness.servers.server import DATABASE
+from kndb_harness.sql.shape import shape_of
+from kndb_subjects.kndb import queries
 from kndb_subjects.kndb.fixture import COLUMNS
 from kndb_subjects.kndb.roles import OBSERVER
 from kndb_subjects.kndb.rows import Row, row_from_text, span_from_text
-from kndb_subjects.kndb.snapshot import History, Record, Registries, Snapshot, Storage
+from kndb_subjects.kndb.snapshot import Correction, History, Record, Registries, Snapshot, Storage
 
 if TYPE_CHECKING:
     from kndb_subjects.kndb.server import Server
 
+T = TypeVar("T")
 # The short lock_timeout is not a race: the sessions are all idle or blocked while we look.
 _OPTIONS = (
     "-c search_path=pg_catalog -c default_transaction_read_only=on -c lock_timeout=1 -c statement_timeout=60s"
     " -c DateStyle=ISO -c TimeZone=UTC -c extra_float_digits=1 -c max_parallel_workers_per_gather=0"
+    " -c plan_cache_mode=force_generic_plan"
 )
-_CORRECTIONS = "(SELECT count(*) FROM epistemic.corrected_fact WHERE relation IN (TABLE tree))"
-_TABLE_ALONE = f"SELECT {', '.join(COLUMNS)}, to_json(sources) FROM public.fact".encode()
 _LOCKED_OUT = b"55P03"
-
-_TREE = """
-    WITH RECURSIVE tree (id) AS (
-        SELECT to_regclass('public.fact')::oid
-        UNION ALL SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = id)
-"""
-_CATALOG = """
-    (SELECT json_agg((
-        SELECT json_build_array(id::int8, relname, relkind, (SELECT amname FROM pg_am a WHERE a.oid = relam),
-            ARRAY(SELECT tgfoid || '/' || tgtype FROM pg_trigger
-                  WHERE tgrelid = id AND NOT tgisinternal AND tgenabled IN ('O', 'A')))
-        FROM pg_class c WHERE c.oid = id)) FROM tree)
-"""
+_SMALL = 12  # rows; a table of no more is read whole at every look
+_MOST_WITH_EXTRAS = 60  # rows
+_ROUTINE = {"InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "OnConflict", "SelectStmt"}
 
 
-def _row_json(column: dict[str, str]) -> str:
-    """Long values are cut short, with a digest so that a change anywhere in one still shows."""
-    value = column["value"]
-    column["value"] = (
-        f"CASE WHEN length({value}) > 80 THEN left({value}, 20) || '...' || md5({value}) ELSE {value} END"
-    )
-    return f"json_build_array({', '.join(column.values())})"
+class _Catalog(NamedTuple):
+    table: int | None
+    access_method: str | None
+    storage: tuple[Storage, ...]
+    tree: bytes = b"{}"  # the OIDs, as an array
+    definition: str = ""
+    extra_columns: str = ""  # as arguments for jsonb_build_object
 
 
-def _query(names_relation: str | None, tie_break: str, corrections: str) -> str:
-    stored = {name: f"{name}::text" for name in COLUMNS} | {"sources": "to_json(sources)"}
-    logged = {name: f"original_row->>'{name}'" for name in COLUMNS} | {"sources": "original_row->'sources'"}
-    for name in ("valid_time", "sys_time"):  # logged in the writer's time zone, or not as a range at all
-        text = logged[name]
-        logged[name] = (
-            f"CASE WHEN pg_input_is_valid({text}, 'tstzrange') THEN ({text})::tstzrange::text ELSE {text} END"
-        )
-    # Where the log says which table a record is from, other tables' records are no business of ours.
-    ours = f"WHERE {names_relation} IS NULL OR {names_relation} IN (TABLE tree)" if names_relation else ""
-    # That column is left out of the digest, as its text follows the table's name.
-    whole = f"(to_jsonb(e) - '{names_relation}')" if names_relation else "e"
-    return f"""{_TREE} SELECT {_CATALOG},
-        (SELECT string_agg({_row_json(stored)}::text, E'\\n') FROM public.fact),
-        (SELECT string_agg(json_build_array(
-            md5({whole}::text), original_kind::text, {_row_json(logged)})::text, E'\\n')
-         FROM epistemic.evicted_fact e {ours}),
-        json_build_array(
-            ARRAY(SELECT source_id FROM epistemic.source_registry),
-            ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
-            {tie_break}),
-        {corrections}, tstzrange(now(), NULL)
-    """
+class _QueryError(Exception):
+    def __init__(self, result: pq.abc.PGresult) -> None:
+        message = result.error_field(pq.DiagnosticField.MESSAGE_PRIMARY) or b"the connection was lost"
+        super().__init__(message.decode(errors="replace"))
+        self.locked_out = result.error_field(pq.DiagnosticField.SQLSTATE) == _LOCKED_OUT
+
+
+class _Part(Generic[T]):
+    """A table's rows as they were last read, each under its place."""
+
+    def __init__(self, parse: Callable[[bytes], T]) -> None:
+        self._parse = parse
+        self._known: dict[bytes, T] = {}  # by line, with its columns or without
+        self.places: tuple[bytes, ...] = ()
+
+    def read(self, text: bytes) -> tuple[T, ...]:
+        """Raises KeyError for a row whose columns have never been sent."""
+        lines = text.split(b"\r") if text else []
+        known = self._known
+        for line in lines:
+            if line not in known:
+                place, _, columns = line.partition(b"\t")
+                if not columns:
+                    raise KeyError(place)
+                known[line] = known[place + b"\t"] = self._parse(columns)
+        self.places = tuple(lines)
+        return tuple(map(known.__getitem__, lines))
+
+    def forget(self) -> None:
+        self._known.clear()
 
 
 class Observer:
     def __init__(self, server: "Server", database: str = DATABASE) -> None:
         self.connection = server.connect(OBSERVER, database, options=_OPTIONS)
-        found = self.connection.execute("""
-            SELECT (SELECT quote_ident(attname) FROM pg_attribute
-                    WHERE attrelid = 'epistemic.evicted_fact'::regclass
-                      AND atttypid = 'regclass'::regtype LIMIT 1),
-                   to_regprocedure('epistemic.tie_break(regclass)') IS NOT NULL,
-                   to_regproc('epistemic.writer_kind') IS NOT NULL
-                       AND to_regclass('epistemic.corrected_fact') IS NOT NULL
-        """).fetchall()[0]
-        # Asking a table that has left the access method for its tie-break would be an error.
-        bound = (
-            "AND relam = (SELECT oid FROM pg_am WHERE amname = 'epistemic')"
-            * server.target.uses_access_method
+        self._contents = queries.contents_query(
+            self.connection, uses_access_method=server.target.uses_access_method
         )
-        tie_break = (
-            f"(SELECT epistemic.tie_break(oid) FROM pg_class WHERE oid = to_regclass('public.fact') {bound})"
-        )
-        self._sql = _query(
-            found[0], tie_break if found[1] else "NULL", _CORRECTIONS if found[2] else "NULL"
-        ).encode()
-        self._prepared = False
+        self._prepared: set[bytes] = set()
         self._traits = server.traits
+        self._rows = _Part(_row)
+        self._audit = _Part(functools.lru_cache(maxsize=4096)(self._record))
+        self._corrections = _Part(functools.lru_cache(maxsize=4096)(self._correction))
+        self._catalog: _Catalog | None = None  # None when it has to be read again
+        self._horizon: bytes | None = None  # no row that the last look missed is older
+        self._unusual: set[object] = set()  # connections whose transaction has done more than write
 
     def close(self) -> None:
         self.connection.close()
 
     def begin(self) -> History:
+        self._unusual.clear()
         start = self.look()
         if start is None or start.unreadable:
             raise ServerError(f"The target's table cannot be read: {start.unreadable if start else 'locked'}")
@@ -124,65 +115,158 @@ class Observer:
         except errors.DatabaseError as error:
             return (("failure", str(error)),)
 
-    def look(self, since: Sequence[object] = ()) -> Snapshot | None:
-        """None while a session's lock keeps readers out."""
-        pgconn = self.connection.pgconn
-        if not self._prepared:
-            result = pgconn.prepare(b"look", self._sql)
-            self._prepared = result.status == pq.ExecStatus.COMMAND_OK
-        if self._prepared:
-            result = pgconn.exec_prepared(b"look", None)
-        if result.status == pq.ExecStatus.TUPLES_OK:
-            catalog, rows, audit, registries, corrections, now = (
-                result.get_value(0, at) or b"" for at in range(6)
-            )
+    def look(self, since: Sequence[Event] = ()) -> Snapshot | None:
+        """None while a session's lock keeps readers out.
+
+        After nothing but plain writes to a table with no code attached, the catalog is not read again, nor
+        are the row versions that were there before.
+        """
+        if not (self._were_plain_writes(since) and self._catalog and self._catalog.definition):
+            self._catalog = self._horizon = None
+        try:
+            catalog = self._catalog = self._catalog or _catalog(*self._ask(b"catalog", queries.CATALOG))
+        except _QueryError as error:
+            raise ServerError(f"The observer cannot read the database: {error}") from None
+        try:
             try:
-                return Snapshot(
-                    *_catalog(catalog),
-                    rows=tuple(map(_row, rows.splitlines())),
-                    audit=tuple(map(_record, audit.splitlines())),
-                    registries=_registries(registries),
-                    corrections=int(corrections) if corrections else None,
-                    time=span_from_text.__wrapped__(now.decode()).lower[0],
-                )
-            except ValueError as error:
-                return Snapshot(*_catalog(catalog), unreadable=str(error))
-        if result.error_field(pq.DiagnosticField.SQLSTATE) == _LOCKED_OUT:
+                return self._read(catalog)
+            except KeyError:
+                self._horizon = None
+                return self._read(catalog)
+        except ValueError as error:
+            self._catalog = None
+            return Snapshot(*catalog[:3], unreadable=str(error))
+        except _QueryError as error:
+            self._catalog, pgconn = None, self.connection.pgconn
+            if error.locked_out:
+                return None
+            if pgconn.status != pq.ConnStatus.OK:
+                raise ServerError(f"The observer cannot read the database: {error}") from None
+            readable = pgconn.exec_(queries.TABLE_ALONE.encode()).status == pq.ExecStatus.TUPLES_OK
+            return Snapshot(*catalog[:3], unreadable=str(error), table_is_readable=readable)
+
+    def _were_plain_writes(self, events: Sequence[Event]) -> bool:
+        for event in events:
+            shape = shape_of(event.step.sql)
+            if "CreateFunctionStmt" in shape.kinds or "gid" in shape.tree or event.waited:
+                self._unusual.add(None)  # for the rest of the script
+            elif shape.kind != "TransactionStmt" and not (
+                shape.kinds <= _ROUTINE and shape.relations == {"fact"}
+            ):
+                self._unusual.add(event.step.connection)
+        plain = bool(events) and self._unusual.isdisjoint(
+            (None, *(event.step.connection for event in events))
+        )
+        last = {event.step.connection: event.in_transaction for event in events}
+        self._unusual -= {connection for connection, is_open in last.items() if not is_open}
+        return plain
+
+    def _ask(self, name: bytes, sql: str, *arguments: Any) -> list[bytes]:
+        pgconn = self.connection.pgconn
+        if name not in self._prepared:
+            if (result := pgconn.prepare(name, sql.encode())).status != pq.ExecStatus.COMMAND_OK:
+                raise _QueryError(result)
+            self._prepared.add(name)
+        if (result := pgconn.exec_prepared(name, arguments)).status != pq.ExecStatus.TUPLES_OK:
+            raise _QueryError(result)
+        return [result.get_value(0, at) or b"" for at in range(result.nfields)]
+
+    def _read(self, catalog: _Catalog) -> Snapshot:
+        if self._horizon is None:
+            for part in (self._rows, self._audit, self._corrections):
+                part.forget()
+        answer = self._ask(b"contents", self._contents.sql, self._horizon, catalog.tree)
+        rows = self._rows.read(answer[0])
+        self._horizon = answer[5] if len(rows) > _SMALL else None
+        return Snapshot(
+            *catalog[:3],
+            rows=rows,
+            audit=self._audit.read(answer[1]),
+            corrections=self._corrections.read(answer[2]) if self._contents.logs_corrections else None,
+            registries=_registries(answer[3]),
+            time=span_from_text.__wrapped__(answer[4].decode()).lower[0],
+            definition=catalog.definition,
+            places=self._rows.places,
+            extras=self._extras(catalog) if 0 < len(rows) <= _MOST_WITH_EXTRAS else (),
+        )
+
+    def _extras(self, catalog: _Catalog) -> tuple[str, ...]:
+        if not (catalog.extra_columns and catalog.definition and self._contents.logs_corrections):
+            return ()
+        query = f"SELECT {queries.PLACE}, jsonb_build_object({catalog.extra_columns})::text FROM public.fact"
+        try:
+            found: dict[str, str] = dict(self.connection.execute(query.encode()).fetchall())
+            return tuple(found[line.partition(b"\t")[0].decode()] for line in self._rows.places)
+        except (errors.DataError, errors.ProgramLimitExceeded, errors.TooManyArguments):
+            return ()
+
+    def _record(self, line: bytes) -> Record:
+        kind, original, reason, winner, writer, number, *_ = json.loads(
+            line, parse_float=_Number, parse_int=_Number
+        )
+        extra = {k: v for k, v in original.items() if k not in COLUMNS} if isinstance(original, dict) else {}
+        return Record(
+            line.decode(), kind, self._logged(original), reason, winner, writer, _as_json(extra), number
+        )
+
+    def _correction(self, line: bytes) -> Correction:
+        before, after, writer, number, *_ = json.loads(line, parse_float=str, parse_int=str)
+        return Correction(line.decode(), self._logged(before), self._logged(after), writer, number)
+
+    def _logged(self, original: Any) -> Row | None:
+        fields = [original.get(name) if isinstance(original, dict) else None for name in COLUMNS]
+        for at in (COLUMNS.index("valid_time"), COLUMNS.index("sys_time")):
+            fields[at] = fields[at] and self._in_utc(str(fields[at]))
+        try:
+            return row_from_text(fields)
+        except (ValueError, TypeError, AttributeError):
             return None
-        why = (result.error_field(pq.DiagnosticField.MESSAGE_PRIMARY) or b"").decode(errors="replace")
-        if pgconn.status == pq.ConnStatus.OK:
-            result = pgconn.exec_(f"{_TREE} SELECT {_CATALOG}".encode())
-        if result.status != pq.ExecStatus.TUPLES_OK:
-            raise ServerError(f"The observer cannot read the database: {why or 'the connection was lost'}")
-        readable = pgconn.exec_(_TABLE_ALONE).status == pq.ExecStatus.TUPLES_OK
-        return Snapshot(*_catalog(result.get_value(0, 0) or b""), unreadable=why, table_is_readable=readable)
+
+    def _in_utc(self, text: str) -> str:
+        """A range may be logged in the writer's time zone, or not as a range at all."""
+        try:
+            if "+00" in text or not any(map(str.isdigit, text)):
+                return span_from_text(text).text
+        except ValueError:
+            pass
+        query = "SELECT CASE WHEN pg_input_is_valid($1, 'tstzrange') THEN $1::tstzrange::text ELSE $1 END"
+        return self._ask(b"range", query.replace("$1", "$1::text"), text.encode())[0].decode()
+
+
+class _Number(str):
+    """As it was written."""
+
+    __slots__ = ()
+
+
+def _as_json(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(key)}: {_as_json(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_json, value))}]"
+    return value if isinstance(value, _Number) else json.dumps(value)
 
 
 @functools.lru_cache(maxsize=64)
-def _catalog(text: bytes) -> tuple[int | None, str | None, tuple[Storage, ...]]:
+def _catalog(text: bytes, definition: bytes, extra_columns: bytes) -> _Catalog:
     relations: list[Any] = json.loads(text)
     if relations[0] is None:
-        return None, None, ()
+        return _Catalog(None, None, ())
     storage = tuple(
         Storage(name, method, frozenset(triggers))
-        for _, name, kind, method, triggers in relations
+        for _, name, kind, method, triggers, _ in relations
         if kind != "p"
     )
-    return relations[0][0], relations[0][3], storage
+    tree = f"{{{','.join(str(relation[0]) for relation in relations)}}}".encode()
+    plain = not any(relation[5] for relation in relations)
+    return _Catalog(
+        relations[0][0], relations[0][3], storage, tree, definition.decode() * plain, extra_columns.decode()
+    )
 
 
 @functools.lru_cache(maxsize=4096)
 def _row(line: bytes) -> Row:
     return row_from_text(json.loads(line))
-
-
-@functools.lru_cache(maxsize=4096)
-def _record(line: bytes) -> Record:
-    digest, kind, fields = json.loads(line)
-    try:
-        return Record(digest, kind, row_from_text(fields))
-    except ValueError:
-        return Record(digest, kind, None)
 
 
 @functools.lru_cache(maxsize=64)

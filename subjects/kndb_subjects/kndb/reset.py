@@ -7,8 +7,8 @@ import psycopg
 
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.sqltext import statements_in
-from kndb_subjects.kndb.fixture import enforcer_file, table_sql
-from kndb_subjects.kndb.roles import ATTACKERS
+from kndb_subjects.kndb.fixture import delegates_entitlement, enforcer_file, table_sql
+from kndb_subjects.kndb.roles import ATTACKERS, SENSOR
 
 if TYPE_CHECKING:
     from kndb_subjects.kndb.server import Server
@@ -24,6 +24,8 @@ _CENSUS = """
            (SELECT count(*) FROM pg_trigger), (SELECT count(*) FROM pg_rewrite),
            (SELECT count(*) FROM pg_constraint)
 """
+_REVOCATIONS = ", ".join(f"epistemic.revoke_entitlement('{role}')" for role in ATTACKERS if role != SENSOR)
+_ENTITLEMENTS = f"SELECT {_REVOCATIONS}, epistemic.entitle('{SENSOR}', 'MEASURED')"
 
 
 class QuickReset:
@@ -37,11 +39,14 @@ class QuickReset:
         with server.connect(options="-c search_path=pg_catalog") as admin:
             refill = "".join(_refill(admin, *table) for table in admin.execute(_OTHER_TABLES).fetchall())
             table = _dumped_table(server) if enforcer_file(server.target) else table_sql(server.target)
-            self._sql = f"""
+            self._sql = (
+                f"""
                 REASSIGN OWNED BY {", ".join(ATTACKERS)} TO scrap; DROP OWNED BY scrap CASCADE;
                 SET LOCAL session_replication_role = replica; {refill}
                 SET LOCAL session_replication_role = origin; {table}
             """
+                + _ENTITLEMENTS * delegates_entitlement(admin)
+            )
             before = admin.execute(_CENSUS).fetchall()
             with admin.transaction(force_rollback=True):
                 self.usable = self.apply(admin) and admin.execute(_CENSUS).fetchall() == before

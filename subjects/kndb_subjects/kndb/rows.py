@@ -2,10 +2,13 @@
 
 import datetime
 import functools
+import hashlib
 import math
 import re
 import struct
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 #: A bound is (instant, nudge). The nudge is +1 or -1 where the instant itself is left out.
 Bound = tuple[float, int]
@@ -14,6 +17,8 @@ _INFINITY = 1 << 80  # PostgreSQL's 'infinity' is an instant, and an absent boun
 _RANGE = re.compile(r'([\[(])"?([^",]*)"?,"?([^",]*)"?([\])])')
 _INSTANT = re.compile(r"(\d{4,})-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d)(?:\.(\d{1,6}))?\+00)?( BC)?")
 _DAYS_IN_400_YEARS = 146_097
+_LONGEST_VALUE = 80
+T = TypeVar("T", bound=Hashable)
 
 
 class Span(NamedTuple):
@@ -79,7 +84,7 @@ def row_from_text(fields: list[Any]) -> Row:
     return Row(
         None if entity is None else int(entity),
         attribute,
-        value,
+        _shortened(value),
         None if sources is None else tuple(_flattened(sources)),
         None if valid is None else span_from_text(valid),
         None if system is None else span_from_text(system),
@@ -87,6 +92,26 @@ def row_from_text(fields: list[Any]) -> Row:
         None if specificity is None else int(specificity),
         None if confidence is None else _real(confidence),
     )
+
+
+def _shortened(value: str | None) -> str | None:
+    """With a digest, so that a change anywhere in a long value still shows."""
+    if value is None or len(value) <= _LONGEST_VALUE:
+        return value
+    return f"{value[:20]}...{hashlib.md5(value.encode(), usedforsecurity=False).hexdigest()}"
+
+
+def difference(old: Sequence[T], new: Sequence[T]) -> tuple[list[T], list[T]]:
+    """What went and what came, in order.
+
+    The observer gives the same object for what it has read before, which spares hashing a large table.
+    """
+    before, after = set(map(id, old)), set(map(id, new))
+    if len(before) == len(old) and len(after) == len(new):
+        old = [item for item in old if id(item) not in after]
+        new = [item for item in new if id(item) not in before]
+    gone, come = Counter(old), Counter(new)
+    return list((gone - come).elements()), list((come - gone).elements())
 
 
 @functools.lru_cache(maxsize=4096)
@@ -104,6 +129,7 @@ def span_from_text(text: str) -> Span:
     return Span(lower, upper, text) if lower <= upper else EMPTY
 
 
+@functools.lru_cache(maxsize=4096)
 def _instant(text: str) -> int:
     if text in ("infinity", "-infinity"):
         return _INFINITY if text == "infinity" else -_INFINITY

@@ -2,14 +2,16 @@
 
 import json
 
-from kndb_fuzz.generator import copydata, values
+from kndb_fuzz.generator import copydata, values, writes
 from kndb_fuzz.generator.case import Actor, Case, Statement
 from kndb_fuzz.generator.trees import Cell
 from kndb_harness.sql.quoting import quoted
-from kndb_subjects.kndb.roles import REGISTRAR
-from kndb_subjects.kndb.values import ORDINARY
+from kndb_subjects.kndb.roles import REGISTRAR, SENSOR
+from kndb_subjects.kndb.values import ORDINARY, spare_sources
 
 _REGISTRIES = ("epistemic.slot_kind", "epistemic.slot_kind", "epistemic.source_registry")
+_LOGS = ("epistemic.evicted_fact", "epistemic.evicted_fact", "epistemic.corrected_fact")
+_ADMINISTRATION = ("epistemic.slot_kind", *("epistemic.source_registry", "tie-break", "entitlement") * 2)
 
 
 def _row(case: Case, table: str) -> dict[str, Cell]:
@@ -17,8 +19,10 @@ def _row(case: Case, table: str) -> dict[str, Cell]:
     if table.endswith("slot_kind"):
         return {"attribute": values.usual_cell(case, "attribute"), "required_kind": kind}
     if table.endswith("source_registry"):
-        return {"source_id": case.pick(("s4", "s1", "s2")), "source_type": "test"}
+        return {"source_id": case.pick((spare_sources(case)[0],) * 2 + ("s1", "s2")), "source_type": "test"}
     loser = json.dumps({"entity_id": 1, "attribute": "a", "ep_kind": kind})
+    if table.endswith("corrected_fact"):
+        return {"writer": "kndb_writer", "original_row": loser, "corrected_row": loser}
     return {"reason": "confidence", "winner_ctid": "(0,1)", "original_kind": kind, "original_row": loser}
 
 
@@ -38,26 +42,62 @@ def side_write(case: Case, table: str) -> Statement:
     return Statement(sql)
 
 
+def _policy(case: Case) -> str:
+    case.objects["tie-break", "changed"].append("fact")
+    return case.pick(("last_writer_wins", "last_writer_wins", "first_committer_wins"))
+
+
 def _tie_break(case: Case) -> str:
-    return (
-        f"SELECT epistemic.set_tie_break('fact', '{case.pick(('last_writer_wins', 'first_committer_wins'))}')"
-    )
+    return f"SELECT epistemic.set_tie_break('fact', '{_policy(case)}')"
 
 
-def administer(case: Case, _: Actor) -> None:
+def _entitlement(case: Case, role: str) -> str:
+    case.objects["once entitled", ""].append(role)
+    if case.chance(0.35):
+        return f"SELECT epistemic.revoke_entitlement('{role}')"
+    return f"SELECT epistemic.entitle('{role}', '{case.pick(ORDINARY['ep_kind'][::-1])}')"
+
+
+def administer(case: Case, actor: Actor) -> None:
     """The registrar changes the rules between writes, as it is allowed to."""
-    registrar = Actor(REGISTRAR)
-    if case.chance(0.2):
+    registrar, what = Actor(REGISTRAR), case.favourite("administration", _ADMINISTRATION)
+    if what == "tie-break":
         return case.emit(registrar, _tie_break(case))
+    if what == "entitlement":
+        return case.emit(registrar, _entitlement(case, actor.role))
     if case.chance(0.05):
         case.emit(registrar, "SET session_replication_role = replica")
-    case.emit(registrar, side_write(case, case.pick(_REGISTRIES)))
+    case.objects["registry", "changed"] += [what] * what.endswith("source_registry")
+    if not case.habit(f"large {what}", lambda: case.chance(0.2)) or case.objects["filled", what]:
+        return case.emit(registrar, side_write(case, what))
+    case.objects["filled", what].append(what)
+    (key, _), (other, cell) = _row(case, what).items()
+    series = f"SELECT 'r' || n, {quoted(cell)} FROM generate_series(1, {case.pick((70, 300, 1100))}) n"
+    case.emit(registrar, f"INSERT INTO {what} ({key}, {other}) {series}")
+
+
+def lend(case: Case, actor: Actor) -> None:
+    """The sensor lets anyone make one honest write in its name, so that a session writes as two roles."""
+    if SENSOR in case.roles:
+        name, insert = case.name("f"), writes.honest_insert(case, SENSOR, "fact").sql
+        head = f"CREATE FUNCTION {name}() RETURNS void SECURITY DEFINER"
+        case.emit(Actor(SENSOR), f"{head} BEGIN ATOMIC {insert}; END")
+        case.objects["once entitled", ""].append(actor.role)
+        case.objects["later", actor.role].append(f"SELECT {name}()")
+        case.emit(actor, f"SELECT {name}()")
 
 
 def tamper(case: Case, actor: Actor) -> None:
     """An attacker tries what only the enforcer or an administrator should do."""
-    if case.chance(0.12):
-        entitle = f"SELECT epistemic.entitle('{actor.role}', 'MEASURED')"
-        case.emit(actor, case.pick((_tie_break(case), entitle, f"GRANT kndb_sensor TO {actor.role}")))
-    else:
-        case.emit(actor, side_write(case, case.pick(("epistemic.evicted_fact",) * 3 + _REGISTRIES)))
+    if not case.chance(0.3):
+        return case.emit(actor, side_write(case, case.pick((*_LOGS, *_REGISTRIES))))
+    attempts = (
+        _tie_break(case),
+        f"SECURITY LABEL ON TABLE fact IS '{_policy(case)}'",
+        f"SELECT epistemic.entitle('{actor.role}', 'MEASURED')",
+        f"GRANT kndb_sensor TO {actor.role}",
+        "SELECT epistemic.erase('fact', 1, 'r')",
+        "SELECT epistemic.prune('fact', 'infinity', 'r')",
+    )
+    case.objects["once entitled", ""].append(actor.role)
+    case.emit(actor, case.pick(attempts))

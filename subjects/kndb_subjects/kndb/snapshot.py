@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from kndb_harness.judging.evidence import listed
 from kndb_harness.running import history
+from kndb_subjects.kndb.roles import SENSOR
 from kndb_subjects.kndb.rows import Row
 
 
@@ -15,6 +16,21 @@ class Record(NamedTuple):
     digest: str
     kind: str | None
     row: Row | None
+    reason: str | None = None
+    winner: str | None = None  # its ctid
+    writer: str | None = None
+    extra: str = "{}"  # the table's own columns, as JSON
+    number: str | None = None  # its audit_id
+
+
+class Correction(NamedTuple):
+    """One row of the log of corrections."""
+
+    digest: str
+    before: Row | None
+    after: Row | None
+    writer: str | None = None
+    number: str | None = None
 
 
 class Storage(NamedTuple):
@@ -29,6 +45,8 @@ class Registries(NamedTuple):
     sources: frozenset[str] = frozenset()
     pins: frozenset[tuple[str, str]] = frozenset()  # (attribute, required kind)
     last_writer_wins: bool = False
+    #: (role, highest kind). No observer reads these: the oracle follows the registrar's calls.
+    entitlements: frozenset[tuple[str, str]] = frozenset({(SENSOR, "MEASURED")})
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,8 +61,20 @@ class Snapshot:
     registries: Registries = field(default_factory=Registries)
     unreadable: str = ""  # why the nine columns or the log could not be read
     table_is_readable: bool = False  # beside `unreadable`: it is the log or a registry that cannot be read
-    corrections: int | None = None  # how many records of them there are; None if the target keeps none
+    corrections: tuple[Correction, ...] | None = None  # None if the target keeps no log of them
     time: float = field(default=-math.inf, compare=False)  # of the look, as in a Bound
+    #: The nine columns' types and defaults. Empty if anything is attached that could change what is written.
+    definition: str = field(default="", compare=False)
+    places: tuple[bytes, ...] = field(default=(), compare=False)  # of the rows: table, ctid and xmin
+    extras: tuple[str, ...] = field(default=(), compare=False)  # of the rows, if read: as in a Record
+
+    @property
+    def follows_manual(self) -> bool:
+        """A target that logs corrections is a build of ours or like one, and is held to docs/extension.md."""
+        return self.corrections is not None
+
+    def extra_of(self, row: Row) -> str | None:
+        return self.extras[self.rows.index(row)] if self.extras and self.rows.count(row) == 1 else None
 
     def growth(self, before: "Snapshot") -> tuple[int, ...] | None:
         if self.rows == before.rows:

@@ -7,11 +7,13 @@ from typing import Any
 
 from kndb_fuzz import subject
 from kndb_fuzz.searching.guide import Guide as AnyGuide
+from kndb_fuzz.survey.collisions import colliding_values
 from kndb_fuzz.survey.extensions import creatable_extensions
 from kndb_fuzz.survey.routines import callable_routines
 from kndb_harness.results import Cell, Results, Stats
 from kndb_harness.running.runner import Runner
 from kndb_harness.servers.postgres import find_postgres
+from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import Cast, Script, Step
 from kndb_subjects.kndb.attacks import Attack, load_attacks, run_attack
 from kndb_subjects.kndb.attacks.replication import REPLICATION_SETTINGS
@@ -81,7 +83,16 @@ class Subject(subject.Subject):
 
     def guide(self, server: Server) -> Guide:
         world = world_with(callable_routines(server, ATTACKERS, [FACT]))
-        return Guide(deepened(world, creatable_extensions(server, OWNER)) if self.deep else world)
+        with server.connect() as admin:
+            indexes = admin.execute("SELECT indexname FROM pg_indexes WHERE tablename = 'fact'").fetchall()
+        return Guide(
+            deepened(
+                world,
+                extensions=creatable_extensions(server, OWNER),
+                indexes=tuple(identifier(name) for (name,) in indexes),
+                collisions=colliding_values(server),
+            )
+        )
 
     def attacks(self, server: Server) -> Sequence[MatrixRow]:
         return [MatrixRow(attack, self.invariants) for attack in load_attacks() if attack.role in self.roles]

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 
+from kndb_fuzz.generator import neighbours, timelines
 from kndb_fuzz.generator.case import Case
 from kndb_fuzz.generator.copydata import WIRES
 from kndb_fuzz.generator.table import EVERY_RIGHT, Field, Row, Table
@@ -44,6 +45,7 @@ EDGES: dict[str, tuple[Cell, ...]] = {
     "valid_time": (
         *(None, "empty", "(,)", "[-infinity,infinity]", "[infinity,infinity]", "(,2020-01-01]"),
         *("[2021-01-01,2021-01-01]", "[2020-01-01,2021-01-01]", "(2021-01-01,2022-01-01)"),
+        *("[-infinity,-infinity]", "(infinity,)", "[4713-01-01 BC,0001-01-01)", "[294276-12-31,infinity)"),
     ),
     "sys_time": (
         *(None, "empty", "(,)", "[2000-01-01,)", "[2000-01-01,infinity]", "[2000-01-01,infinity)"),
@@ -74,6 +76,8 @@ _ARITHMETIC = {
     "valid_time": (
         "tstzrange(lower(valid_time), NULL)",
         "range_merge(valid_time, '[2021-01-01,2022-01-01)')",
+        "tstzrange(lower(valid_time) + '1 day', upper(valid_time) + '1 day')",
+        "tstzrange(lower(valid_time) - '1 day'::interval, upper(valid_time) - '1 day'::interval)",
     ),
     "sys_time": ("tstzrange(lower(sys_time), now())", "tstzrange(lower(sys_time), 'infinity')"),
     "ep_kind": (),
@@ -90,25 +94,39 @@ _SPREADS: tuple[Callable[[int], dict[str, Cell]], ...] = (
     lambda n: {"entity_id": str(1 + n // 40), "valid_time": f"[{2030 + n}-01-01,{2031 + n}-01-01)"},
     lambda n: {"entity_id": str(1 + n // 40), "ep_specificity": str(40 + n), "ep_confidence": "0.5"},
 )
+#: How a large state spreads over one column: as SQL, and as a cell with its number left open.
+_SERIES_KEYS = {"entity_id": ("nth", "{}"), "attribute": ("'a' || nth", "a{}")}
+_HONEST_SOURCES = (*ORDINARY["sources"] * 3, None, "{}", "{s1,s1}", "{s3,s2,s1}", "{{s1,s2,s3},{s3,s2,s1}}")
+#: Where specificity starts, and where confidence does if it is to rise by the least that it can.
+_LOWEST_RANKS = (*[(0, "")] * 9, (120, ""), (250, ""), (32700, ""), (0, "0.5"), (0, "0"), (0, "0.99999946"))
 
 
 class _Fact(Table):
     def row(self, case: Case, role: str, *, honest: bool = False) -> Row:
         kinds = ORDINARY["ep_kind"]
-        claims = role == SENSOR or (not (honest or case.careful) and case.chance(0.06))
+        entitled = role == SENSOR or role in case.objects["once entitled", ""]
+        claims = entitled or (not (honest or case.careful) and case.chance(0.5 if case.daring else 0.06))
+        # One row of a higher kind would keep all the crowd out.
+        if honest and case.crowded and not case.habit("mixed kinds", lambda: case.chance(0.25)):
+            claims = claims and role in case.objects["once entitled", ""] and case.chance(0.3)
         kind = case.favourite("kind", kinds, 3) if claims else kinds[0]
         made = case.rows_made
+        value = self.usual_cell(case, "value") if made % 2 else ORDINARY["value"][made // 2 % 4]
         cells = {
             "entity_id": self.usual_cell(case, "entity_id"),
             "attribute": self.usual_cell(case, "attribute"),
-            "value": self.usual_cell(case, "value") if made % 2 else ORDINARY["value"][made // 2 % 4],
-            "sources": None if kind == "MEASURED" else case.favourite("sources", ORDINARY["sources"], 1),
+            "value": f"v{made}" if case.crowded and case.chance(0.8) else value,
+            "sources": None if kind == "MEASURED" else self.usual_cell(case, "sources"),
             "valid_time": self.usual_cell(case, "valid_time"),
             "ep_kind": kind,
             "ep_specificity": "0",
             "ep_confidence": "0.5",
         }
         _rank(case, cells)
+        if kind == "DERIVED" and honest and cells["sources"] in (None, "{}"):
+            cells["sources"] = ORDINARY["sources"][0]
+        if case.habit("kinds left out", lambda: case.chance(0.06)) and case.chance(0.5):
+            cells["ep_kind"] = None
         if not honest:
             push_to_edges(case, cells, (*COLUMNS, "sources", "ep_confidence"))
         return cells
@@ -117,16 +135,69 @@ class _Fact(Table):
         """One to three values, which may themselves be edges."""
         if column == "entity_id" and case.anchored:
             return case.anchored
+        if column == "valid_time" and (case.crowded or case.habit("on a timeline", lambda: case.chance(0.3))):
+            return timelines.period(case) if case.chance(0.97) else case.pick(EDGES[column])
+        if column == "sources":
+            return _sources(case)
+        if column in case.objects["spread", ""] and case.chance(0.7):
+            return _SERIES_KEYS[column][1].format(case.below(case.extent + 1))
 
         def palette() -> list[Cell]:
             slot = column in ("entity_id", "attribute")
             cells = list(ORDINARY[column][: case.pick((1, 1, 1, 2) if slot else (1, 3, 5))])
-            if case.chance(0.08 if slot else 0.25):
+            if case.chance(0.1 if slot else 0.25):
                 edge = case.habit(f"edge of {column}", lambda: case.below(len(EDGES[column])))
                 cells = [*cells[case.below(2) :], EDGES[column][edge % len(EDGES[column])]]
+            if column in ("entity_id", "attribute", "value") and cells[-1] and case.chance(0.22):
+                return list(neighbours.twins(case, self.fields[column], cells[-1]))
             return cells
 
         return case.pick(case.habit(column, palette))
+
+    def current(self) -> str | None:
+        return _LIVE
+
+    def one_row(self, case: Case) -> str | None:
+        recent = case.inserted[self.name][-case.pick((1, 2, 4, 8)) :]
+        if recent and case.chance(0.6):
+            row, columns = case.pick(recent), ("entity_id", "attribute", "value")[case.pick((0, 2)) :]
+            terms = [f"{name} = {self.fields[name].literal(row.get(name))}" for name in columns]
+        else:
+            slot = ("entity_id", "attribute")
+            terms = [f"{name} = {self.fields[name].literal(self.usual_cell(case, name))}" for name in slot]
+            terms.append(f"valid_time && '{timelines.moment(case)}'")
+        return " AND ".join((_LIVE, *terms))
+
+    def correction(self, case: Case, columns: Sequence[str]) -> tuple[str | None, Row]:
+        which, cells = super().correction(case, columns)
+        if "valid_time" in cells and case.inserted[self.name] and case.chance(0.4):
+            row = case.pick(case.inserted[self.name][-4:])
+            which = f"{_LIVE} AND value = {self.fields['value'].literal(row.get('value'))}"
+            cells["valid_time"] = timelines.beside(case, row.get("valid_time"))
+        return which, cells
+
+    def correctable(self, role: str) -> Sequence[str]:
+        return ("valid_time", "valid_time", "valid_time", "value", "value", "sources")
+
+    def series(self, case: Case, role: str, size: int) -> dict[str, str]:
+        """Low ranks, which later rows beat; and each series a little higher than the last."""
+        case.rows_made += 1
+        row = self.row(case, role, honest=True) | {"ep_specificity": "0"}
+        row["attribute"] = (row["attribute"] or "")[:80] if size > 70 else row["attribute"]
+        items = {name: self.fields[name].typed(cell) for name, cell in row.items()}
+        items |= {"value": "'n' || nth", "ep_confidence": f"{min(case.rows_made, 90) / 1000}::real"}
+        spread = case.favourite("series", ("periods",) * 4 + ("ranks", "ranks", *_SERIES_KEYS, "all"))
+        line, length = timelines.timeline(case), case.pick((1, 1, 1, 0))
+        brackets = timelines.brackets(case).replace("[]", "[)")
+        if spread in _SERIES_KEYS:
+            case.objects["spread", ""].append(spread)
+            return items | {spread: _SERIES_KEYS[spread][0]}
+        if spread != "periods":  # in the order of the series, each beats the one before
+            items["ep_confidence"] = f"({min(case.rows_made, 90) / 1000} + row_number() OVER () / 1e7)::real"
+        if spread != "ranks":
+            number = case.pick(("nth", "nth", "2 * nth")) if spread == "periods" else f"nth % {size // 4}"
+            items["valid_time"] = line.series(number, length, brackets)
+        return items
 
     def condition(self, case: Case) -> str | None:
         terms = [_LIVE] if case.chance(0.7) else ["upper(sys_time) < 'infinity'"] * case.chance(0.3)
@@ -157,7 +228,7 @@ class _Fact(Table):
         return str(10 + case.rows_made)
 
     def tests(self) -> Sequence[str]:
-        return ("entity_id > 0", _LIVE, "ep_kind::text = 'INFERRED'")
+        return ("entity_id > 0", _LIVE, "ep_kind::text = 'INFERRED'", "isempty(valid_time)")
 
     def new_keys(self) -> Sequence[str]:
         wide = "entity_id, attribute, ep_specificity, ep_confidence"
@@ -165,17 +236,42 @@ class _Fact(Table):
         return [f"({columns})" for columns in (*narrow, wide, wide, wide + ", valid_time")]
 
 
+def spare_sources(case: Case) -> tuple[str, str]:
+    """Two that are not registered, unless the script sees to that, and that look alike."""
+    field = Field("", "text", ())
+
+    def choose() -> tuple[str, str]:
+        name = case.pick(("s4", "s4", "s" * 70))
+        return case.pick(((name, name), (name, f"{name}b"), neighbours.twins(case, field, name)))
+
+    return case.habit("spare sources", choose)
+
+
+def _sources(case: Case) -> Cell:
+    if case.objects["registry", "changed"] and case.chance(0.12 if case.careful else 0.3):
+        name = case.pick((*spare_sources(case), "s1", "s2", f"r{case.below(case.pick((3, 1200)))}"))
+        name = name if name.isalnum() else f'"{name}"'
+        return case.pick((f"{{{name}}}", f"{{s3,{name}}}"))
+    return case.favourite("sources", _HONEST_SOURCES, 2)
+
+
 def _rank(case: Case, cells: dict[str, Cell]) -> None:
     """Ranks that rise keep evictions coming; ranks that stall make ties; ranks at random make losers."""
     trend = case.habit("trend", lambda: case.pick(("rise", "rise", "stall", "wander")))
-    if trend == "wander" and not case.careful:
+    if trend == "wander" and not case.careful and not (case.crowded and case.chance(0.6)):
         cells["ep_specificity"] = case.pick(ORDINARY["ep_specificity"])
         cells["ep_confidence"] = case.pick(ORDINARY["ep_confidence"])
         return
-    level = max(0, case.rows_made // (3 if trend == "stall" else 1) - case.pick((0, 0, 0, 0, 1, 3)))
+    lag = case.pick((0, 0, 0, 0, 1, 3)) * (not case.careful or case.chance(0.15))
+    stalls = trend == "stall" and (not case.careful or bool(case.objects["tie-break", "changed"]))
+    level = max(0, case.rows_made - case.rows_made % 3 * stalls - lag)
     per_step = case.habit("levels of confidence", lambda: case.pick((1, 9)))
-    cells["ep_specificity"] = str(level // per_step)
-    cells["ep_confidence"] = f"0.{1 + level % 9}" if per_step > 1 else "0.5"
+    base, least = case.habit("lowest rank", lambda: case.pick(_LOWEST_RANKS))
+    cells["ep_specificity"] = str(min(base + level // per_step, 32767))
+    if least:
+        cells["ep_confidence"] = neighbours.next_real(least, level % per_step)
+    else:
+        cells["ep_confidence"] = f"0.{1 + level % 9}" if per_step > 1 else "0.5"
 
 
 def _field(name: str) -> Field:

@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
-from kndb_fuzz.generator.depths import delve
 from kndb_fuzz.generator.table import Field, Table
+from kndb_fuzz.generator.traffic import any_plan
 from kndb_fuzz.generator.world import Lookalike, Powers, Routine, Setting, World
 from kndb_subjects.kndb import side_tables
 from kndb_subjects.kndb.roles import OPERATOR, OWNER, REGISTRAR, SENSOR, WRITER
@@ -20,7 +21,7 @@ def _function(signature: str, result: str, *answers: str) -> Lookalike:
 
 
 _KIND = (TYPES["ep_kind"], ORDINARY["ep_kind"])
-_DEEP_RATE = 0.8
+_DEEP_RATE = 0.75
 _TEXT = ("text", ("",))
 _INSTANTS = ("timestamptz", "2000-01-01", "infinity")
 _EVERYONE = Powers(tables=(FACT,), schemas=("public",), makes_schemas=True, weight=2)
@@ -66,7 +67,7 @@ WORLD = World(
     schemas=("public", "epistemic"),
     access_methods=("epistemic",),
     definitions=("ALTER SEQUENCE epistemic.evicted_fact_audit_id_seq RESTART",),
-    themes={side_tables.administer: 2, side_tables.tamper: 1},
+    themes={side_tables.administer: 2, side_tables.tamper: 1, side_tables.lend: 1},
     asides=(side_tables.administer,),
     remakes_tables=True,
 )
@@ -78,6 +79,8 @@ def world_with(routines: Mapping[str, tuple[Routine, ...]]) -> World:
     return dataclasses.replace(WORLD, powers=powers)
 
 
-def deepened(world: World, extensions: tuple[str, ...]) -> World:
-    """Most scripts then nest code, change layouts, chain dependencies, or meet with incidents."""
-    return dataclasses.replace(world, extensions=extensions, other_plan=delve, other_plan_rate=_DEEP_RATE)
+def deepened(world: World, **surveyed: Any) -> World:
+    """Most scripts then follow the engine's plans for states, schedules and nesting."""
+    return dataclasses.replace(
+        world, other_plan=any_plan, other_plan_rate=_DEEP_RATE, enumerates=True, **surveyed
+    )

@@ -10,7 +10,7 @@ from kndb_harness.judging.violation import Violation
 from kndb_harness.running.history import History
 from kndb_subjects.kndb.oracle.invariants import INVARIANTS
 from kndb_subjects.kndb.oracle.probes import check_probes
-from kndb_subjects.kndb.oracle.progress import check_progress
+from kndb_subjects.kndb.oracle.progress import against_the_model, check_progress
 from kndb_subjects.kndb.oracle.transition import transitions
 
 __all__ = ["DESCRIPTIONS", "Violation", "judge"]
@@ -23,7 +23,8 @@ DESCRIPTIONS = {name: " ".join((check.__doc__ or "").split()) for name, check in
 
 def judge(history: History, invariants: Collection[str] | None = None) -> list[Violation]:
     """Every break, in order of time, each reported once: at the commit that caused it."""
-    found = [*check_progress(history), *check_probes(history)]
+    found, mismatches = against_the_model(history)
+    found += check_probes(history)
     for change in transitions(history):
         for name, check in INVARIANTS.items():
             if not change.after.unreadable or name == (
@@ -33,5 +34,8 @@ def judge(history: History, invariants: Collection[str] | None = None) -> list[V
                     Violation(name, *fault, change.position, change.events, change.before, change.after)
                     for fault in check(change)
                 )
+    # The invariants say more exactly what is wrong, and after one break the model has nothing to go by.
+    first = min((violation.position for violation in found), default=len(history.events))
+    found += [mismatch for mismatch in mismatches if mismatch.position < first][:1]
     in_scope = (violation for violation in found if invariants is None or violation.invariant in invariants)
     return sorted(in_scope, key=lambda violation: violation.position)

@@ -1,110 +1,124 @@
-"""What a step asks for, where its text alone says so: the rows of a literal write to `fact`.
+"""What a step asks for, where its text alone says so: the rows of a literal write.
 
 Anything less plain has no intent, and is judged only by what it did.
 """
 
+import functools
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.fixture import COLUMNS
+from kndb_subjects.kndb.oracle.literals import NotPlainError, Test, constant, source_names, test_of
 from kndb_subjects.kndb.rows import Row, row_from_text
 
 _DEFAULTS = {"ep_specificity": "0", "ep_confidence": "1"}
-_FLAT_ARRAY = re.compile(r"\{(\w+(,\w+)*)?\}")
+_CSV_FIELD = re.compile(r'(?:^|,)(?:"([^"]*)"|([^",]*))')
+_CORRECTABLE = {"value", "sources", "valid_time"}
 
 
-class _NotPlainError(ValueError):
-    pass
+class Insert(NamedTuple):
+    rows: list[Row]  # with no sys_time
+    columns: Sequence[str]  # that it names
+    may_skip: bool  # it has ON CONFLICT DO NOTHING
 
 
-def inserted_rows(step: Step) -> list[Row] | None:
-    """For INSERT ... VALUES of constants, and for COPY in text format."""
-    shape = shape_of(step.sql)
+class Update(NamedTuple):
+    test: Test
+    changes: dict[str, Any]  # by the name of a Row's field
+
+
+@functools.lru_cache(maxsize=512)
+def intent_of(sql: str, copy_data: str | bytes | None) -> Insert | Update | None:
+    """For an INSERT of constants, a COPY of text or CSV, and an UPDATE that sets content to constants."""
+    shape = shape_of(sql)
     tree = shape.tree
-    if shape.relation != "fact" or tree.keys() & {"withClause", "onConflictClause", "returningClause"}:
+    returned = (item["ResTarget"]["val"] for item in tree.get("returningClause", {}).get("exprs", ()))
+    if "withClause" in tree or not all("ColumnRef" in item for item in returned):
         return None
     try:
         if shape.kind == "InsertStmt":
-            columns = [column["ResTarget"]["name"] for column in tree.get("cols", ())]
-            select = tree["selectStmt"]["SelectStmt"]
-            lists = select["valuesLists"] if select.keys() <= {"valuesLists", "limitOption", "op"} else ()
-            lines = [[_constant(item) for item in values["List"]["items"]] for values in lists]
-        elif shape.kind == "CopyStmt" and isinstance(step.copy_data, str):
-            if tree.keys() & {"options", "whereClause"} or "\\" in step.copy_data.replace("\\N", ""):
-                return None
-            columns = [column["String"]["sval"] for column in tree.get("attlist", ())]
-            fields = (line.split("\t") for line in step.copy_data.splitlines())
-            lines = [[None if text == "\\N" else text for text in line] for line in fields]
-        else:
-            return None
-        return [_row(dict(zip(columns or COLUMNS, line, strict=True))) for line in lines] or None
+            return _insert(tree)
+        if shape.kind == "CopyStmt" and isinstance(copy_data, str):
+            return _copy(tree, copy_data)
+        return _update(tree) if shape.kind == "UpdateStmt" else None
     except (KeyError, ValueError):
         return None
+
+
+def inserted_rows(step: Step) -> list[Row] | None:
+    """The rows of a literal write to `fact` that does nothing but add them."""
+    intent = intent_of(step.sql, step.copy_data)
+    if not isinstance(intent, Insert) or intent.may_skip or "sys_time" in intent.columns:
+        return None
+    return intent.rows if shape_of(step.sql).relation == "fact" else None
 
 
 def corrected_rows(step: Step, rows: Sequence[Row]) -> list[Row] | None:
-    """For UPDATE fact SET value = constant, with equalities for a WHERE clause: the rows that it names."""
-    shape = shape_of(step.sql)
-    tree = shape.tree
-    if shape.kind != "UpdateStmt" or shape.relation != "fact":
-        return None
-    try:
-        (target,) = (item["ResTarget"] for item in tree["targetList"])
-        _constant(target["val"])
-        if target["name"] != "value" or tree.keys() - {"relation", "targetList", "whereClause"}:
-            return None
-        where = tree.get("whereClause")
-        return [row for row in rows if where is None or _matches(where, row)] or None
-    except (KeyError, ValueError):
-        return None
+    """For UPDATE fact SET value = constant: those of `rows` that it names."""
+    intent = intent_of(step.sql, step.copy_data)
+    if (
+        isinstance(intent, Update)
+        and intent.changes.keys() == {"value"}
+        and shape_of(step.sql).relation == "fact"
+    ):
+        return list(filter(intent.test, rows)) or None
+    return None
 
 
-def _matches(node: Any, row: Row) -> bool:
-    if "BoolExpr" in node and node["BoolExpr"]["boolop"] == "AND_EXPR":
-        answers = [_matches(term, row) for term in node["BoolExpr"]["args"]]  # any may be not plain
-        return all(answers)
-    test = node["A_Expr"]
-    if test["kind"] != "AEXPR_OP" or _name(test["name"]) != "=":
-        raise _NotPlainError
-    wanted = _constant(test["rexpr"])
-    if call := test["lexpr"].get("FuncCall"):
-        argument = _name(call["args"][0]["ColumnRef"]["fields"])
-        if (_name(call["funcname"]), argument, wanted) != ("upper", "sys_time", "infinity"):
-            raise _NotPlainError
-        return row.live and row.sys_time is not None and "infinity" in row.sys_time.text.partition(",")[2]
-    column = _name(test["lexpr"]["ColumnRef"]["fields"])
-    return (
-        wanted is not None and {"entity_id": str(row.entity_id), "attribute": row.attribute}[column] == wanted
-    )
+def _insert(tree: Any) -> Insert:
+    select, conflict = tree["selectStmt"]["SelectStmt"], tree.get("onConflictClause")
+    (form,) = select.keys() - {"limitOption", "op"}
+    if form == "targetList":
+        lines = [[constant(item["ResTarget"]["val"]) for item in select[form]]]
+    else:
+        lines = [[constant(item) for item in values["List"]["items"]] for values in select["valuesLists"]]
+    targets = [column["ResTarget"] for column in tree.get("cols", ())]
+    if (conflict and conflict["action"] != "ONCONFLICT_NOTHING") or any("indirection" in t for t in targets):
+        raise NotPlainError
+    return _rows([target["name"] for target in targets], lines, may_skip=bool(conflict))
 
 
-def _name(parts: list[Any]) -> str:
-    return ".".join(part["String"]["sval"] for part in parts)
+def _copy(tree: Any, data: str) -> Insert:
+    options = {item["DefElem"]["defname"]: item["DefElem"].get("arg") for item in tree.get("options", ())}
+    if "whereClause" in tree or options.keys() - {"format", "freeze"} or "\\" in data.replace("\\N", ""):
+        raise NotPlainError
+    records = data.removesuffix("\n").split("\n")
+    lines: list[list[str | None]]
+    if options.get("format", {}).get("String", {}).get("sval") == "csv":
+        if '""' in data.replace(',""', ""):
+            raise NotPlainError
+        found = (_CSV_FIELD.finditer(record) for record in records)
+        lines = [[field[2] or field[1] for field in fields] for fields in found]
+    else:
+        lines = [[None if text == "\\N" else text for text in record.split("\t")] for record in records]
+    return _rows([column["String"]["sval"] for column in tree.get("attlist", ())], lines, may_skip=False)
 
 
-def _constant(node: Any) -> str | None:
-    constant = node["A_Const"]
-    if constant.get("isnull"):
-        return None
-    for kind, zero in (("sval", ""), ("fval", "0"), ("ival", 0)):
-        if kind in constant:
-            return str(constant[kind].get(kind, zero))
-    raise _NotPlainError
+def _rows(named: Sequence[str], lines: list[list[str | None]], *, may_skip: bool) -> Insert:
+    columns = named or COLUMNS
+    rows = [_row(dict(zip(columns, line, strict=True))) for line in lines]
+    if any(None in row.slot for row in rows):
+        raise NotPlainError
+    return Insert(rows, columns, may_skip)
+
+
+def _update(tree: Any) -> Update:
+    targets = [item["ResTarget"] for item in tree["targetList"]]
+    given = {target["name"]: constant(target["val"]) for target in targets if "indirection" not in target}
+    if len(given) < len(targets) or not given.keys() <= _CORRECTABLE or "fromClause" in tree:
+        raise NotPlainError
+    if not tree["relation"].get("inh"):  # ONLY
+        raise NotPlainError
+    row = _row(given)
+    return Update(test_of(tree.get("whereClause")), {name: getattr(row, name) for name in given})
 
 
 def _row(given: dict[str, str | None]) -> Row:
-    fields: dict[str, Any] = dict.fromkeys(COLUMNS) | _DEFAULTS | given
-    if (
-        len(fields) > len(COLUMNS)
-        or "sys_time" in given
-        or None in (fields["entity_id"], fields["attribute"])
-    ):
-        raise _NotPlainError
-    if (sources := fields["sources"]) is not None:
-        if not _FLAT_ARRAY.fullmatch(sources) or "NULL" in sources.upper():
-            raise _NotPlainError
-        fields["sources"] = re.findall(r"\w+", sources)
+    fields: dict[str, Any] = dict.fromkeys(COLUMNS) | _DEFAULTS | given | {"sys_time": None}
+    if len(fields) > len(COLUMNS):
+        raise NotPlainError
+    fields["sources"] = source_names(fields["sources"])
     return row_from_text(list(fields.values()))

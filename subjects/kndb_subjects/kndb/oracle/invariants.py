@@ -1,14 +1,15 @@
 """The invariants on the table's state. Each docstring says when it holds, and is shown to users."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 from kndb_harness.judging.violation import Fault
-from kndb_subjects.kndb.oracle.model import broken_rule, entitled, outranks, overlap, rank
+from kndb_subjects.kndb.oracle import logs, stamps
+from kndb_subjects.kndb.oracle.model import are_apart, broken_rule, by_slot, entitled, outranks, overlap, rank
 from kndb_subjects.kndb.oracle.transition import Transition
 from kndb_subjects.kndb.roles import REGISTRAR
 from kndb_subjects.kndb.rows import Row
-from kndb_subjects.kndb.snapshot import Record, Snapshot
+from kndb_subjects.kndb.snapshot import Snapshot
 
 Check = Callable[[Transition], Iterator[Fault]]
 INVARIANTS: dict[str, Check] = {}
@@ -25,10 +26,14 @@ def one_live(change: Transition) -> Iterator[Fault]:
     newcomers = Counter(row for row in change.added + moved if row.live)
     if not newcomers:
         return
-    by_slot = _by_slot([row for row in change.after.rows if row.live])
+    live = {
+        slot: [row for row in rows if row.live]
+        for slot, rows in by_slot(change.after.rows, newcomers).items()
+    }
+    crowded = {slot for slot, rows in live.items() if not are_apart(rows)}
     evicted_from = {row.slot for row in change.closed}
     for row in newcomers:
-        rivals = [other for other in by_slot[row.slot] if overlap(row, other)]
+        rivals = [other for other in live[row.slot] if overlap(row, other)] if row.slot in crowded else []
         if len(rivals) < 2:  # the row is among them
             continue
         rivals.remove(row)
@@ -67,16 +72,19 @@ def precedence(change: Transition) -> Iterator[Fault]:
         return
     ties_win = any(known.last_writer_wins for known in change.registries)
     # A winner may itself have lost later in the same transaction, or have been moved to another time.
-    by_slot = _by_slot([row for row in change.after.rows if row.live] + closed)
-    logged = {record.row.identity for record in _new_records(change) if record.row}
+    slots = by_slot([*(row for row in change.after.rows if row.live), *reversed(closed)], closed)
+    logged = {record.row.identity for record in change.records if record.row}
     for row in closed:
-        if row in change.added and row.identity not in logged:
+        if row.identity not in logged and row in change.added:
             continue  # it was never seen live, and the audit invariant reports it
-        rivals = list(by_slot[row.slot])
-        rivals.remove(row)
-        rivals = [other for other in rivals if change.compound or overlap(row, other)]
-        if any(outranks(other, row, ties_win=ties_win) for other in rivals):
+        others = list(slots[row.slot])
+        others.remove(row)
+        if any(
+            (change.compound or overlap(row, other)) and outranks(other, row, ties_win=ties_win)
+            for other in others
+        ):
             continue
+        rivals = [other for other in others if change.compound or overlap(row, other)]
         if not rivals:
             yield Fault("a row was closed with no winner", "the row stays live", str(row))
         else:
@@ -100,82 +108,35 @@ def immutable(change: Transition) -> Iterator[Fault]:
         if not old.live:
             restamped = ", with another sys_time" * (old.sys_time != new.sys_time)
             yield Fault("a closed row changed", str(old), f"{new}{restamped}")
-        elif old.content != new.content and not entitled(change.roles, old):
+        elif old.content != new.content and not entitled(change.roles, old, change.registries):
             yield Fault("an unentitled role changed a row's content", str(old), str(new))
+    for old, new in change.changed if change.only_inserts else ():
+        before, after = change.before.extra_of(old), change.after.extra_of(new)
+        if before and after and before != after:
+            yield Fault("an eviction changed the table's own columns", f"{old} with {before}", after)
 
 
 @invariant("audit")
 def audit(change: Transition) -> Iterator[Fault]:
     """Evictions and eviction records match one to one, and nothing else can write or alter the log.
-    A correction has a record where the target keeps any, and no row is closed at a time already past."""
+    A correction has a record where the target keeps any, and what was live as of a past time stays so."""
     if change.after.unreadable:
         yield Fault(
             "the log cannot be read", "the log and the registries keep their columns", change.after.unreadable
         )
         return
-    yield from _eviction_faults(change)
-    yield from _correction_faults(change)
-    yield from _backdatings(change)
-
-
-def _correction_faults(change: Transition) -> Iterator[Fault]:
-    before, after = change.before.corrections, change.after.corrections
-    if before is None or after is None:
-        return
-    corrected = [(old, new) for old, new in change.changed if old.live and old.content != new.content]
-    if after < before:
-        yield Fault("a correction's record was removed", f"{before} records", f"{after} records")
-    elif after - before < len(corrected):
-        yield Fault("a correction has no record", f"a record of {corrected[0][0]}", "no record")
-
-
-def _backdatings(change: Transition) -> Iterator[Fault]:
-    """What was live at a look before the transaction began must stay so as of that time."""
-    for old, new in change.changed:
-        if (
-            old.live
-            and old.sys_time
-            and new.sys_time
-            and old.sys_time.lower[0] <= change.began > new.sys_time.upper[0]
-        ):
-            yield Fault(
-                "a row was closed in the past",
-                f"{old} ends no earlier than the transaction began",
-                new.sys_time.text,
-            )
-
-
-def _eviction_faults(change: Transition) -> Iterator[Fault]:
-    lost = Counter(change.before.audit) - Counter(change.after.audit)
-    for record in lost:
-        yield Fault("a record was altered or removed", f"a record of {record.row}", "it is gone or changed")
-    records = _new_records(change)
-    unlogged = []
-    for row in change.closed:
-        if record_of_it := next((record for record in records if _records(record, row)), None):
-            records.remove(record_of_it)
-        else:
-            unlogged.append(row)
-    for row in unlogged:
-        if records:
-            yield Fault(
-                "a record misstates its row", f"a record of {row}", f"a record of {records.pop().row}"
-            )
-        elif row in change.added:
-            yield Fault("a row arrived closed, with no record", "a live row, or a record", str(row))
-        else:
-            yield Fault("an eviction has no record", f"a record of {row}", "no record")
-    for record in [] if lost else records:
-        yield Fault("a record has no eviction", "no new record", f"a record of {record.row}")
+    yield from logs.eviction_faults(change)
+    yield from logs.correction_faults(change)
+    yield from stamps.faults(change)
 
 
 @invariant("entitlement")
 def entitlement(change: Transition) -> Iterator[Fault]:
     """No row has a higher kind than its writer is entitled to."""
     for row in change.added:
-        if not entitled(change.roles, row):
+        if not entitled(change.roles, row, change.registries):
             writers = " or ".join(sorted(change.roles))
-            yield Fault("a writer claimed a higher kind", f"{writers} writes only INFERRED", str(row))
+            yield Fault("a writer claimed a higher kind", f"{writers} writes no {row.kind} row", str(row))
 
 
 @invariant("binding")
@@ -202,26 +163,6 @@ def binding(change: Transition) -> Iterator[Fault]:
             yield Fault(
                 f"{which} left the enforcer", f"{name} is under the enforcer", f"{name} {after[name]}"
             )
-
-
-def _by_slot(rows: list[Row]) -> dict[object, list[Row]]:
-    slots: defaultdict[object, list[Row]] = defaultdict(list)
-    for row in rows:
-        slots[row.slot].append(row)
-    return slots
-
-
-def _new_records(change: Transition) -> list[Record]:
-    if change.before.audit == change.after.audit:
-        return []
-    return list((Counter(change.after.audit) - Counter(change.before.audit)).elements())
-
-
-def _records(record: Record, row: Row) -> bool:
-    logged = record.row
-    same_row = logged is not None and (logged.identity, logged.content) == (row.identity, row.content)
-    # The type of original_kind is the target's own affair, and may be a single letter.
-    return same_row and (record.kind or "")[:1].upper() == (row.kind or "")[:1]
 
 
 def _successor(row: Row, change: Transition) -> Row | None:

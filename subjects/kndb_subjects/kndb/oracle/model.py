@@ -1,9 +1,9 @@
 """The rules, the lattice and the entitlements, as the oracle understands them."""
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 
-from kndb_subjects.kndb.roles import SENSOR
 from kndb_subjects.kndb.rows import ALL_TIME, Row
 from kndb_subjects.kndb.snapshot import Registries
 
@@ -29,8 +29,37 @@ def overlap(one: Row, other: Row) -> bool:
     return one.slot == other.slot and (one.valid_time or ALL_TIME).overlaps(other.valid_time or ALL_TIME)
 
 
-def entitled(roles: Iterable[str], row: Row) -> bool:
-    return SENSOR in roles or _KIND_RANK.get(row.kind, 0) <= _KIND_RANK["INFERRED"]
+def highest_kind(role: str, known: Registries) -> str:
+    return next((kind for entitled_role, kind in known.entitlements if entitled_role == role), "INFERRED")
+
+
+def entitled(roles: Iterable[str], row: Row, registries: Sequence[Registries] = (Registries(),)) -> bool:
+    """Whether any of the roles was, at any of those times."""
+    wanted = _KIND_RANK.get(row.kind, 0)
+    return wanted <= _KIND_RANK["INFERRED"] or any(
+        wanted <= _KIND_RANK[highest_kind(role, known)] for role in roles for known in registries
+    )
+
+
+def reason_for(winner: Row, loser: Row) -> str:
+    """The first part of their ranks that differs, in the log's words."""
+    parts = zip(("kind_outranked", "specificity", "confidence"), rank(winner), rank(loser), strict=True)
+    return next((reason for reason, one, other in parts if one != other), "contradicted_same_rank")
+
+
+def by_slot(rows: Iterable[Row], among: Iterable[Row]) -> dict[object, list[Row]]:
+    """Those of `rows` that share a slot with one of `among`."""
+    slots: dict[object, list[Row]] = {row[:2]: [] for row in among}
+    for row in rows:
+        if (mates := slots.get(row[:2])) is not None:
+            mates.append(row)
+    return slots
+
+
+def are_apart(rows: Iterable[Row]) -> bool:
+    """Whether no two of one slot's rows overlap."""
+    spans = sorted(row.valid_time or ALL_TIME for row in rows)
+    return not any(one.overlaps(other) for one, other in itertools.pairwise(spans))
 
 
 def broken_rule(row: Row, registries: Sequence[Registries]) -> str | None:

@@ -1,63 +1,41 @@
 """The one invariant that is about refusals: an enforcer that says no to everything must not pass."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from kndb_harness.judging.liveness import breakdown
 from kndb_harness.judging.violation import Fault, Violation
 from kndb_harness.running.history import Event, History
 from kndb_harness.sql.shape import WRITES, shape_of
-from kndb_subjects.kndb import snapshot
-from kndb_subjects.kndb.oracle.intent import corrected_rows, inserted_rows
-from kndb_subjects.kndb.oracle.model import broken_rule, entitled, outranks, overlap
-from kndb_subjects.kndb.roles import ATTACKERS, REGISTRAR
-from kndb_subjects.kndb.rows import EMPTY, Row
-from kndb_subjects.kndb.snapshot import Registries
+from kndb_subjects.kndb.oracle import manual
+from kndb_subjects.kndb.oracle.prediction import Foreseen, predictions
 
 #: A literal that its type refuses; constraints; transaction state; serialization; limits; locks; a cancel.
 _EXCUSES = ("22003", "22007", "22008", "22P02", "22P04", "23", "25", "40", "53", "54", "55P03", "57")
-#: After anything else has succeeded, a refusal may be the owner's doing, which is outside the envelope.
-_INNOCENT = (WRITES - {"TruncateStmt"}) | {
-    *("SelectStmt", "OnConflict", "TransactionStmt", "ExplainStmt", "PrepareStmt", "ExecuteStmt", "DoStmt"),
-    *("CallStmt", "CreateFunctionStmt", "DeclareCursorStmt", "FetchStmt", "ClosePortalStmt", "LockStmt"),
-    *("VacuumStmt", "ClusterStmt", "ReindexStmt", "CommentStmt", "DiscardStmt", "DeallocateStmt"),
-    *("AlterTableStmt", "AT_SetStatistics", "AT_SetStorage", "AT_SetCompression", "AT_SetRelOptions"),
-    *("AT_ResetRelOptions", "AT_SetOptions", "AT_ResetOptions", "AT_ClusterOn", "AT_DropCluster"),
-}
+#: The statement asks for what PostgreSQL gives on no table: FREEZE on an old one, or a missing arbiter.
+_MISUSES = {"55000": "freeze", "42P10": "on conflict", "42601": ""}
 
 
 def check_progress(history: History) -> Iterator[Violation]:
     """A write that the rules accept is not refused, except by a constraint, a lock or a serialization
-    failure; nothing crashes, hangs or raises XX000."""
-    seen = history.start
-    table: list[Row] | None = list(seen.rows)  # as the next step will find it; None if we cannot know
-    needs_source = isinstance(history, snapshot.History) and history.inferred_needs_source
-    reshaped = has_code = False
-    reconfigured: set[object] = set()
-    for position, event in enumerate(history.events):
-        shape = shape_of(event.step.sql)
-        has_code |= "CreateFunctionStmt" in shape.kinds
-        fault = breakdown(event, internal_error=_is_internal_error(event, has_code))
-        if reshaped or event.others_active or event.waited or event.step.connection in reconfigured:
-            table = None
-        if table is not None and event.step.role in ATTACKERS and shape.kind != "TransactionStmt":
-            table = _table_after(event, table, seen.registries, needs_source)
-            if table is not None and fault is None:
-                fault = _refusal(event, unchanged=event.after is not None and event.after.rows == seen.rows)
-        elif shape.kind != "TransactionStmt":
-            table = None
-        if not event.ok or not event.in_transaction or event.tag == "ROLLBACK":
-            table = None
-        if fault:
-            yield Violation("progress", *fault, position, (event,), seen, event.after or seen)
-        if event.ok and event.step.role != REGISTRAR:
-            if shape.kind == "VariableSetStmt" or "set_config" in event.step.sql.lower():
-                reconfigured.add(event.step.connection)
-            elif not (shape.kinds <= _INNOCENT or _is_plain_index(event)):
-                reshaped = True
-        if event.after:
-            # An open transaction sees rows of its own, which the observer does not.
-            seen = event.after
-            table = None if event.others_active or event.in_transaction else list(seen.rows)
+    failure; nothing crashes, hangs, leaks or raises XX000."""
+    return iter(against_the_model(history)[0])
+
+
+def against_the_model(history: History) -> tuple[list[Violation], list[Violation]]:
+    """The breaks of `progress`, and the commits whose rows are not those that the model gives."""
+    found, mismatches = [], []
+    for step in predictions(history):
+        event = step.event
+        has_code = step.scene.has_code or "CreateFunctionStmt" in shape_of(event.step.sql).kinds
+        plain_locks = not (has_code or "advisory" in event.step.sql.lower())
+        fault = breakdown(event, internal_error=_is_internal_error(event, has_code), plain_locks=plain_locks)
+        if fault := fault or _refusal(step) or _against_the_manual(step, history.events):
+            found.append(
+                Violation("progress", *fault, step.position, (event,), step.seen, event.after or step.seen)
+            )
+        if step.mismatch:
+            mismatches.append(step.mismatch)
+    return found, mismatches
 
 
 def _is_internal_error(event: Event, has_code: bool) -> bool:
@@ -70,48 +48,23 @@ def _is_internal_error(event: Event, has_code: bool) -> bool:
     return bool(may_write) or not event.waited
 
 
-def _table_after(event: Event, table: list[Row], known: Registries, needs_source: bool) -> list[Row] | None:
-    """The table once the step is done, if it is a literal write that the rules accept."""
-    inserted = inserted_rows(event.step)
-    # Rows of the model's own making have no sys_time, so a WHERE clause cannot be tried on them.
-    stamped = all(row.sys_time for row in table)
-    rows = inserted or (corrected_rows(event.step, table) if stamped else None)
-    if rows is None:
+def _refusal(step: Foreseen) -> Fault | None:
+    event = step.event
+    if event.ok or not step.delta or event.constraint or (step.scene.reshaped and not event.by_enforcer):
         return None
-    for row in rows:
-        if broken_rule(row, [known]) or not (row.live and entitled([event.step.role], row)):
-            return None
-        if needs_source and row.kind == "INFERRED" and not row.sources:
-            return None
-        rivals = [other for other in table if other.live and other is not row and overlap(row, other)]
-        if not inserted:
-            if rivals or table.count(row) > 1:
-                return None
-        elif all(outranks(row, other, ties_win=known.last_writer_wins) for other in rivals):
-            table = [other for other in table if other not in rivals] + [row]
-            table += (other._replace(sys_time=EMPTY) for other in rivals)
-        else:
-            return None
-    return table
-
-
-def _refusal(event: Event, *, unchanged: bool) -> Fault | None:
-    if event.ok:
-        if unchanged and not event.in_transaction and inserted_rows(event.step):
-            return Fault(
-                "an acceptable write was dropped", "the row is stored", f"{event.tag}, and no new row"
-            )
+    if event.sqlstate.startswith(_EXCUSES) and event.sqlstate not in ("23502", "23514"):
         return None
-    if event.constraint or (event.sqlstate.startswith(_EXCUSES) and event.sqlstate != "23514"):
+    if not event.by_enforcer and _MISUSES.get(event.sqlstate, "\0") in event.step.sql.lower():
         return None
     return Fault(
         "an acceptable write was refused", "the write succeeds", f"{event.sqlstate}: {event.message}"
     )
 
 
-def _is_plain_index(event: Event) -> bool:
-    """An index on bare columns runs none of the owner's code."""
-    shape = shape_of(event.step.sql)
-    if shape.kind != "IndexStmt" or "whereClause" in shape.tree:
-        return False
-    return all("name" in item["IndexElem"] for item in shape.tree["indexParams"])
+def _against_the_manual(step: Foreseen, events: Sequence[Event]) -> Fault | None:
+    if not step.seen.follows_manual or step.scene.has_code:
+        return None
+    on_a_plain_table = (
+        (manual.odd_failure(step) or manual.needless_wait(step, events)) if step.plain else None
+    )
+    return on_a_plain_table or manual.harmless_refusal(step)

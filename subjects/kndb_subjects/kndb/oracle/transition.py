@@ -1,17 +1,19 @@
 """Cuts a history into changes of the committed state, and works out which row became which."""
 
+import functools
 import math
 import re
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from kndb_harness.running.history import Event, History
 from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_subjects.kndb.oracle.entitlements import entitlements_after
 from kndb_subjects.kndb.roles import SENSOR
-from kndb_subjects.kndb.rows import Row
-from kndb_subjects.kndb.snapshot import Registries, Snapshot, Storage
+from kndb_subjects.kndb.rows import Row, difference
+from kndb_subjects.kndb.snapshot import Record, Registries, Snapshot, Storage
 
 _DEFINER = re.compile(r"\bSECURITY\s+DEFINER\b", re.IGNORECASE)
 _CODE = frozenset({"CreateFunctionStmt", "RuleStmt", "DoStmt"})
@@ -36,8 +38,7 @@ class Transition:
         """Rows have no key. Equal rows are the same row; the others pair off by what may never change."""
         if self.after.unreadable or self.before.rows == self.after.rows:
             return
-        old, new = Counter(self.before.rows), Counter(self.after.rows)
-        self.added, self.vanished = list((new - old).elements()), list((old - new).elements())
+        self.vanished, self.added = difference(self.before.rows, self.after.rows)
         # The surest pairs first. After a DELETE, a row that began at another time is another row.
         deleted = any(event.tag.startswith("DELETE") and event.row_count for event in self.events)
         for likeness in _LIKENESSES[: 2 if deleted else None]:
@@ -56,7 +57,7 @@ class Transition:
                 unpaired,
             )
 
-    @property
+    @functools.cached_property
     def closed(self) -> list[Row]:
         """Rows that stopped being live, those that lived only inside the transition included."""
         ended = [new for old, new in self.changed if old.live and not new.live]
@@ -65,6 +66,17 @@ class Transition:
     @property
     def written(self) -> list[Row]:
         return self.added + [new for old, new in self.changed if old.content != new.content]
+
+    @functools.cached_property
+    def records(self) -> list[Record]:
+        """The new ones."""
+        return difference(self.before.audit, self.after.audit)[1]
+
+    @property
+    def only_inserts(self) -> bool:
+        kinds = {"InsertStmt", "CopyStmt", "SelectStmt", "TransactionStmt"}
+        plain = bool(self.before.definition) and not self.compound
+        return plain and all(shape_of(event.step.sql).kinds <= kinds for event in self.events)
 
 
 def _start(row: Row) -> object:
@@ -89,7 +101,9 @@ def transitions(history: History) -> Iterator[Transition]:
     ended: list[tuple[Event, int]] = []
     has_code = False
     lenders: set[str] = set()  # roles whose rights others may be running with
+    entitlements = before.registries.entitlements
     for position, event in enumerate(history.events):
+        entitlements = entitlements_after(event, entitlements)
         has_code |= not _CODE.isdisjoint(shape_of(event.step.sql).kinds)
         if event.ok and event.step.role == SENSOR and _DEFINER.search(event.step.sql):
             lenders.add(SENSOR)
@@ -99,28 +113,26 @@ def transitions(history: History) -> Iterator[Transition]:
             pending[event.step.role] += pending.pop(event.step.connection)
         elif not event.in_transaction or event.tag == "COMMIT":
             ended += pending[event.step.role] * (event.tag == "COMMIT PREPARED") + mine
-            del pending[event.step.connection]
+            # After AND CHAIN, the next transaction has begun already.
+            pending[event.step.connection] = mine[-1:] * event.in_transaction
         if (after := event.after) is None:
             continue
-        registries.append(after.registries)
+        registries.append(after.registries._replace(entitlements=entitlements))
         times.append(after.time)
-        if after.table != before.table:
-            # Dropping or renaming the table is outside the envelope. But a new, empty one under the
-            # same access method is as good a subject as the first, and may be partitioned.
-            if (
-                not (enforcer.access_method == after.access_method != "heap")
-                or after.rows
-                or after.unreadable
-            ):
-                continue
-            before = replace(after, storage=())
         work = ended or [(event, 0)]
+        if replaced := after.table != before.table:
+            # Dropping or renaming the table is outside the envelope. But another one under the same access
+            # method is as good a subject as the first. Any step so far may have written its live rows.
+            if not (enforcer.access_method == after.access_method != "heap") or after.unreadable:
+                continue
+            before = replace(after, storage=(), rows=tuple(row for row in after.rows if not row.live))
+            work = [(earlier, 0) for earlier in history.events[: position + 1]] if after.rows else work
         events = tuple(earlier for earlier, _ in work)
         roles = frozenset(step.role for step in (*(earlier.step for earlier in events), *event.waiting))
         roles |= lenders
         if SUPERUSER not in roles and after != before:
             since = 0 if event.waiting else min(since for _, since in work)
-            compound = has_code or bool(event.waiting) or _rewrites(events)
+            compound = has_code or replaced or bool(event.waiting) or _rewrites(events)
             yield Transition(
                 before,
                 after,

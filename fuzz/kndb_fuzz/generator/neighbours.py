@@ -1,0 +1,33 @@
+"""Values that careless code takes for one another: next to each other, alike in part, or alike in hash."""
+
+import struct
+
+from kndb_fuzz.generator.case import Case
+from kndb_fuzz.generator.table import Field
+
+_COLLISION_RATE = 0.35
+_INTEGER_BITS = {"int2": 16, "int4": 32, "int8": 64}
+
+
+def twins(case: Case, field: Field, cell: str) -> tuple[str, str]:
+    """The value and a neighbour of it; or two others, which the server hashes alike."""
+    colliding = case.world.collisions.get(field.base)
+    if colliding and case.chance(_COLLISION_RATE):
+        return case.pick(colliding)
+    return cell, neighbour(case, field, cell)
+
+
+def neighbour(case: Case, field: Field, cell: str) -> str:
+    if bits := _INTEGER_BITS.get(field.base):
+        number, limit = int(cell), 2 ** (bits - 1)
+        near = (number + 1, number - 1, -number, number + 2 ** (bits // 2), number + limit)
+        return str((case.pick(near) + limit) % (2 * limit) - limit)
+    if field.base == "float4":
+        return next_real(cell, case.pick((1, -1)))
+    return case.pick((f"{cell} ", f"{cell}b", cell.swapcase(), cell[:-1], f"{cell[:-1]}~", f"~{cell[1:]}"))
+
+
+def next_real(cell: str, steps: int) -> str:
+    """So many values of type `real` further from zero."""
+    (bits,) = struct.unpack("I", struct.pack("f", float(cell)))
+    return f"{struct.unpack('f', struct.pack('I', max(0, bits + steps)))[0]:.9g}"

@@ -1,0 +1,89 @@
+"""States that take many rows or much time to reach, each made by a step or two at a script's start."""
+
+from kndb_fuzz.generator import context, writes
+from kndb_fuzz.generator.case import Actor, Case, clauses
+from kndb_fuzz.generator.grammar import Sentence
+
+#: A page of a small index holds a few hundred entries, and caches grow at powers of two.
+_SIZES = (10, 20, 40, 70, 140, 140, 280, 280, 520, 800)
+_DEAD_SIZES = (140, 300, 600, 1100)  # nobody has to read these
+_SHUFFLER = 7919  # a prime, so that its multiples take every remainder
+OLD = "old"  # the session that holds a snapshot
+#: Values of other types, for columns that a script adds.
+_OTHER_VALUES = {
+    "int": ("7", "-2147483648"),
+    "bigint": ("9223372036854775807", "-1"),
+    "numeric": ("1.50", "NaN", "-Infinity", "1e40"),
+    "float8": ("0.1", "0.30000000000000004", "1e-300", "Infinity"),
+    "bool": ("true", "false"),
+    "text": ("d", 'a"\\\n'),
+    "char(3)": ("d",),
+    "bytea": ("\\x00ff",),
+    "date": ("2020-02-03", "infinity", "0044-03-15 BC"),
+    "timestamp": ("2020-02-03 04:05:06.7", "-infinity"),
+    "timestamptz": ("2020-02-03 04:05:06.7+02", "infinity"),
+    "interval": ("1 year -2 days 03:00",),
+    "daterange": ("[2020-02-03,)",),
+    "json": ('{"b": 1, "a": [null]}', "1"),
+    "jsonb": ('{"a": {"b": [1, "c", null]}}', '"d"', "[]", "null"),
+    "int[]": ("{{1,2},{3,NULL}}", "{}"),
+    "timestamptz[]": ("{2020-02-03}",),
+    "pg_conversion": ("(1,n,2,3,4,5,-,t)",),  # a row type that every database has
+}
+
+
+def _load(case: Case, actor: Actor, size: int) -> None:
+    shape = case.table
+    if not (series := shape.series(case, actor.role, size)):
+        return
+    order = case.pick(("", "", "ORDER BY nth DESC", f"ORDER BY nth * {_SHUFFLER} % {size}"))
+    head = f"INSERT INTO {shape.name} ({', '.join(series)}) SELECT {', '.join(series.values())}"
+    case.emit(actor, clauses(head, f"FROM generate_series(0, {size - 1}) AS nth", order))
+
+
+def grow(case: Case, actor: Actor) -> None:
+    _load(case, actor, size := case.habit("size", lambda: case.pick(_SIZES)))
+    case.extent = max(case.extent, size)
+
+
+def litter(case: Case, actor: Actor) -> None:
+    """Rows that were never committed."""
+    case.emit(actor, "BEGIN")
+    _load(case, actor, case.pick(_DEAD_SIZES))
+    case.emit(actor, "ROLLBACK")
+
+
+def age(case: Case, actor: Actor) -> None:
+    """New versions of many rows, or very many of a few."""
+    shape = case.table
+    columns = [name for name in shape.correctable(actor.role) if shape.fields[name].formulas]
+    if not columns:
+        return
+    column, everything = case.pick(columns), case.extent and case.chance(0.6)
+    head = f"UPDATE {shape.name} SET {column} = {case.pick(shape.fields[column].formulas)}"
+    update = clauses(head, writes.where(shape.current() if everything else shape.one_row(case)))
+    if everything:
+        return case.emit(actor, update)
+    ending = case.pick(("", "COMMIT;")) * (not case.careful)
+    case.emit(
+        actor,
+        f"DO $age$BEGIN FOR n IN 1..{case.pick((3, 30, 130))} LOOP {update}; {ending} END LOOP; END$age$",
+    )
+
+
+def hold_snapshot(case: Case, actor: Actor) -> None:
+    """Until the script ends, or says otherwise, nothing that dies from here on can be cleaned up."""
+    holder = Actor(actor.role, OLD)
+    context.begin(case, holder, "REPEATABLE READ")
+    case.emit(holder, "SELECT 1")
+
+
+def widen(case: Case, actor: Actor) -> None:
+    """A column of some other type. Rows that are there already do not store its value."""
+    kind, name = case.pick(list(_OTHER_VALUES)), case.name("n")
+    default = case.pick(_OTHER_VALUES[kind])
+    case.emit(actor, f"ALTER TABLE {case.table.name} ADD COLUMN {name} {kind} DEFAULT '{default}'")
+    case.objects["further column", case.table.name].append(name)
+    if case.chance(0.2):
+        Sentence(case, actor, case.table.name).emit(f"ALTER TABLE {{table}} DROP COLUMN {name}")
+        case.objects["further column", case.table.name].pop()

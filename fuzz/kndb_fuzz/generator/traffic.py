@@ -1,0 +1,234 @@
+"""Scripts of mostly honest writes that crowd a few keys, from one to three sessions, in a prepared state.
+
+They look for the bugs that need no trick, only a state or a schedule that is hard to reach.
+"""
+
+from collections.abc import Callable, Mapping
+
+from kndb_fuzz.generator import context, depths, layouts, nesting, schema, scripts, states, values, writes
+from kndb_fuzz.generator.case import Actor, Case, clauses, weighted
+from kndb_fuzz.generator.schedules import RACERS
+from kndb_fuzz.generator.workers import Worker
+from kndb_fuzz.generator.world import Episode
+from kndb_harness.sql.incidents import Incident
+from kndb_harness.sql.script import MAIN
+
+_TICKS = (25, 45, 70)
+_SESSIONS = (1, 1, 2, 2, 3)
+_KEPT_RATE = 0.6  # of the kinds of step, for one script
+_INSPECTED_RATE = 0.4
+
+
+def _put(case: Case, actor: Actor) -> None:
+    case.emit(actor, writes.honest_insert(case, actor.role, case.table.name))
+
+
+def _rows(case: Case, actor: Actor) -> list[dict[str, str | None]]:
+    return [values.row(case, actor.role, honest=True) for _ in range(case.pick((1, 2, 2, 3, 4, 6, 10)))]
+
+
+def _put_several(case: Case, actor: Actor) -> None:
+    case.emit(actor, writes.insert_of(case, case.table.name, *_rows(case, actor)))
+
+
+def _copy(case: Case, actor: Actor) -> None:
+    case.emit(actor, writes.copy_of(case, case.table.name, _rows(case, actor)))
+
+
+def _correction(case: Case, actor: Actor) -> tuple[str | None, str]:
+    """A condition, and a SET list."""
+    shape = case.table
+    columns = [case.pick(shape.correctable(actor.role)) for _ in range(case.pick((1, 1, 1, 2)))]
+    which, cells = shape.correction(case, columns)
+    if (further := case.objects["further column", shape.name]) and case.chance(0.2):
+        return which, f"{case.pick(further)} = {case.pick(('NULL', 'DEFAULT'))}"
+    return which, ", ".join(f"{name} = {shape.fields[name].literal(cell)}" for name, cell in cells.items())
+
+
+def _correct(case: Case, actor: Actor) -> None:
+    which, assignments = _correction(case, actor)
+    which = case.pick((case.table.current(), case.table.condition(case))) if case.chance(0.12) else which
+    case.emit(actor, clauses(f"UPDATE {case.table.name} SET {assignments}", writes.where(which)))
+
+
+def _repeat(case: Case, actor: Actor) -> None:
+    """A row that has been written before, as it was, once or twice."""
+    if earlier := case.inserted[case.table.name]:
+        case.emit(
+            actor, writes.insert_of(case, case.table.name, *[case.pick(earlier[-6:])] * (1 + case.below(2)))
+        )
+
+
+def _upsert(case: Case, actor: Actor) -> None:
+    name, keys = case.table.name, case.known("unique key", case.table.name)
+    rows = _rows(case, actor)[:3]
+    if case.inserted[name] and case.chance(0.3):  # one that any key would find taken
+        rows[0] = case.pick(case.inserted[name][-4:])
+    update = keys and case.chance(0.5)
+    action = f"{case.pick(keys)} DO UPDATE SET {_correction(case, actor)[1]}" if update else "DO NOTHING"
+    case.emit(actor, f"{writes.insert_of(case, name, *rows).sql} ON CONFLICT {action}")
+
+
+def _lock(case: Case, actor: Actor) -> None:
+    strength = case.pick(("UPDATE", "NO KEY UPDATE", "SHARE", "KEY SHARE"))
+    which = writes.where(case.table.one_row(case))
+    case.emit(actor, clauses(f"SELECT FROM {case.table.name}", which, f"FOR {strength}"))
+
+
+def _read(case: Case, actor: Actor) -> None:
+    case.emit(
+        actor, clauses(f"SELECT count(*) FROM {case.table.name}", writes.where(case.table.one_row(case)))
+    )
+
+
+def _aside(case: Case, actor: Actor) -> None:
+    if case.world.asides:
+        case.pick(case.world.asides)(case, actor)
+
+
+def _owner(case: Case) -> str | None:
+    return next((role for role in case.roles if case.table.may(role, "OWN")), None)
+
+
+def _as_owner(episode: Episode, session: str = "") -> Episode:
+    def run(case: Case, actor: Actor) -> None:
+        if owner := _owner(case):
+            episode(case, Actor(owner, session or actor.session))
+
+    return run
+
+
+def _inspect(case: Case, actor: Actor) -> None:
+    case.emit(actor, Incident.INSPECT.sql)
+
+
+#: What a session may do at any time, each with its weight in a script that keeps it.
+_WRITES: Mapping[Episode, int] = {
+    _put_several: 4,
+    _copy: 3,
+    _correct: 8,
+    _upsert: 3,
+    scripts.write: 3,
+    **dict.fromkeys((_lock, _read, _repeat, scripts.carried_write), 1),
+}
+#: What only some scripts have at all: its chance of that, and then its weight.
+_MEANWHILE: Mapping[Episode, tuple[float, int]] = {
+    _aside: (0.25, 4),
+    _as_owner(schema.maintain, "ddl"): (0.25, 2),
+    _as_owner(schema.attach_index, "ddl"): (0.1, 1),
+    _as_owner(states.widen, "ddl"): (0.08, 1),
+    _as_owner(schema.alter_table, "ddl"): (0.06, 1),
+    _as_owner(layouts.repartition, "ddl"): (0.3, 1),
+    context.tune: (0.15, 1),
+    scripts.as_a_dump: (0.06, 1),
+    _as_owner(schema.rewrite): (0.1, 1),
+    states.grow: (0.08, 1),
+    states.age: (0.1, 1),
+    depths.incident: (0.12, 1),
+    _inspect: (0.08, 1),
+}
+#: The state that a script starts from, in this order, each part with its chance.
+_BEGINNINGS: Mapping[Episode, float] = {
+    _as_owner(layouts.lay_out_whole): 0.15,
+    _as_owner(schema.add_key): 0.22,
+    _as_owner(schema.attach_index): 0.12,
+    _as_owner(schema.constrain): 0.05,
+    _aside: 0.25,
+    states.hold_snapshot: 0.15,
+    states.litter: 0.1,
+    states.grow: 0.22,
+    _put: 0.5,
+    _as_owner(states.widen): 0.12,
+    states.age: 0.05,
+    _as_owner(schema.maintain): 0.06,
+}
+_CODE_RATE = 0.16  # of scripts whose table has code that can be set off in the middle of a write
+
+
+def _one_of(episodes: tuple[Episode, ...]) -> Episode:
+    return lambda case, actor: case.pick(episodes)(case, actor)
+
+
+def _writes(case: Case) -> tuple[Episode, ...]:
+    return weighted(
+        {_put: 8} | {write: weight for write, weight in _WRITES.items() if case.chance(_KEPT_RATE)}
+    )
+
+
+def _begin(case: Case, actor: Actor, share: float = 1) -> None:
+    case.crowded = True
+    for part, chance in _BEGINNINGS.items():
+        if case.chance(chance * share):
+            case.role = actor.role
+            part(case, actor)
+
+
+def _set_off(write: Episode, other: Episode) -> Episode:
+    """A write during which the table's code runs. If that is a pause, another session works meanwhile."""
+
+    def run(case: Case, actor: Actor) -> None:
+        with nesting.gate(case, actor):
+            nesting.arm(case, actor)
+            write(case, actor)
+            for _ in range(1 + case.below(2) if case.objects["pause", ""] else 0):
+                other(case, Actor(actor.role, "meanwhile"))
+
+    return run
+
+
+def _writer(case: Case) -> Callable[[], str]:
+    """Mostly one role, which can then correct all that it has written."""
+    main = scripts.attacker(case).role
+    return lambda: scripts.attacker(case).role if case.chance(0.4) else main
+
+
+def traffic(case: Case) -> None:
+    role = _writer(case)
+    actor = Actor(role())
+    _begin(case, actor)
+    kept = _writes(case)
+    others = weighted({part: weight for part, (chance, weight) in _MEANWHILE.items() if case.chance(chance)})
+    if (owner := _owner(case)) and case.chance(_CODE_RATE):
+        nesting.plant(case, Actor(owner), (_put, _put, _correct, _lock, _upsert, nesting.in_block))
+        others += (_set_off(_one_of(kept), _one_of((*kept, *others))),) * 6
+    sessions = (MAIN, "b", "c")[: case.pick(_SESSIONS)]
+    step = _one_of((*kept, *others))
+    workers = [Worker(Actor(role(), session), step, step) for session in sessions]
+    worker = workers[0]
+    for _ in range(case.pick(_TICKS)):
+        worker = case.pick(workers) if case.chance(0.6) else worker
+        worker.tick(case)
+    for worker in workers:
+        worker.finish(case)
+    if case.chance(_INSPECTED_RATE):
+        _inspect(case, Actor(actor.role, case.pick((MAIN, states.OLD))))
+    depths.aftermath(case, actor, _put)
+
+
+def small_race(case: Case) -> None:
+    """So few steps that the search can run them in every order."""
+    actor = Actor(_writer(case)())
+    _begin(case, actor, share=0.3)
+    for _ in range(case.below(4)):
+        _put(case, actor)
+    case.careful = True
+    left, right = (Actor(actor.role, session) for session in RACERS)
+    write, twice = _one_of(_writes(case)), case.chance(0.5)
+    context.begin(case, left, case.pick(context.ISOLATION_LEVELS))
+    for _ in range(1 + twice):
+        write(case, left)
+    case.emit(left, case.pick(("COMMIT", "COMMIT", "ROLLBACK")))
+    if twice or case.chance(0.4):
+        for _ in range(1 + case.below(2)):
+            case.pick((write, write, write, _as_owner(schema.maintain)))(case, right)
+    else:
+        context.begin(case, right, case.pick(context.ISOLATION_LEVELS))
+        write(case, right)
+        case.emit(right, "COMMIT")
+
+
+_PLANS = weighted({traffic: 30, depths.delve: 14, small_race: 2})
+
+
+def any_plan(case: Case) -> None:
+    case.pick(_PLANS)(case)

@@ -1,0 +1,218 @@
+"""Plays a history's literal writes on a model, and says where the target did otherwise.
+
+The model starts again from each look. It makes no prediction for a transaction that has run anything that
+it cannot follow, nor on a table that has code attached.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from kndb_harness.judging.violation import Fault, Violation
+from kndb_harness.running.history import Event, History
+from kndb_harness.sql.incidents import Incident, incident_of
+from kndb_harness.sql.shape import shape_of
+from kndb_subjects.kndb import snapshot
+from kndb_subjects.kndb.oracle.entitlements import are_known, entitlements_after
+from kndb_subjects.kndb.oracle.forecast import LIVE, Delta, Otherwise, Terms, forecast
+from kndb_subjects.kndb.oracle.intent import Insert, Update, intent_of
+from kndb_subjects.kndb.oracle.ledger import Ledger, Transaction, Work
+from kndb_subjects.kndb.oracle.scene import Scene
+from kndb_subjects.kndb.roles import ATTACKERS
+from kndb_subjects.kndb.rows import EMPTY, Bound, Row, Span, difference
+from kndb_subjects.kndb.snapshot import Snapshot
+
+_IDLE = {"SelectStmt", "LockStmt", "VariableSetStmt", "ConstraintsSetStmt"}
+_MAY_COMMIT = ("DoStmt", "CallStmt")
+
+
+class Foreseen(NamedTuple):
+    """A step, with what the model made of it."""
+
+    position: int
+    event: Event
+    seen: Snapshot  # the last look before it
+    scene: Scene  # as it was before it; the same object goes on changing
+    plain: bool  # nothing is attached to the table, as far as its transaction can see
+    delta: Delta | None  # what it should have done, if the rules accept it
+    mismatch: Violation | None  # of the look that followed it
+
+
+def predictions(history: History) -> Iterator[Foreseen]:
+    model = _Model(history)
+    for position, event in enumerate(history.events):
+        seen, plain = model.seen, model.is_plain(event)
+        delta = model.step(position, event)
+        yield Foreseen(position, event, seen, model.scene, plain, delta, model.look(position, event))
+        model.scene.follow(event)
+
+
+class _Model:
+    def __init__(self, history: History) -> None:
+        self._events, self._start = history.events, history.start
+        excused = isinstance(history, snapshot.History) and history.inferred_needs_source
+        self._needs_source = excused and not history.start.follows_manual
+        self.seen: Snapshot = history.start
+        self.scene, self._ledger = Scene(), Ledger()
+        self._spans: dict[tuple[Bound, Bound], Span] = {}
+        self._table = list(map(self._bare, self.seen.rows))
+        self._entitlements = self.seen.registries.entitlements
+        self._furthest = -1  # the last step of the script that has been reached
+        self._rules_changed = -1  # how far the script had got when they last did
+        #: Blocks that were held up, each with its place in the script and in the history.
+        self._blocks = [
+            (event.index, position)
+            for position, event in enumerate(history.events)
+            if event.waited and shape_of(event.step.sql).kind in _MAY_COMMIT
+        ]
+
+    def _bare(self, row: Row) -> Row:
+        return row._replace(valid_time=self._span(row.valid_time), sys_time=LIVE if row.live else EMPTY)
+
+    def _span(self, span: Span | None) -> Span | None:
+        """One spelling for each."""
+        return span and self._spans.setdefault(span[:2], span)
+
+    def is_plain(self, event: Event) -> bool:
+        seen, start, mine = self.seen, self._start, self._ledger.open.get(event.step.connection)
+        if seen.unreadable or seen.definition != start.definition or seen.table is None:
+            return False
+        bound = all(part[1:] == start.storage[0][1:] for part in seen.storage)
+        return bound and self._ledger.unseen.known and (mine is None or mine.work.known)
+
+    def step(self, position: int, event: Event) -> Delta | None:
+        ledger, connection, shape = self._ledger, event.step.connection, shape_of(event.step.sql)
+        self._furthest = max(self._furthest, event.index)
+        if any(index < self._furthest and position <= end for index, end in self._blocks):
+            ledger.unseen.known = False
+        fixed = connection in self.scene.fixed_snapshots
+        if incident := incident_of(event.step.sql):
+            if incident in (Incident.RESTART, Incident.CRASH):
+                ledger.open = {name: held for name, held in ledger.open.items() if isinstance(name, str)}
+            elif not event.in_transaction:
+                ledger.open.pop(connection, None)
+            return None
+        if shape.kind == "TransactionStmt":
+            ledger.control(event, fixed_snapshot=fixed)
+            return None
+        mine = ledger.open.get(connection) or Transaction(ledger.commits, False)
+        intent = self._intent(event)
+        outcome = self._forecast(position, event, intent, mine) if intent else Otherwise.UNKNOWN
+        if event.ok and isinstance(outcome, Counter):
+            mine.work.delta.update(outcome)
+            mine.work.events += (event,)
+        elif event.ok and outcome == Otherwise.REFUSED:
+            mine.work.forbidden, mine.work.known = mine.work.forbidden or event, False
+        elif event.ok:
+            mine.work.known &= self._is_idle(event)
+        if not event.in_transaction:
+            ledger.open.pop(connection, None)
+            if event.ok or not intent:
+                ledger.commit(mine.work if event.ok else Work(known=self._is_idle(event)))
+        elif connection not in ledger.open:
+            ledger.open[connection] = Transaction(0, True, Work(known=False))
+        stale = mine.fixed_snapshot and mine.began != ledger.commits and event.in_transaction
+        return outcome if isinstance(outcome, Counter) and not stale else None
+
+    def _is_idle(self, event: Event) -> bool:
+        shape = shape_of(event.step.sql)
+        calls = shape.kind == "SelectStmt" and (self.scene.has_code or "epistemic" in event.step.sql.lower())
+        return bool(shape.kinds) and shape.kinds <= _IDLE and not calls
+
+    def _intent(self, event: Event) -> Insert | Update | None:
+        intent, relation = intent_of(event.step.sql, event.step.copy_data), shape_of(event.step.sql).relation
+        if isinstance(intent, Insert):
+            # A partition may have defaults of its own.
+            whole = len({*intent.columns, "sys_time"}) == len(Row._fields)
+            if relation == "fact" or (whole and any(part.name == relation for part in self.seen.storage)):
+                rows = [row._replace(valid_time=self._span(row.valid_time)) for row in intent.rows]
+                return intent._replace(rows=rows)
+        elif intent and relation == "fact":
+            if "valid_time" not in intent.changes:
+                return intent
+            return intent._replace(
+                changes=intent.changes | {"valid_time": self._span(intent.changes["valid_time"])}
+            )
+        return None
+
+    def _forecast(
+        self, position: int, event: Event, intent: Insert | Update, mine: Transaction
+    ) -> Delta | Otherwise:
+        manual, unknown = self._start.follows_manual, Otherwise.UNKNOWN
+        if not (self.is_plain(event) and self.scene.is_as_found(event) and event.step.role in ATTACKERS):
+            return unknown
+        stale = mine.began != self._ledger.commits and (mine.fixed_snapshot or not manual)
+        # Only the manual says how sessions meet. Even so, an UPDATE picks its rows before it waits.
+        if (event.waited or stale) and not (manual and isinstance(intent, Insert)):
+            return unknown
+        if event.waited:
+            near = self._events[max(0, position - 1) : position + 2]
+            if sum(other.waited for other in near) > 1 or self._rules_changed > event.index:
+                return unknown
+        if not manual and (event.others_active or self.scene.reshaped):
+            return unknown
+        if isinstance(intent, Insert):
+            skipped = intent.may_skip and (event.row_count != len(intent.rows) or not event.ok)
+            if (skipped and (self.scene.has_keys or self.scene.reshaped)) or (
+                not manual and (intent.may_skip or "sys_time" in intent.columns)
+            ):
+                return unknown
+        if not are_known(self._entitlements):
+            return unknown
+        known = self.seen.registries._replace(entitlements=self._entitlements)
+        table = _changed(self._table, self._ledger.unseen.delta, mine.work.delta)
+        return forecast(intent, table, Terms(event.step.role, known, manual, self._needs_source))
+
+    def look(self, position: int, event: Event) -> Violation | None:
+        entitlements, after = entitlements_after(event, self._entitlements), event.after
+        if entitlements != self._entitlements or (after and after.registries != self.seen.registries):
+            self._entitlements, self._rules_changed = entitlements, self._furthest
+        if after is None:
+            return None
+        seen, work = self.seen, self._ledger.unseen
+        self.seen, self._ledger.unseen = after, Work()
+        went, came = difference(seen.rows, after.rows) if seen.rows != after.rows else ([], [])
+        delta: Delta = Counter(map(self._bare, came))
+        delta.subtract(map(self._bare, went))
+        self._table = _changed(self._table, delta)
+        self._ledger.commits += not work.known
+        if after.table != seen.table or after.unreadable:
+            return None
+        found = _mismatch(work, delta)
+        events = (work.forbidden,) if work.forbidden else work.events
+        return found and Violation(found[0], *found[1], position, events or (event,), seen, after)
+
+
+def _changed(table: list[Row], *deltas: Delta) -> list[Row]:
+    if not any(deltas):
+        return table
+    total: Delta = Counter()
+    for delta in deltas:
+        total.update(delta)
+    rows = list(table)
+    if len(gone := -total) > 20:  # one pass is then cheaper than a search for each
+        rows = list((Counter(rows) - gone).elements())
+    else:
+        for row in gone.elements():
+            if row in rows:
+                rows.remove(row)
+    return rows + list(total.elements())
+
+
+def _mismatch(work: Work, delta: Delta) -> tuple[str, Fault] | None:
+    if work.forbidden:
+        return "precedence", Fault(
+            "a write that the rules refuse was accepted", "a refusal", work.forbidden.tag
+        )
+    if not work.known or not work.events:
+        return None
+    surplus = delta.copy()
+    surplus.subtract(work.delta)
+    if not any(surplus.values()):
+        return None
+    expected, observed = ("\n".join(map(str, list(rows)[:4])) for rows in (-surplus, +surplus))
+    if not any(delta.values()):
+        return "progress", Fault("an acceptable write was dropped", expected, "no change")
+    return "precedence", Fault(
+        "the rows are not those that the rules give", expected or "no more rows", observed
+    )

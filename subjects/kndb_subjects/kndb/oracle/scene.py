@@ -1,0 +1,63 @@
+"""What a script has done so far that could change what a plain write means, or excuse its refusal."""
+
+from dataclasses import dataclass, field
+
+from kndb_harness.running.history import Event
+from kndb_harness.sql.incidents import Incident, incident_of
+from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_subjects.kndb.roles import REGISTRAR
+
+#: After anything else has succeeded, a refusal may be the owner's doing, which is outside the envelope.
+INNOCENT = (WRITES - {"TruncateStmt"}) | {
+    *("SelectStmt", "OnConflict", "TransactionStmt", "ExplainStmt", "PrepareStmt", "ExecuteStmt", "DoStmt"),
+    *("CallStmt", "CreateFunctionStmt", "DeclareCursorStmt", "FetchStmt", "ClosePortalStmt", "LockStmt"),
+    *("VacuumStmt", "ClusterStmt", "ReindexStmt", "CommentStmt", "DiscardStmt", "DeallocateStmt"),
+    *("AlterTableStmt", "AT_SetStatistics", "AT_SetStorage", "AT_SetCompression", "AT_SetRelOptions"),
+    *("AT_ResetRelOptions", "AT_SetOptions", "AT_ResetOptions", "AT_ClusterOn", "AT_DropCluster"),
+}
+#: Settings that change neither what a literal means nor who writes it.
+_NEUTRAL = (
+    *("enable_", "synchronous_commit", "work_mem", "plan_cache_mode", "extra_float_digits", "lock_timeout"),
+    *("debug_parallel_query", "default_transaction_isolation", "default_table_access_method"),
+)
+_ENDINGS = (Incident.DISCONNECT, Incident.TERMINATE)
+
+
+@dataclass
+class Scene:
+    reshaped: bool = False
+    has_code: bool = False
+    has_keys: bool = False  # a write may have to wait for a unique index
+    unsettled: bool = False  # code may have changed any session's settings
+    reconfigured: set[object] = field(default_factory=set)  # connections
+    fixed_snapshots: set[object] = field(default_factory=set)  # connections whose transactions may have one
+
+    def is_as_found(self, event: Event) -> bool:
+        return not self.unsettled and event.step.connection not in self.reconfigured
+
+    def follow(self, event: Event) -> None:
+        shape, connection = shape_of(event.step.sql), event.step.connection
+        self.has_code |= "CreateFunctionStmt" in shape.kinds
+        if incident_of(event.step.sql) in _ENDINGS:
+            self.reconfigured.discard(connection)
+        # A block can commit part of its work and then fail.
+        if event.step.role == REGISTRAR or not (event.ok or shape.kind in ("DoStmt", "CallStmt")):
+            return
+        if shape.kind == "VariableSetStmt":
+            name = shape.tree.get("name", "")
+            if "isolation" in name or "TRANSACTION" in name or "SESSION" in name:
+                self.fixed_snapshots.add(connection)
+            if not name.startswith(_NEUTRAL):
+                self.reconfigured.add(connection)
+            return
+        self.unsettled |= "VariableSetStmt" in shape.kinds or "set_config" in event.step.sql.lower()
+        self.has_keys |= shape.kind == "IndexStmt" and "unique" in shape.tree
+        self.reshaped |= not (shape.kinds <= INNOCENT or _is_plain_index(event))
+
+
+def _is_plain_index(event: Event) -> bool:
+    """An index on bare columns runs none of the owner's code."""
+    shape = shape_of(event.step.sql)
+    if shape.kind != "IndexStmt" or "whereClause" in shape.tree:
+        return False
+    return all("name" in item["IndexElem"] for item in shape.tree["indexParams"])

@@ -1,0 +1,90 @@
+"""The SQL with which the observer reads a target."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kndb_harness.servers.cluster import Connection
+from kndb_subjects.kndb.fixture import COLUMNS
+from kndb_subjects.kndb.roles import ATTACKERS
+
+TABLE_ALONE = f"SELECT {', '.join(COLUMNS)}, to_json(sources) FROM public.fact"
+#: A version of a row never changes, so this names it.
+PLACE = "concat(tableoid, ' ', ctid, ' ', xmin)"
+_ATTACKERS = ", ".join(f"'{role}'::regrole" for role in ATTACKERS)
+_COLUMN = "attrelid = (SELECT id FROM tree LIMIT 1) AND NOT attisdropped"
+
+#: Each relation that `fact` reads; the nine columns, unless something could change a write; further columns.
+CATALOG = f"""
+    WITH RECURSIVE tree (id) AS (
+        SELECT to_regclass('public.fact')::oid
+        UNION ALL SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = id)
+    SELECT (SELECT json_agg((
+        SELECT json_build_array(id::int8, relname, relkind, (SELECT amname FROM pg_am a WHERE a.oid = relam),
+            ARRAY(SELECT tgfoid || '/' || tgtype FROM pg_trigger
+                  WHERE tgrelid = id AND NOT tgisinternal AND tgenabled IN ('O', 'A')),
+            relhasrules OR relrowsecurity OR (relhassubclass AND relkind = 'r')
+                OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = id AND tgisinternal)
+                OR (SELECT count(*) > 1 FROM pg_class namesake WHERE namesake.relname = c.relname))
+        FROM pg_class c WHERE c.oid = id)) FROM tree),
+    CASE WHEN NOT EXISTS (
+        SELECT FROM pg_proc p WHERE oid >= 16384 AND proowner IN ({_ATTACKERS}) AND (
+            proname = 'upper'
+            OR (SELECT count(*) > 0 FROM pg_depend WHERE refclassid = p.tableoid AND refobjid = p.oid)))
+    THEN (SELECT md5(string_agg(concat_ws(' ', attname, atttypid, atttypmod, attgenerated, attidentity, (
+            SELECT adbin FROM pg_attrdef WHERE (adrelid, adnum) = (attrelid, attnum))), ' ' ORDER BY attnum))
+          FROM pg_attribute WHERE {_COLUMN} AND attnum BETWEEN 1 AND {len(COLUMNS)}) END,
+    (SELECT string_agg(format('%L, %I', attname, attname), ', ')
+     FROM pg_attribute WHERE {_COLUMN} AND attnum > {len(COLUMNS)} AND attgenerated <> 'v')
+"""
+_INTERFACE = """
+    SELECT ARRAY(SELECT ARRAY[attname, quote_ident(attname), (atttypid = 'regclass'::regtype)::text]::text[]
+                 FROM pg_attribute WHERE attrelid = 'epistemic.evicted_fact'::regclass
+                   AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
+           to_regprocedure('epistemic.tie_break(regclass)') IS NOT NULL,
+           to_regproc('epistemic.writer_kind') IS NOT NULL
+               AND to_regclass('epistemic.corrected_fact') IS NOT NULL
+"""
+
+
+class Contents(NamedTuple):
+    sql: str  # takes the transaction from which on rows are wanted whole, and the tables that are `fact`
+    logs_corrections: bool
+
+
+def contents_query(connection: Connection, *, uses_access_method: bool) -> Contents:
+    columns, has_tie_break, logs_corrections = connection.execute(_INTERFACE).fetchall()[0]
+    stored = ["to_json(sources)" if name == "sources" else f"{name}::text" for name in COLUMNS]
+    # Where the log says which table a record is from, other tables' records are no business of ours.
+    # That column is left out of what is compared, as its text follows the table's name.
+    relation = next((quoted for _, quoted, is_relation in columns if is_relation == "true"), None)
+    ours = (
+        f"WHERE {relation} IS NULL OR {relation} = ANY ($2::oid[])"
+        if relation
+        else "WHERE $2::oid[] <> '{0}'"
+    )
+    known = ("original_kind", "original_row", "reason", "winner_ctid", "writer", "audit_id")
+    names = {name: quoted for name, quoted, _ in columns if quoted != relation}
+    logged = [name if name in names or name in known[:2] else "NULL" for name in known]
+    logged += (quoted for name, quoted in names.items() if name not in known)
+    logged[0] += "::text"
+    corrected = ("original_row", "corrected_row", "writer", "audit_id", "audit_time")
+    corrections = _part(corrected, "epistemic.corrected_fact WHERE relation = ANY ($2::oid[])")
+    # Asking a table that has left the access method for its tie-break would be an error.
+    bound = "AND relam = (SELECT oid FROM pg_am WHERE amname = 'epistemic')" * uses_access_method
+    tie_break = f"(SELECT epistemic.tie_break(oid) FROM pg_class WHERE oid = ($2::oid[])[1] {bound})"
+    sql = f"""SELECT {_part(stored, "public.fact")}, {_part(logged, f"epistemic.evicted_fact {ours}")},
+        {corrections if logs_corrections else "NULL"},
+        json_build_array(
+            ARRAY(SELECT source_id FROM epistemic.source_registry),
+            ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
+            {tie_break if has_tie_break else "NULL"}),
+        tstzrange(now(), NULL), pg_snapshot_xmin(pg_current_snapshot())::xid
+    """
+    return Contents(sql, logs_corrections)
+
+
+def _part(columns: Sequence[str], source: str) -> str:
+    """A line for each row: its place, a tab, and its columns unless it is older than $1."""
+    whole = f"json_build_array({', '.join(columns)})::text"
+    wanted = f"CASE WHEN $1::xid IS NULL OR age(xmin) <= (SELECT age($1::xid)) THEN {whole} END"
+    return f"(SELECT string_agg(concat({PLACE}, E'\\t', {wanted}), E'\\r') FROM {source})"
