@@ -4,8 +4,11 @@ from kndb_fuzz.generator.case import Actor, Case
 from kndb_harness.sql.quoting import quoted
 
 
-def block(case: Case, sql: str, *, ending: str = "") -> str:
-    """A PL/pgSQL body that runs the statement: directly or by EXECUTE, once or twice, caught or not."""
+def block(case: Case, sql: str, *, ending: str = "", guarded: bool = False) -> str:
+    """A PL/pgSQL body that runs the statement: directly or by EXECUTE, once or twice, caught or not.
+
+    A `guarded` one does so only on its first call in a transaction, so that it cannot call itself for ever.
+    """
     has_result = "RETURNING" in sql or sql.startswith(("SELECT", "WITH"))
     line = f"EXECUTE {quoted(sql)};" if has_result or case.chance(0.25) else f"{sql};"
     form = case.below(8)
@@ -14,6 +17,9 @@ def block(case: Case, sql: str, *, ending: str = "") -> str:
     elif form >= 6:
         undo = " RAISE division_by_zero;" * (form == 7)
         line = f"BEGIN {line}{undo} EXCEPTION WHEN OTHERS THEN NULL; END;"
+    if guarded:
+        calls = "concat(current_setting('calls.guarded', true), '.')"
+        line = f"IF length(set_config('calls.guarded', left({calls}, 2), true)) = 1 THEN {line} END IF;"
     return quoted(f"BEGIN {line} {ending} END")
 
 

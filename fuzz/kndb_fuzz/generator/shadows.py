@@ -30,7 +30,7 @@ def _body(case: Case, actor: Actor, result: str) -> str:
     write = writes.row_write(case, actor.role).sql
     # Once only, and under a search_path in which the write does not find this very function.
     head = "LANGUAGE plpgsql SET search_path = pg_catalog, public"
-    return f"{head} AS {block(case, write, ending=f'RETURN {result};')}"
+    return f"{head} AS {block(case, write, ending=f'RETURN {result};', guarded=True)}"
 
 
 def lookalike_table(case: Case, actor: Actor, model: Table, *, temporary: bool) -> str | None:
