@@ -16,8 +16,11 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
 )
 
 
-def read_text(path: Path, *, max_bytes: int = MAX_BYTES) -> str:
-    """UTF-8, UTF-16 or UTF-32 with any line ends, as text with LF line ends."""
+def read_text(path: Path, *, max_bytes: int = MAX_BYTES, lenient: bool = False) -> str:
+    """UTF-8, UTF-16 or UTF-32 with any line ends, as text with LF line ends.
+
+    If `lenient`, a byte that cannot be decoded becomes U+FFFD.
+    """
     try:
         with path.open("rb") as file:
             raw = file.read(max_bytes + 1)
@@ -27,7 +30,7 @@ def read_text(path: Path, *, max_bytes: int = MAX_BYTES) -> str:
         raise InputError(f"{path}: is larger than the limit of {max_bytes >> 20} MiB.")
     encoding = _encoding(raw)
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding, "replace" if lenient else "strict")
     except UnicodeDecodeError as error:
         line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(
