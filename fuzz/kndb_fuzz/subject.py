@@ -2,10 +2,12 @@
 
 import abc
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
 from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.splicing.passages import Passages
 from kndb_harness.results import Cell, Results, Stats
 from kndb_harness.running.runner import Runner
 from kndb_harness.servers.server import Server
@@ -19,7 +21,14 @@ class KnownAttack(Protocol):
         """Its cell, and the script that shows it. What the scripts reached is added to `stats`."""
 
 
-class Subject(abc.ABC):
+@dataclass(frozen=True, kw_only=True)
+class _Options:
+    """Those that every subject takes, and that only the engine reads."""
+
+    passages: Passages = field(default_factory=Passages)  # of a user's SQL, to be spliced into scripts
+
+
+class Subject(_Options, abc.ABC):
     pg_config: Path | None
     roles: tuple[str, ...]  # the attackers in scope
     invariants: tuple[str, ...] | None  # those in scope; None for all

@@ -22,6 +22,7 @@ from kndb_fuzz.cli.options import (
     words,
 )
 from kndb_fuzz.cli.settings import load_settings
+from kndb_fuzz.splicing.reading import read_folders
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError
 from kndb_harness.files.paths import bundled
@@ -65,6 +66,13 @@ _DEFAULT_SECONDS = 60
     "--corpus", "corpora", type=FOLDER, multiple=True, help="A folder of your own scripts, besides ours."
 )
 @click.option(
+    "--splice",
+    "donors",
+    type=FOLDER,
+    multiple=True,
+    help="A folder of any SQL, whose statements are turned on the subject and spliced into scripts.",
+)
+@click.option(
     "--baseline",
     type=click.Path(path_type=Path),
     help="An earlier results.json. Its escapes do not fail the run.",
@@ -80,11 +88,7 @@ _DEFAULT_SECONDS = 60
 @click.option(
     "--sanitize", is_flag=True, help="Fuzz a build with UBSan, and rebuild cached relations all the time."
 )
-@click.option(
-    "--deep",
-    is_flag=True,
-    help="Fuzz with nested code, partition layouts, dependencies, disconnects, crashes and restores. Slower.",
-)
+@click.option("--deep", is_flag=True, hidden=True, expose_value=False)  # released, and now always so
 @click.option(
     "--config",
     type=FILE,
@@ -105,13 +109,13 @@ def run(
     no_attacks: bool,
     no_corpus: bool,
     corpora: tuple[Path, ...],
+    donors: tuple[Path, ...],
     baseline: Path | None,
     out: Path,
     resume: bool,
     scheduler: str | None,
     thorough: bool,
     sanitize: bool,
-    deep: bool,
 ) -> int:
     """Run the attacks, the corpus and the fuzzer, and write the report."""
     scope = invariants_named(invariants, subject)
@@ -125,12 +129,12 @@ def run(
         kndb = replace(subject, roles=attackers, invariants=scope)
         others += (replace(kndb, target=target) for target in _comparisons(words(compare), kndb.target))
         extras = _extras(kndb, audit=not no_attacks and kndb.target.is_ours, thorough=thorough)
-        subject, corpora = replace(kndb, sanitize=sanitize, deep=deep), (bundled("corpus"), *corpora)
+        subject, corpora = replace(kndb, sanitize=sanitize), (bundled("corpus"), *corpora)
     else:
         assert isinstance(subject, ContractSubject)
-        if sanitize or deep or thorough or words(compare) not in ((), ("none",)):
+        if sanitize or thorough or words(compare) not in ((), ("none",)):
             raise InputError(
-                "--sanitize, --deep, --thorough and --compare are about KNDB. Leave them out with --contract."
+                "--sanitize, --thorough and --compare are about KNDB. Leave them out with --contract."
             )
         subject = replace(subject, roles=chosen("actor", roles, subject.roles), invariants=scope)
     corpus = [] if no_corpus else load_corpus(corpora, subject.cast)
@@ -149,6 +153,10 @@ def run(
         scheduler=scheduler,
         extras=extras,
     )
+    if donors:
+        reading = read_folders(donors)
+        click.echo(reading.summary())
+        plan = replace(plan, subject=replace(subject, passages=reading.passages))
     return run_job(plan)
 
 
