@@ -18,6 +18,7 @@ from kndb_fuzz.searching import feedback
 from kndb_fuzz.searching.causes import Cause
 from kndb_fuzz.searching.reproducer import finding_of
 from kndb_fuzz.searching.sampler import Sampler
+from kndb_fuzz.splicing.splices import is_spliced, with_splices
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
@@ -53,6 +54,9 @@ class Searcher:
             self._stack = stack.pop_all()
         self._naming = self._guide.naming
         self._scripts = scripts(self._guide.world, roles=self.subject.roles)
+        self._scripts = with_splices(
+            self._scripts, self._guide.world, self.subject.passages, roles=self.subject.roles
+        )
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -85,7 +89,8 @@ class Searcher:
             }:
                 features.update(novel)
                 kept = feedback.excerpt(trial.script, trial.history, novel.values())
-                harvest.novel.append((kept, frozenset(novel)))
+                # A mutant of a spliced script could lose its time limit, and then seem to hang.
+                harvest.novel.append((() if is_spliced(script) else kept, frozenset(novel)))
             for violation in self._naming.chief_violations(trial.violations):
                 in_time = time.time() <= batch.deadline or not causes
                 if in_time and self._is_worth_reducing(trial, violation, causes, batch, harvest):
