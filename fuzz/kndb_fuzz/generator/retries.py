@@ -158,28 +158,31 @@ def _interrupted(case: Case, actor: Actor, work: Script) -> None:
     case.emit(actor, "COMMIT")
 
 
-def _offset(case: Case, actor: Actor, work: Script) -> None:
-    """With a copy of the rows that it wrote, one number negated, as a rule about a total may then be met."""
+def _derived(case: Case, actor: Actor, work: Script) -> None:
+    """Inserts a copy of the rows that the work picked out, with a formula applied to one column."""
     table, shape = case.table, shape_of(work[-1].sql)
     row = values.row(case, actor.role, honest=True)
     unique = {name for key in table.keys for name in key[1:-1].split(", ")[-1:]}
-    amounts = [name for name in row if f"-{name}" in table.fields[name].formulas and name not in unique]
-    if not (amounts and shape.kind == "UpdateStmt" and "whereClause" in shape.tree and len(work) == 1):
-        return _interrupted(case, actor, work)
+    changeable = [name for name in row if table.fields[name].formulas and name not in unique]
+    if not (changeable and shape.kind in ("UpdateStmt", "DeleteStmt") and "whereClause" in shape.tree):
+        return scripts.write(case, actor)
     items = {name: table.fields[name].typed(cell) if name in unique else name for name, cell in row.items()}
-    amount = case.pick([name for name in amounts if f" {name} = " not in work[-1].sql] or amounts)
-    items[amount] = f"-{amount}"
+    column = case.pick([name for name in changeable if f" {name} = " not in work[-1].sql] or changeable)
+    items[column] = case.pick(table.fields[column].formulas)
     head = clauses(f"INSERT INTO {table.name} ({', '.join(items)})", table.overriding(list(items)))
     which = printed(tree_of(work[-1].sql).whereClause)
-    _commit(
-        case,
-        (
-            *work,
-            Step(
-                MAIN, actor.role, f"{head} SELECT {', '.join(items.values())} FROM {table.name} WHERE {which}"
-            ),
-        ),
-    )
+    case.emit(actor, Statement(f"{head} SELECT {', '.join(items.values())} FROM {table.name} WHERE {which}"))
+
+
+def _followed(case: Case, actor: Actor, work: Script) -> None:
+    """In a transaction, with another write after it, as a rule may be checked only at the end."""
+    case.emit(actor, "BEGIN")
+    _send(case, work)
+    if case.powers(actor).only_calls or case.chance(0.2):
+        scripts.write(case, actor)
+    else:
+        _derived(case, actor, work)
+    case.emit(actor, "COMMIT")
 
 
 def _varied(case: Case, actor: Actor, work: Script) -> None:
@@ -200,7 +203,7 @@ def _raced(case: Case, first: Script, second: Script) -> None:
     case.emit(other, "COMMIT")
 
 
-_WAYS = weighted({_in_context: 4, _carried: 2, _varied: 3, _interrupted: 1, _offset: 1})
+_WAYS = weighted({_in_context: 4, _carried: 2, _varied: 3, _interrupted: 2, _followed: 1})
 
 
 def retries(world: World, precedent: Precedent, *, roles: Sequence[str]) -> st.SearchStrategy[Script]:

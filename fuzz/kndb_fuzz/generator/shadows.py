@@ -1,26 +1,41 @@
-"""Objects of a role's own under names that someone else's code may look up, and that code on such objects."""
+"""Objects of a role's own under names that someone else's code may look up, and that code on such objects.
+
+Each part does one thing, to whatever the script has made so far. None knows what another is for.
+"""
+
+from typing import NamedTuple
 
 from kndb_fuzz.generator import values, writes
-from kndb_fuzz.generator.case import Actor, Case, clauses
+from kndb_fuzz.generator.case import Actor, Case, clauses, weighted
 from kndb_fuzz.generator.code import block
 from kndb_fuzz.generator.table import Table
+from kndb_fuzz.generator.world import Episode
 from kndb_harness.sql.quoting import identifier, unquoted
+
+_PARTS_AT_ONCE = (2, 3, 4, 5)
+
+
+class _Own(NamedTuple):
+    name: str
+    model: Table
+
+
+def _tables(case: Case, actor: Actor) -> list[_Own]:
+    """The look-alikes that the role has made."""
+    return case.habit(f"look-alikes of {actor.role}", list[_Own])
 
 
 def _schema(case: Case, actor: Actor) -> str | None:
-    """One in which the role can put a function that others will find."""
-    powers = case.powers(actor)
+    """One in which the role can put a function that others will find. A script mostly keeps to one."""
+    powers, used = case.powers(actor), case.objects["schema for look-alikes", actor.role]
+    if used and not case.chance(0.15):
+        return used[-1]
     if powers.makes_schemas and (not powers.schemas or case.chance(0.1)):
-        own = identifier(actor.role)  # the default search_path starts with it
-        case.emit(actor, f"CREATE SCHEMA IF NOT EXISTS {own}")
-        return own
-    return case.pick(powers.schemas) if powers.schemas else None
-
-
-def _put_first(case: Case, actor: Actor, schema: str) -> None:
-    if case.chance(0.6):
-        others = (name for name in case.world.schemas if name != schema)
-        case.emit(actor, f"SET search_path = {', '.join((schema, 'pg_catalog', *others))}")
+        used.append(identifier(actor.role))  # the default search_path starts with it
+        case.emit(actor, f"CREATE SCHEMA IF NOT EXISTS {used[-1]}")
+    elif powers.schemas:
+        used.append(case.pick(powers.schemas))
+    return used[-1] if used else None
 
 
 def _body(case: Case, actor: Actor, result: str) -> str:
@@ -50,23 +65,15 @@ def lookalike_table(case: Case, actor: Actor, model: Table, *, temporary: bool) 
             cells[column] = values.any_cell(case, column)
     items = ", ".join(f"{model.fields[column].typed(cell)} AS {column}" for column, cell in cells.items())
     case.emit(actor, clauses(f"CREATE TABLE {name} AS SELECT {items}", "WITH NO DATA" * case.chance(0.35)))
-    if model.keys and case.chance(0.25):  # for an ON CONFLICT in the code that finds it
-        case.emit(actor, f"CREATE UNIQUE INDEX ON {name} {case.pick(model.keys)}")
-    if case.chance(0.4):  # that code may run as another role
-        case.emit(actor, f"GRANT ALL ON {name} TO PUBLIC")
-    if not temporary:
-        _put_first(case, actor, schema)
+    _tables(case, actor).append(_Own(name, model))
     return name
 
 
 def shadow_table(case: Case, actor: Actor) -> None:
     if case.world.bare_tables:
-        temporary = case.powers(actor).makes_temporary and not case.chance(
-            0.25 * bool(case.powers(actor).schemas)
-        )
+        powers = case.powers(actor)
+        temporary = powers.makes_temporary and not case.chance(0.25 * bool(powers.schemas))
         lookalike_table(case, actor, case.pick(case.world.bare_tables), temporary=temporary)
-        if case.chance(0.3):  # a plan that is cached has already chosen its table
-            case.emit(actor, "DISCARD PLANS")
 
 
 def shadow_function(case: Case, actor: Actor) -> None:
@@ -74,7 +81,6 @@ def shadow_function(case: Case, actor: Actor) -> None:
         signature, result = case.pick(case.world.bare_functions)
         body = _body(case, actor, result.typed(case.pick(result.ordinary)))
         case.emit(actor, f"CREATE OR REPLACE FUNCTION {schema}.{signature} RETURNS {result.type} {body}")
-        _put_first(case, actor, schema)
 
 
 def shadow_operator(case: Case, actor: Actor) -> None:
@@ -84,31 +90,93 @@ def shadow_operator(case: Case, actor: Actor) -> None:
         case.emit(actor, f"CREATE FUNCTION {name}({operand}, {operand}) RETURNS bool {body}")
         sides = f"LEFTARG = {operand}, RIGHTARG = {operand}"
         case.emit(actor, f"CREATE OPERATOR {schema}.{operator} ({sides}, FUNCTION = {name})")
-        _put_first(case, actor, schema)
+
+
+def put_first(case: Case, actor: Actor) -> None:
+    """A schema that the role can create in goes before the built-in one."""
+    if schema := _schema(case, actor):
+        others = (name for name in case.world.schemas if name != schema)
+        case.emit(actor, f"SET search_path = {', '.join((schema, 'pg_catalog', *others))}")
+
+
+def replan(case: Case, actor: Actor) -> None:
+    """A plan that is cached has already chosen its objects."""
+    case.emit(actor, "DISCARD PLANS")
+
+
+def _own(case: Case, actor: Actor) -> _Own | None:
+    """Mostly the newest."""
+    tables = _tables(case, actor)
+    return None if not tables else case.pick(tables) if case.chance(0.2) else tables[-1]
+
+
+def share(case: Case, actor: Actor) -> None:
+    """Code that finds the table may run as another role."""
+    if own := _own(case, actor):
+        case.emit(actor, f"GRANT ALL ON {own.name} TO PUBLIC")
+
+
+def add_key(case: Case, actor: Actor) -> None:
+    """For an ON CONFLICT in code that finds the table."""
+    if (own := _own(case, actor)) and own.model.keys:
+        case.emit(actor, f"CREATE UNIQUE INDEX ON {own.name} {case.pick(own.model.keys)}")
+
+
+def copy_hooked(case: Case, actor: Actor) -> None:
+    """A table like one that has a trigger."""
+    powers = case.powers(actor)
+    if powers.hooks and case.can_create(actor):
+        lookalike_table(case, actor, case.pick(powers.hooks).table, temporary=powers.makes_temporary)
+
+
+def add_hook(case: Case, actor: Actor) -> None:
+    """Someone else's trigger function goes on a table of the role's own: if it can, one that suits it."""
+    hooks = case.powers(actor).hooks
+    if hooks and (own := _own(case, actor)):
+        hook = case.pick([hook for hook in hooks if hook.table is own.model] or hooks)
+        event = case.pick(hook.events)
+        case.objects["event", own.name].append(event)
+        head = f"CREATE TRIGGER {case.name('t')} {hook.timing} {event} ON {own.name}"
+        case.emit(actor, f"{head} {hook.clauses} EXECUTE FUNCTION {hook.function}")
+
+
+def write_own(case: Case, actor: Actor) -> None:
+    """Of a kind that the table has a trigger for, if it has any."""
+    if own := _own(case, actor):
+        event = case.pick(case.objects["event", own.name] or ("INSERT", "UPDATE", "DELETE"))
+        with case.about(own.model):
+            if event == "INSERT":
+                case.emit(actor, writes.insert_of(case, own.name, own.model.old_row(case, actor.role)[1]))
+            elif event == "UPDATE":
+                case.emit(actor, f"UPDATE {own.name} SET {writes.set_list(case)}")
+            else:
+                case.emit(actor, f"{'DELETE FROM' if event == 'DELETE' else event} {own.name}")
+
+
+def _some_of(case: Case, actor: Actor, anytime: dict[Episode, int], on_a_table: dict[Episode, int]) -> None:
+    """A few parts in any order. Those that need a table of the role's own wait until there is one."""
+    drawn: set[Episode] = set()
+    for _ in range(case.pick(_PARTS_AT_ONCE)):
+        weights = anytime | (on_a_table if _tables(case, actor) else {})
+        if options := [part for part in weighted(weights) if part not in drawn]:
+            drawn.add(part := case.pick(options))
+            part(case, actor)
 
 
 def shadow(case: Case, actor: Actor) -> None:
+    """Parts that bear on what a name means."""
     powers, world = case.powers(actor), case.world
     in_schema = bool(powers.schemas) or powers.makes_schemas
-    parts = [shadow_operator] * 2 * bool(in_schema and world.bare_operators)
-    parts += [shadow_function] * bool(in_schema and world.bare_functions)
-    case.pick([*parts, shadow_table])(case, actor)
+    anytime: dict[Episode, int] = {
+        shadow_table: 3 * bool(world.bare_tables),
+        shadow_function: 2 * bool(in_schema and world.bare_functions),
+        shadow_operator: 3 * bool(in_schema and world.bare_operators),
+        put_first: 4 * in_schema,
+        replan: 1,
+    }
+    _some_of(case, actor, anytime, {share: 2, add_key: 1, write_own: 1})
 
 
 def borrow(case: Case, actor: Actor) -> None:
-    """Someone else's trigger function, on a table that the role fills as it likes."""
-    powers = case.powers(actor)
-    if not (powers.hooks and case.can_create(actor)):
-        return
-    hook = case.pick(powers.hooks)
-    if name := lookalike_table(case, actor, hook.table, temporary=powers.makes_temporary):
-        event = case.pick(hook.events)
-        head = f"CREATE TRIGGER {case.name('t')} {hook.timing} {event} ON {name}"
-        case.emit(actor, f"{head} {hook.clauses} EXECUTE FUNCTION {hook.function}")
-        with case.about(hook.table):
-            if event == "INSERT":
-                case.emit(actor, writes.insert_of(case, name, hook.table.old_row(case, actor.role)[1]))
-            elif event == "UPDATE":
-                case.emit(actor, f"UPDATE {name} SET {writes.set_list(case)}")
-            else:
-                case.emit(actor, f"{'DELETE FROM' if event == 'DELETE' else event} {name}")
+    """Parts that bear on other people's trigger functions."""
+    _some_of(case, actor, {copy_hooked: 1}, {add_hook: 6, write_own: 3, share: 1})
