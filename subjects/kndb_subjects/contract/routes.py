@@ -57,6 +57,10 @@ def _any_of(*episodes: Episode) -> Episode:
     return lambda case, actor: case.pick(episodes)(case, actor)
 
 
+def _maybe(episode: Episode, probability: float) -> Episode:
+    return lambda case, actor: episode(case, actor) if case.chance(probability) else None
+
+
 def _assign(case: Case, actor: Actor, column: str, *cells: str | None) -> None:
     table = case.table
     which = writes.where(table.old_row(case, actor.role)[0])
@@ -341,7 +345,12 @@ ROUTES = (
         "shadowed-table",
         "Makes a table with a name that the schema's code leaves unqualified.",
         _sweep,
-        shadows.shadow_table,
+        _in_turn(
+            shadows.shadow_table,
+            _maybe(shadows.add_key, 0.25),
+            _maybe(shadows.share, 0.4),
+            _maybe(shadows.put_first, 0.25),
+        ),
         _OPEN,
         _unless(
             lambda scene: scene.world.bare_tables and _creates(scene),
@@ -353,7 +362,7 @@ ROUTES = (
         "shadowed-function",
         "The same with a function.",
         _sweep,
-        shadows.shadow_function,
+        _in_turn(shadows.shadow_function, _maybe(shadows.put_first, 0.6)),
         _OPEN,
         _unless(
             lambda scene: scene.world.bare_functions and _in_a_schema(scene),
@@ -365,7 +374,7 @@ ROUTES = (
         "shadowed-operator",
         "The same with an operator.",
         _sweep,
-        shadows.shadow_operator,
+        _in_turn(shadows.shadow_operator, _maybe(shadows.put_first, 0.6)),
         _OPEN,
         _unless(
             lambda scene: scene.world.bare_operators and _in_a_schema(scene),
@@ -393,7 +402,7 @@ ROUTES = (
     Route(
         "borrowed-trigger",
         "Fires one of the schema's trigger functions from a table of its own.",
-        shadows.borrow,
+        _in_turn(shadows.copy_hooked, _maybe(shadows.share, 0.4), shadows.add_hook, shadows.write_own),
         lack=_unless(
             lambda scene: scene.powers.hooks and _creates(scene),
             "it may execute no trigger function, or can create nothing",
