@@ -5,6 +5,7 @@ from kndb_fuzz.generator.grammar import Sentence, other, slot
 from kndb_harness.sql.quoting import identifier
 
 _REUSE_RATE = 0.85
+_SORTS = ("enum", "range", "dictionary", "search configuration", "collation", "operator", "publication")
 _AT_ONCE = (1, 2, 3)  # statements of one family
 
 
@@ -42,9 +43,20 @@ def configuration(s: Sentence) -> str:
 
 @slot
 def collation(s: Sentence) -> str:
-    return _own(
-        s, "collation", 'CREATE COLLATION @ FROM "C"', "CREATE COLLATION @ (LOCALE = 'C', VERSION = '0')"
-    )
+    return _own(s, "collation", 'CREATE COLLATION @ FROM "C"')
+
+
+@slot
+def text_column(s: Sentence) -> str:
+    fields = s.case.table.fields
+    return s.case.pick([name for name in fields if fields[name].base in ("text", "varchar")] or list(fields))
+
+
+@slot
+def extension(s: Sentence) -> str:
+    name = s.case.favourite("extension", s.case.world.extensions, 1)
+    s.case.emit(s.actor, f"CREATE EXTENSION IF NOT EXISTS {name}")
+    return name
 
 
 @slot
@@ -85,18 +97,18 @@ _TYPES = (
     "DROP TYPE {range_type} CASCADE",
 )
 _TEXT = (
-    "CREATE INDEX ON {table} USING {gin|gist} (to_tsvector('{configuration}', {long_column}::text))",
+    "CREATE INDEX ON {table} USING {gin|gist} (to_tsvector('{configuration}', {text_column}::text))",
     "ALTER TEXT SEARCH CONFIGURATION {configuration} ALTER MAPPING FOR asciiword WITH {dictionary}",
     "ALTER TEXT SEARCH DICTIONARY {dictionary} (ACCEPT = {false|true})",
     "DROP TEXT SEARCH DICTIONARY {dictionary} CASCADE",
-    "CREATE INDEX ON {table} (({long_column}::text) COLLATE {collation})",
+    "CREATE INDEX ON {table} (({text_column}::text) COLLATE {collation})",
     "ALTER COLLATION {collation} REFRESH VERSION",
     "CREATE {|DEFAULT} CONVERSION {new_in_schema} FOR 'LATIN1' TO 'UTF8' FROM iso8859_1_to_utf8",
 )
 _PLANNING = (
     "ALTER STATISTICS {statistics} SET STATISTICS {0|1|1000}",
     "ANALYZE {table}",
-    "CREATE INDEX ON {table} ({anchor}) WHERE {long_column}::text OPERATOR({operator}) 'a'",
+    "CREATE INDEX ON {table} ({anchor}) WHERE {text_column}::text OPERATOR({operator}) 'a'",
     "ALTER OPERATOR {operator} (text, text) SET ({RESTRICT = eqsel|JOIN = eqjoinsel|RESTRICT = NONE})",
 )
 #: With no subscriber, a publication still decides which updates and deletes a table takes.
@@ -127,10 +139,7 @@ def _families(case: Case, actor: Actor) -> list[tuple[str, ...]]:
         families += (_TYPES, _TYPES, _TEXT, _PLANNING, _LABELS)
     if powers.makes_schemas:
         families += (_PUBLISHING, _DEFAULT_RIGHTS)
-        families += (
-            (f"CREATE EXTENSION IF NOT EXISTS {name}", f"ALTER EXTENSION {name} UPDATE")
-            for name in case.world.extensions[:1]
-        )
+        families += [("ALTER EXTENSION {extension} UPDATE",)] * bool(case.world.extensions)
     # It also takes the role out of policies. For an owner it drops the table, of which nothing is promised.
     if not any(table.may(actor.role, "OWN") for table in powers.tables):
         families.append((f"DROP OWNED BY {identifier(actor.role)} {{|CASCADE}}",))
@@ -143,12 +152,10 @@ def sundry(case: Case, actor: Actor) -> None:
         return
     family = case.favourite(f"sundries of {actor.role}", _families(case, actor))
     sentence = Sentence(case, actor, case.table.name)
+    if "{table}" in "".join(family) and not case.table.may(actor.role, "OWN"):
+        sentence.table = other(sentence)
     for _ in range(min(case.pick(_AT_ONCE), len(family))):
-        template = case.pick(family)
-        if (
-            "{table}" in template
-            and sentence.table == case.table.name
-            and not case.table.may(actor.role, "OWN")
-        ):
-            sentence.table = other(sentence)
-        sentence.emit(template)
+        sentence.emit(template := case.pick(family))
+        if template.startswith("DROP"):  # with CASCADE, there is no telling what is left
+            for sort in _SORTS:
+                case.objects[sort, actor.role].clear()

@@ -31,7 +31,8 @@ class Reading(NamedTuple):
 
     def summary(self) -> str:
         total = self.kept + self.dropped.total()
-        lines = [f"Splicing {self.kept:,} of {total:,} statements from {self.files:,} files."]
+        files = f"{self.files:,} file{'s' * (self.files > 1)}"
+        lines = [f"Splicing {self.kept:,} of {total:,} statements from {files}."]
         lines += (f"{count:>9,} dropped: {why}" for why, count in self.dropped.most_common())
         return "\n".join((*lines, *(f"  Skipped {why}" for why in self.skipped)))
 
