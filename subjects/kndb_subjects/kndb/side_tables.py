@@ -58,13 +58,13 @@ def _entitlement(case: Case, role: str) -> str:
     return f"SELECT epistemic.entitle('{role}', '{case.pick(ORDINARY['ep_kind'][::-1])}')"
 
 
-def administer(case: Case, actor: Actor) -> None:
+def administer(case: Case, _: Actor) -> None:
     """The registrar changes the rules between writes, as it is allowed to."""
     registrar, what = Actor(REGISTRAR), case.favourite("administration", _ADMINISTRATION)
     if what == "tie-break":
         return case.emit(registrar, _tie_break(case))
     if what == "entitlement":
-        return case.emit(registrar, _entitlement(case, actor.role))
+        return case.emit(registrar, _entitlement(case, case.role))
     if case.chance(0.05):
         case.emit(registrar, "SET session_replication_role = replica")
     case.objects["registry", "changed"] += [what] * what.endswith("source_registry")

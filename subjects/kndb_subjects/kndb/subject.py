@@ -46,7 +46,6 @@ class Subject(subject.Subject):
     roles: tuple[str, ...] = ATTACKERS
     invariants: tuple[str, ...] | None = None  # None for all
     sanitize: bool = False
-    deep: bool = False
 
     @property
     def label(self) -> str:

@@ -18,8 +18,6 @@ from kndb_subjects.kndb.targets import Target
 
 T = TypeVar("T")
 _HISTORICAL = ("multi_insert", "update", "delete", "speculative")
-#: Guards that only deep scripts can get past.
-_DEEP = frozenset({"placement", "cascade"})
 #: Mutants that no script of the fuzzer's can tell from the whole build.
 _UNREACHABLE = {
     ("paper", "speculative"): "paper builds no index to arbitrate with, so it is measured on hardened",
@@ -143,7 +141,7 @@ class Bench:
         )
 
     def _subject(self, build: str, *without: str) -> Subject:
-        return Subject(Target(build, without), self.pg_config, deep=not _DEEP.isdisjoint(without))
+        return Subject(Target(build, without), self.pg_config)
 
     def _method(self) -> str:
         return f"No corpus, one worker, median of the seeds {', '.join(map(str, self.seeds))}."
