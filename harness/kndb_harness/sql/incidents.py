@@ -12,6 +12,8 @@ class Incident(enum.StrEnum):
     CRASH = "crash"
     RESTORE = "dump and restore"  # into another database, which is then compared
     INSPECT = "inspect"  # read by every plan, and ask the subject's own checker
+    STANDBY = "standby"  # from here on one follows, and is compared at each inspection and at the end
+    SUBSCRIBE = "subscribe"  # the same, by logical replication
 
     @property
     def sql(self) -> str:

@@ -26,7 +26,7 @@ from kndb_subjects.kndb.verdicts import replay_verdict
 
 
 class Server(server.Server):
-    incidents = frozenset(Incident)
+    incidents = frozenset(Incident) - {Incident.STANDBY, Incident.SUBSCRIBE}
 
     def __init__(
         self,
