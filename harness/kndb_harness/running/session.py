@@ -2,11 +2,13 @@
 
 import collections
 import contextlib
+from collections.abc import Iterator
 
 import psycopg
 from psycopg import pq
 
 from kndb_harness.running.history import CRASH, UNCLEAN, Event
+from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.server import Server
 from kndb_harness.servers.trace import Trace, callback_names
 from kndb_harness.sql.script import Step
@@ -38,6 +40,13 @@ class Session:
     @property
     def in_transaction(self) -> bool:
         return self._pgconn.transaction_status in (pq.TransactionStatus.INTRANS, pq.TransactionStatus.INERROR)
+
+    @contextlib.contextmanager
+    def borrowed(self) -> Iterator[Connection]:
+        """For queries between steps, whose callbacks are no step's."""
+        yield self._connection
+        if self._trace:
+            self._trace.take()
 
     @property
     def lost(self) -> bool:
