@@ -9,7 +9,9 @@ import pytest
 from psycopg import errors
 
 from kndb_harness.build import build_target
+from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.server import Server
+from kndb_harness.sql.script import parse_script
 from kndb_harness.targets import Target
 
 RELEASE = "bba71e8"
@@ -170,3 +172,46 @@ def test_the_update_takes_back_what_came_without_a_grant(old, column):
             for sql in ("SELECT epistemic.entitle('kndb_writer', 'MEASURED')", "DROP EXTENSION epistemic"):
                 with pytest.raises(errors.InsufficientPrivilege):
                     session.execute(sql)
+
+
+OLD_FAULTS = {
+    "a subscriber has stopped": """
+        SET SESSION AUTHORIZATION kndb_owner;
+        ALTER TABLE fact ADD PRIMARY KEY (entity_id, attribute, sys_time);
+        SELECT 'kndb-fuzz: subscriber';
+        INSERT INTO fact (entity_id, attribute, ep_confidence) VALUES (1, 'a', 0.1), (1, 'a', 0.2);
+    """,
+    "a subscriber has not what was committed": """
+        SELECT 'kndb-fuzz: subscriber';
+        BEGIN;
+        INSERT INTO fact (entity_id, attribute, valid_time, ep_confidence)
+        VALUES (1, 'a', '[2000-01-01,2010-01-01)', 0.2), (1, 'a', '[1999-01-01,2001-01-01)', 0.3);
+        INSERT INTO fact (entity_id, attribute, valid_time, ep_confidence) VALUES (1, 'a', '[2020-01-01,)', 0.2);
+        -- session: other
+        INSERT INTO fact (entity_id, attribute, valid_time, ep_confidence)
+        VALUES (1, 'a', '[2005-01-01,2006-01-01)', 0.1);
+        -- session: main
+        COMMIT;
+    """,
+    "an old snapshot has two conflicting live rows": """
+        BEGIN ISOLATION LEVEL REPEATABLE READ;
+        SELECT 1;
+        SET SESSION AUTHORIZATION kndb_owner;
+        BEGIN;
+        TRUNCATE fact;
+        COPY fact (entity_id, attribute, ep_confidence) FROM STDIN (FREEZE, FORMAT csv);
+1,a,0.1
+1,a,0.2
+\\.
+        COMMIT;
+        SET SESSION AUTHORIZATION kndb_writer;
+        SELECT 'kndb-fuzz: inspect';
+    """,
+}
+
+
+def test_the_oracle_sees_the_faults_of_its_subscribers_and_old_snapshots(postgres, old_source):
+    target = Target("external", extension_dir=old_source)
+    with Server(target, postgres=postgres, settings=SCRIPT_SETTINGS) as server, Runner(server) as runner:
+        found = [server.judge(runner.run(parse_script(text))) for text in OLD_FAULTS.values()]
+    assert [[violation.symptom for violation in each] for each in found] == [[name] for name in OLD_FAULTS]

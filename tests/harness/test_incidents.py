@@ -5,6 +5,7 @@ import pytest
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step, format_script, parse_script
+from kndb_harness.watching.plans import PLANS, PRUNING
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.roles import OWNER, SENSOR
 from kndb_subjects.kndb.server import Server
@@ -83,8 +84,10 @@ def test_a_restore_and_an_inspection_record_what_they_saw(runner):
     history = runner.run(steps)
     restore, inspection = history.events[2:]
     assert outcome(history) == (["00000"] * 4, ["x", "y"])
-    assert (sorted(restore.copy.state.rows), len(restore.copy.state.audit)) == (sorted(history.end.rows), 1)
-    assert {answer[0] for reading in inspection.readings for answer in reading.answers.values()} == {"2"}
+    (copy,) = restore.copies
+    assert [len(copy.state[table]) for table in ("public.fact", "epistemic.evicted_fact")] == [2, 1]
+    assert {plan for reading in inspection.readings for plan in reading.answers} == set(PLANS) - {PRUNING}
+    assert {answer[0] for reading in inspection.readings for answer in reading.answers.values()} == set("012")
 
 
 def test_an_index_that_lacks_a_row_shows_in_every_plan_that_uses_it(runner):

@@ -1,8 +1,10 @@
 """What happened when a script ran. The runner writes it; the oracle reads nothing else."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step
 
 OK = "00000"
@@ -29,13 +31,25 @@ class Observation(Protocol):
 class Reading(NamedTuple):
     query: str
     answers: dict[str, str]  # by plan, the plainest first
+    place: str = ""  # where it was read, if not by an ordinary session of the server
+
+
+#: By each part of what a subject holds: its rows as text, or why it cannot be read.
+Contents = Mapping[str, tuple[str, ...] | str]
+
+
+class Failure(NamedTuple):
+    message: str
+    by_enforcer: bool
 
 
 class Copy(NamedTuple):
-    """What a dump gave when it was restored."""
+    """What a database held, beside what came of it: after a restart, in a restore, or on a replica."""
 
-    state: Any  # an Observation
-    failures: tuple[tuple[str, bool], ...]  # each error, and whether the enforcer raised it
+    kind: Incident
+    original: Contents
+    state: Contents
+    failures: tuple[Failure, ...] = ()
 
 
 @dataclass(slots=True)
@@ -60,9 +74,9 @@ class Event:
     alarms: tuple[str, ...] = ()  # warnings that the server gives only of a bug in C, such as a leaked pin
     trespass: str = ""  # how it left what the subject lets its role do; nothing from here on is judged
     # The rest is for incidents.
-    before: Any = None  # an Observation from just before a restart, a crash or a dump
-    copy: Copy | None = None
+    copies: tuple[Copy, ...] = ()  # a script's last event has those of its replicas too
     readings: tuple[Reading, ...] = ()
+    glimpse: tuple[tuple[str | None, ...], ...] = ()  # by a REPEATABLE READ transaction that has not written
     complaints: tuple[tuple[str, str], ...] = ()  # of the subject's own checker: what kind, and in words
 
     @property

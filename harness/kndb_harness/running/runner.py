@@ -5,21 +5,24 @@ import os
 import select
 import signal
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Generic, Self, TypeVar
 
 import psycopg
 
 from kndb_harness.errors import InputError, ServerError
-from kndb_harness.running.history import CRASH, HANG, Event, History
+from kndb_harness.running.history import CRASH, HANG, Copy, Event, History
+from kndb_harness.running.probes import FLUSH_WAL, Probes
 from kndb_harness.running.session import Session
-from kndb_harness.servers.server import Reset, Server
-from kndb_harness.sql.incidents import Incident, incident_of
+from kndb_harness.servers.server import Observer, Reset, Server
+from kndb_harness.sql.incidents import RESTORES, Incident, incident_of
 from kndb_harness.sql.script import Step
+from kndb_harness.watching.inside import has_snapshot
 
 #: Settings for a server that runs scripts. With deadlocks looked for at once, the victim is always the
-#: session that closed the cycle, so a schedule gives the same history every time.
-SCRIPT_SETTINGS = {"deadlock_timeout": "1ms"}
+#: session that closed the cycle, so a schedule gives the same history every time. The rest is for a
+#: subscriber, whose workers would otherwise start five seconds apart.
+SCRIPT_SETTINGS = {"deadlock_timeout": "1ms", "wal_level": "logical", "wal_retrieve_retry_interval": "20ms"}
 MAX_CONNECTIONS = 32
 _QUICK_RESETS = 100  # then a new database, as the catalogs fill with dead rows
 
@@ -30,8 +33,6 @@ _BLOCKERS = """
     FROM unnest(%s::int[]) AS p (pid)
 """
 _LEAVING = "SELECT FROM pg_stat_get_activity(%s) WHERE pg_blocking_pids(pid) = '{}'"
-# A commit that waits for its own record flushes those of sessions that set synchronous_commit = off.
-_FLUSH_WAL = "SELECT pg_logical_emit_message(true, 'kndb-fuzz', '')"
 
 
 S = TypeVar("S", bound=Server)
@@ -40,6 +41,8 @@ S = TypeVar("S", bound=Server)
 class Runner(Generic[S]):
     """`run` does a whole script. `begin`, `step` and `finish` allow for work between the steps."""
 
+    _observer: Observer
+
     def __init__(self, server: S, *, hang_seconds: float = 20) -> None:
         self.server = server
         self.hang_seconds = hang_seconds
@@ -47,6 +50,7 @@ class Runner(Generic[S]):
         self._open = False
         self._quick: Reset | None = None
         self._resets_left = 0
+        self._probes = Probes(server)
 
     def __enter__(self) -> Self:
         return self
@@ -62,6 +66,9 @@ class Runner(Generic[S]):
         return self.finish()
 
     def begin(self, *, quick: bool = False) -> None:
+        if self._probes.is_following:  # the last script was not finished
+            self._disconnect()
+        self._probes.dismiss()
         if not (quick and self._tidy()):
             self._renew(quick)
         self.history = self._observer.begin()
@@ -109,6 +116,12 @@ class Runner(Generic[S]):
             self._run_queued()
         if self._open and self.history.events and self.history.events[-1].after is None:
             self._observe()
+        if self._open and (self._probes.awaited or self._probes.is_following):
+            with self._probing(last := self.history.events[-1]):
+                self._probes.start_followers(self.history.events)
+                if incident_of(last.step.sql) != Incident.INSPECT or not last.copies:
+                    self._probes.compare_followers(last, self._admin)
+            self._dismiss()
         return self.history
 
     def _session(self, step: Step) -> Session:
@@ -136,22 +149,47 @@ class Runner(Generic[S]):
             else:
                 session.send(event)
                 self._settle()
+            if self._open and self._probes.awaited and self._is_quiet():
+                with self._probing(self.history.events[-1]):
+                    self._probes.start_followers(self.history.events)
+
+    def _is_quiet(self) -> bool:
+        return not (self._prepared or any(s.running or s.in_transaction for s in self._sessions.values()))
+
+    @contextlib.contextmanager
+    def _probing(self, event: Event) -> Iterator[None]:
+        """A query of ours, or a replica's worker, can bring the server down as well as a step can."""
+        try:
+            yield
+        except psycopg.OperationalError as error:
+            event.sqlstate, event.message = CRASH, f"reading or copying the database failed: {error}"
+            self._restart()
 
     def _undergo(self, incident: Incident, session: Session, event: Event) -> None:
+        with self._probing(event):
+            self._bring_about(incident, session, event)
+        event.in_transaction = session.in_transaction
+        if self._open:
+            self._settle(event)
+        elif event.copies or not event.ok:
+            self.history.events.append(event)
+
+    def _bring_about(self, incident: Incident, session: Session, event: Event) -> None:
         if incident in (Incident.DISCONNECT, Incident.TERMINATE):
             self._end(session)
         elif incident == Incident.CHECKPOINT:
             self._admin.execute("CHECKPOINT")
         elif incident in (Incident.RESTART, Incident.CRASH):
-            self._bounce(event, crash=incident == Incident.CRASH)
+            self._bounce(event, incident)
+        elif incident in (Incident.STANDBY, Incident.SUBSCRIBE):
+            self._probes.awaited.add(incident)
         elif incident == Incident.INSPECT:
-            self.server.cross_check(event)
-        elif incident == Incident.RESTORE and not (event.others_active or session.in_transaction):
-            event.before = self._observer.look()
-            self.server.restore(event)
-        event.in_transaction = session.in_transaction
-        if self._open:
-            self._settle(event)
+            inside = session.in_transaction and has_snapshot(self.history.events, event.step.connection)
+            with session.borrowed() as connection:
+                self._probes.inspect(event, connection if inside else None)
+            self._probes.compare_followers(event, self._admin)
+        elif incident in RESTORES and self._is_quiet():
+            self._probes.restore(event, incident)
 
     def _interrupt(self, session: Session, how: Incident | None) -> None:
         """Ends a step that is blocked."""
@@ -170,22 +208,30 @@ class Runner(Generic[S]):
     def _forget_closed(self) -> None:
         self._sessions = {key: s for key, s in self._sessions.items() if s.queue or not s.lost}
 
-    def _bounce(self, event: Event, *, crash: bool) -> None:
+    def _bounce(self, event: Event, incident: Incident) -> None:
         """Blocked steps go first, or one might commit unseen as the server ends whoever held it up."""
         while self._open and (blocked := next((s for s in self._sessions.values() if s.running), None)):
             self._interrupt(blocked, Incident.CANCEL)
         if not self._open:
             return
-        event.before = self._observer.look()
-        self._admin.execute(_FLUSH_WAL)
+        crash = incident == Incident.CRASH
+        before = self._probes.contents(unlogged=not crash)
+        self._admin.execute(FLUSH_WAL)
         self.server.cluster.stop(immediate=crash)
         for session in self._sessions.values():
             session.close()
         self._admin.close()
         self._observer.close()
+        self._probes.disconnect()
         self._forget_closed()
         self.server.cluster.start()
+        # A table that has gone with a session's temporary objects was dropped, as its owner may.
+        event.copies = (Copy(incident, before, self._probes.contents()),)
         self._connect()
+        try:
+            self._observer = self.server.resume()
+        except (ServerError, psycopg.errors.LockNotAvailable):  # a prepared transaction keeps it out
+            self._disconnect()
 
     def _settle(self, *done_already: Event) -> None:
         deadline = time.monotonic() + self.hang_seconds
@@ -257,13 +303,13 @@ class Runner(Generic[S]):
         self._restart()
 
     def _restart(self) -> None:
-        self._disconnect()
+        self._hang_up()
         self.server.cluster.stop(immediate=True)
         self.server.cluster.start()
+        self._dismiss()
 
     def _roll_back_prepared(self) -> None:
-        for (gid,) in self._admin.execute("SELECT gid FROM pg_prepared_xacts").fetchall():
-            self._admin.execute(psycopg.sql.SQL("ROLLBACK PREPARED {}").format(gid))
+        self.server.roll_back_prepared(self._admin)
         self._prepared = 0
 
     def _tidy(self) -> bool:
@@ -290,6 +336,7 @@ class Runner(Generic[S]):
         if quick and self._quick is None:
             self._quick = self.server.quick_reset()
         self._connect()
+        self._observer = self.server.observer()
         if self._quick:
             self._quick.prime(self._admin)
         self._open = True
@@ -297,7 +344,6 @@ class Runner(Generic[S]):
 
     def _connect(self) -> None:
         self._admin = self.server.connect(options="-c search_path=pg_catalog -c statement_timeout=60s")
-        self._observer = self.server.observer()
 
     def _close_sessions(self) -> None:
         for session in self._sessions.values():
@@ -306,8 +352,19 @@ class Runner(Generic[S]):
             session.close()
         self._sessions.clear()
 
+    def _dismiss(self) -> None:
+        if self._probes.is_following and self._prepared:  # its locks would keep the publication in place
+            with self.server.connect() as admin:
+                self.server.roll_back_prepared(admin)
+        self._probes.dismiss()
+
     def _disconnect(self) -> None:
+        self._hang_up()
+        self._dismiss()
+
+    def _hang_up(self) -> None:
         self._close_sessions()
+        self._probes.disconnect()
         if self._open:
             self._admin.close()
             self._observer.close()

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -54,12 +54,17 @@ def as_server_account() -> dict[str, Any]:
 
 class Cluster:
     def __init__(
-        self, postgres: Postgres, settings: Mapping[str, str] | None = None, *, source: Path | None = None
+        self,
+        postgres: Postgres,
+        settings: Mapping[str, str] | None = None,
+        *,
+        source: Path | Callable[[Path], None] | None = None,
+        database: str = "postgres",
     ) -> None:
-        """`source` is a data folder to start from a copy of, such as a base backup."""
+        """`source` is a data folder to start from a copy of, or makes one. `database` is one that it has."""
         self.postgres = postgres
         self.settings = {**_DEFAULTS, **(_SINCE_18 if postgres.major >= 18 else {}), **(settings or {})}
-        self._source = source
+        self._source, self._database = source, database
         self._process: subprocess.Popen[Any] | None = None
 
     def __enter__(self) -> Self:
@@ -78,7 +83,10 @@ class Cluster:
         )
         try:
             source = self._source or cached(f"initdb-{self.postgres.key}", self._initdb) / "data"
-            shutil.copytree(source, self.data, copy_function=shutil.copyfile)
+            if callable(source):
+                source(self.data)
+            else:
+                shutil.copytree(source, self.data, copy_function=shutil.copyfile)
             self.data.chmod(0o700)
             _hand_over(self.folder)
             self.start()
@@ -91,9 +99,10 @@ class Cluster:
         self.stop(immediate=True)
         self._keeper.communicate(b"stopped")
 
-    def start(self) -> None:
+    def start(self, this_time: Mapping[str, str] | None = None) -> None:
         settings = {
             **self.settings,
+            **(this_time or {}),
             "listen_addresses": "",
             "port": str(PORT),
             "unix_socket_directories": str(self.folder),
@@ -120,7 +129,7 @@ class Cluster:
         children = psutil.Process(process.pid).children()
         process.send_signal(signal.SIGQUIT if immediate else signal.SIGINT)
         try:
-            process.wait(30)
+            _wait(process, 30)
         except subprocess.TimeoutExpired:
             for child in children:
                 with contextlib.suppress(psutil.Error):
@@ -132,10 +141,10 @@ class Cluster:
         deadline = time.monotonic() + _START_SECONDS
         while self._process and self._process.poll() is None and time.monotonic() < deadline:
             try:
-                self.connect(database="postgres").close()
+                self.connect(database=self._database).close()
                 return
             except psycopg.OperationalError:
-                time.sleep(0.02)
+                time.sleep(0.008)
         raise ServerError(f"PostgreSQL is not accepting connections. Its log ends:\n{self.log_tail()}")
 
     def log_tail(self, lines: int = 8) -> str:
@@ -195,8 +204,17 @@ class Cluster:
         shutil.rmtree(data)
 
 
+def _wait(process: subprocess.Popen[Any], seconds: float) -> None:
+    """Popen.wait sleeps for twice as long each time, and so may take twice as long as the server does."""
+    deadline = time.monotonic() + seconds
+    while process.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.002)
+    process.wait(0)
+
+
 def _hand_over(folder: Path) -> None:
     if account := server_account():
         # The top folder last: until then the account cannot get in to plant a link.
-        for path in (*folder.rglob("*"), folder):
+        inside = (f"{top}/{name}" for top, folders, files in os.walk(folder) for name in folders + files)
+        for path in (*inside, str(folder)):
             os.chown(path, account.pw_uid, account.pw_gid, follow_symlinks=False)

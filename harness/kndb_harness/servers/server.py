@@ -11,15 +11,22 @@ from typing import Any, Protocol, Self
 
 import psycopg
 
+from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
 from kndb_harness.running.history import Event, History
 from kndb_harness.servers.cluster import SUPERUSER, Cluster, Connection
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.sql.incidents import OF_A_SESSION, Incident
+from kndb_harness.watching.contents import Holdings
 
 DATABASE = "kndb"
 TEMPLATE = "kndb_template"
+# The short lock_timeout is not a race: the sessions are all idle or blocked while we look.
+_READER_OPTIONS = (
+    f"{READING_OPTIONS} -c default_transaction_read_only=on -c lock_timeout=1 -c statement_timeout=60s"
+    " -c TimeZone=UTC"
+)
 
 
 class Observer(Protocol):
@@ -50,6 +57,9 @@ class Server(abc.ABC):
     cluster: Cluster
     traced = False  # whether its backends record the callbacks that they enter
     incidents: Collection[Incident] = OF_A_SESSION  # those that its observer can follow
+    holdings = Holdings()
+    reading_role = SUPERUSER  # may read all of them
+    born = 0  # the transaction that ended the making of the database
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
@@ -102,13 +112,13 @@ class Server(abc.ABC):
         """Ask the session whose step has just finished for what only it knows, and note that in the event."""
         return None
 
-    def cross_check(self, event: Event) -> None:
-        """Note in the event what each plan reads, and what the subject's own checker says."""
-        raise NotImplementedError
+    def complaints(self, reader: Connection) -> tuple[tuple[str, str], ...]:
+        """Those of the subject's own checker: what kind each is, and in words."""
+        return ()
 
-    def restore(self, event: Event) -> None:
-        """Note in the event what a dump gives when it is restored."""
-        raise NotImplementedError
+    def resume(self) -> Observer:
+        """An observer for the rest of a script, once the server has restarted."""
+        return self.observer()
 
     def spoils_sessions(self, history: History) -> bool:
         """Whether backends may remember something of this script that a quick reset would not undo."""
@@ -116,6 +126,10 @@ class Server(abc.ABC):
 
     def connect(self, role: str = SUPERUSER, database: str = DATABASE, *, options: str = "") -> Connection:
         return self.cluster.connect(role, database, options=options)
+
+    def reader(self, cluster: Cluster | None = None, database: str = DATABASE) -> Connection:
+        """For reading the holdings, here or in a copy."""
+        return (cluster or self.cluster).connect(self.reading_role, database, options=_READER_OPTIONS)
 
     @property
     def libraries(self) -> list[Path]:
@@ -128,12 +142,18 @@ class Server(abc.ABC):
     def environment(self) -> dict[str, str]:
         return self.cluster.environment(DATABASE)
 
+    def roll_back_prepared(self, admin: Connection) -> None:
+        for gid, database in admin.execute("SELECT gid, database FROM pg_prepared_xacts").fetchall():
+            with contextlib.ExitStack() as stack:
+                is_there = database == admin.info.dbname
+                inside = admin if is_there else stack.enter_context(self.connect(database=database))
+                inside.execute(psycopg.sql.SQL("ROLLBACK PREPARED {}").format(gid))
+
     def fresh_database(self) -> None:
         """Replace the database with one that no script has touched. Open connections to it are ended."""
         with self.cluster.connect() as admin:
-            for gid, database in admin.execute("SELECT gid, database FROM pg_prepared_xacts").fetchall():
-                with self.connect(database=database) as inside:
-                    inside.execute(psycopg.sql.SQL("ROLLBACK PREPARED {}").format(gid))
+            self.roll_back_prepared(admin)
             admin.execute(f"DROP DATABASE IF EXISTS {DATABASE} WITH (FORCE)")
             admin.execute(f"CREATE DATABASE {DATABASE} TEMPLATE {TEMPLATE}")
             self.furnish(admin)
+            self.born = int(admin.execute("SELECT pg_current_xact_id()::text").fetchall()[0][0])

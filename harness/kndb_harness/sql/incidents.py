@@ -11,9 +11,12 @@ class Incident(enum.StrEnum):
     RESTART = "restart"
     CRASH = "crash"
     RESTORE = "dump and restore"  # into another database, which is then compared
+    RESTORE_BY_INSERTS = "dump and restore by inserts"
+    RESTORE_AS_OWNERS = "dump and restore as the owners"
+    RESTORE_IN_PARALLEL = "dump and restore in parallel"
     INSPECT = "inspect"  # read by every plan, and ask the subject's own checker
     STANDBY = "standby"  # from here on one follows, and is compared at each inspection and at the end
-    SUBSCRIBE = "subscribe"  # the same, by logical replication
+    SUBSCRIBE = "subscriber"  # the same, by logical replication
 
     @property
     def sql(self) -> str:
@@ -22,6 +25,7 @@ class Incident(enum.StrEnum):
 
 #: Those that need nothing of a subject.
 OF_A_SESSION = frozenset({Incident.DISCONNECT, Incident.CANCEL, Incident.TERMINATE, Incident.CHECKPOINT})
+RESTORES = frozenset(incident for incident in Incident if incident.startswith(Incident.RESTORE))
 _BY_SQL = {incident.sql.lower(): incident for incident in Incident}
 _LONGEST = 2 * max(map(len, _BY_SQL))  # allows for spacing
 

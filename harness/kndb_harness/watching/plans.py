@@ -1,93 +1,115 @@
 """Reads the same rows by every kind of plan. It records the answers and compares none."""
 
 import contextlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import psycopg
-from psycopg import sql
+from psycopg import pq
 
 from kndb_harness.running.history import Reading
 from kndb_harness.servers.cluster import Connection
+from kndb_harness.watching.lookups import Lookup, keys_of, lookups_on
+from kndb_harness.watching.queries import rows_of, run
 
-_VALUES = 6  # of each column
+SEQUENTIAL, PRUNING, PARALLEL = "a sequential scan", "partition pruning", "a parallel scan"
+INDEX_ONLY, BACKWARD = "an index-only scan", "a backward scan"
+# Every plan starts from these, whatever its session has set. The owner's own function can make a constraint
+# tell the planner anything.
+_USUAL = {
+    **dict.fromkeys(("enable_seqscan", "enable_indexscan", "enable_indexonlyscan"), "on"),
+    **dict.fromkeys(("enable_bitmapscan", "enable_partition_pruning"), "on"),
+    **dict.fromkeys(("constraint_exclusion", "debug_parallel_query", "jit"), "off"),
+    "max_parallel_workers_per_gather": "0",
+}
 _NO_INDEX = {"enable_indexscan": "off", "enable_bitmapscan": "off"}
+_BY_INDEX = {"enable_seqscan": "off", "enable_bitmapscan": "off", "enable_indexonlyscan": "off"}
 #: The first reads everything, so it is the one that the others are held to.
 PLANS = {
-    "a sequential scan": _NO_INDEX | {"enable_partition_pruning": "off"},
-    "partition pruning": _NO_INDEX,
-    "an index scan": {"enable_seqscan": "off", "enable_bitmapscan": "off", "enable_indexonlyscan": "off"},
-    "an index-only scan": {"enable_seqscan": "off", "enable_bitmapscan": "off"},
+    SEQUENTIAL: _NO_INDEX | {"enable_partition_pruning": "off"},
+    PRUNING: _NO_INDEX,
+    "an index scan": _BY_INDEX,
+    INDEX_ONLY: {"enable_seqscan": "off", "enable_bitmapscan": "off"},
     "a bitmap scan": {"enable_seqscan": "off", "enable_indexscan": "off"},
-    "a parallel scan": {"debug_parallel_query": "on", "max_parallel_workers_per_gather": "1"}
+    BACKWARD: _BY_INDEX,
+    PARALLEL: _NO_INDEX
+    | {"max_parallel_workers_per_gather": "1", "parallel_leader_participation": "off"}
     | dict.fromkeys(("parallel_setup_cost", "parallel_tuple_cost", "min_parallel_table_scan_size"), "0"),
 }
-# With a partial index, as with a constraint, the owner's own function can tell the planner anything.
-_KEYS = """
-    WITH tree AS (SELECT %(table)s::regclass AS id
-                  UNION SELECT relid FROM pg_partition_tree(%(table)s::regclass))
-    SELECT DISTINCT ARRAY(SELECT attname::text FROM unnest(numbers) WITH ORDINALITY AS key (number, place)
-                          JOIN pg_attribute ON (attrelid, attnum) = (id, number) ORDER BY place)
-    FROM tree, LATERAL (SELECT (indkey::int2[])[:last] FROM pg_index, generate_series(0, 1) last
-                        WHERE indrelid = id AND indisvalid
-                        UNION SELECT partattrs::int2[] FROM pg_partitioned_table
-                        WHERE partrelid = id) keys (numbers)
-    WHERE NOT EXISTS (SELECT FROM pg_index JOIN tree ON id = indrelid WHERE indpred IS NOT NULL)
-    ORDER BY 1
-"""
+_PLACE = "hashtid(ctid) # tableoid::int8"
+_ALL_ROWS = 2**31 - 1  # MOVE BACKWARD ALL would only rewind
 
 
-def read_by_every_plan(connection: Connection, table: str) -> list[Reading]:
-    """Look-ups of values that the table has, on the leading columns of its indexes and partition keys.
+@contextlib.contextmanager
+def undone(connection: Connection, settings: Mapping[str, str]) -> Iterator[None]:
+    """A transaction, or a savepoint of the one that is open, that is rolled back with its locks."""
+    nested = connection.pgconn.transaction_status != pq.TransactionStatus.IDLE
+    run(connection, "SAVEPOINT kndb_fuzz" if nested else "BEGIN")
+    try:
+        run(connection, "".join(f"SET LOCAL {name} = {value};" for name, value in settings.items()))
+        yield
+    finally:
+        run(connection, "ROLLBACK TO kndb_fuzz; RELEASE kndb_fuzz" if nested else "ROLLBACK")
 
-    Nothing is returned for a look-up that fails, as when a lock keeps readers out.
+
+def read_by_every_plan(connection: Connection, table: str, shunned: Collection[str] = ()) -> list[Reading]:
+    """Look-ups on the keys of its partitions and of its indexes, but for the `shunned` ones.
+
+    A plan that fails, as when a lock keeps readers out, gives no answer. An internal error is an answer.
     """
-    readings = []
-    with contextlib.suppress(psycopg.DatabaseError):
-        for (columns,) in connection.execute(_KEYS, {"table": table}).fetchall():
-            if conditions := _conditions(connection, table, columns):
-                answers = {plan: _ask(connection, table, conditions, plan) for plan in PLANS}
-                readings += [
-                    Reading(f"{table} WHERE {condition}", {plan: rows[at] for plan, rows in answers.items()})
-                    for at, condition in enumerate(conditions)
-                ]
-    return readings
+    lookups, partitioned = list[Lookup](), False
+    with _excused(connection), undone(connection, _USUAL | PLANS[SEQUENTIAL]):
+        for key in keys_of(connection, table, shunned):
+            partitioned |= key.partitions
+            with _excused(connection), undone(connection, {}):
+                lookups += lookups_on(connection, table, key)
+    answers: dict[Lookup, dict[str, str]] = {lookup: {} for lookup in (*lookups, Lookup("true"))}
+    for plan in (plan for plan in PLANS if partitioned or plan != PRUNING):
+        asked = [lookup for lookup in answers if lookup.backward or plan != BACKWARD]
+        given: Sequence[str | None] = ()
+        with _excused(connection), undone(connection, _USUAL | PLANS[plan]):
+            try:
+                given = _ask(connection, table, [lookup.condition for lookup in asked], plan)
+            except psycopg.DatabaseError as error:
+                if not (error.sqlstate or "").startswith("XX"):
+                    raise
+                given = [f"{error.sqlstate}: {error.diag.message_primary}"] * len(asked)
+        if plan == SEQUENTIAL and not given:
+            return []
+        for lookup, answer in zip(asked, given, strict=False):
+            answers[lookup][plan] = answer or ""
+    return [Reading(f"{table} WHERE {lookup.condition}", found) for lookup, found in answers.items()]
 
 
-def _use(connection: Connection, plan: str) -> None:
-    settings = PLANS[plan] | {"constraint_exclusion": "off"}
-    connection.execute("".join(f"SET LOCAL {name} = {value};" for name, value in settings.items()))
+@contextlib.contextmanager
+def _excused(connection: Connection) -> Iterator[None]:
+    try:
+        yield
+    except psycopg.DatabaseError:
+        if connection.broken:
+            raise
 
 
-def _conditions(connection: Connection, table: str, columns: list[str]) -> list[str]:
-    if not columns:
-        return []
-    names = [sql.Identifier(column).as_string(connection) for column in columns]
-    with connection.transaction():
-        _use(connection, next(iter(PLANS)))
-        rows = connection.execute(
-            f"SELECT * FROM (SELECT DISTINCT {', '.join(f'{name}::text' for name in names)} FROM {table}) v"
-            f" ORDER BY md5(v::text) LIMIT {_VALUES}"
-        ).fetchall()
-    return [
-        " AND ".join(
-            f"{name} = {sql.quote(value, connection)}" for name, value in zip(names, row, strict=True)
-        )
-        for row in rows
-        if None not in row
-    ]
+def _ask(connection: Connection, table: str, conditions: list[str], plan: str) -> Sequence[str | None]:
+    """An index or a cursor can only count. The other plans also give a checksum of where the rows are."""
+    if plan == BACKWARD:
+        return [_counted_backward(connection, table, condition) for condition in conditions]
+    if plan in (SEQUENTIAL, PARALLEL):  # one scan serves all, and a worker is slow to start
+        items = (_answer(f" FILTER (WHERE {condition})") for condition in conditions)
+        return rows_of(connection, f"SELECT {', '.join(items)} FROM {table}")[0]
+    answer = "count(*)" if plan == INDEX_ONLY else _answer("")
+    items = (f"(SELECT {answer} FROM {table} WHERE {condition})" for condition in conditions)
+    return rows_of(connection, f"SELECT {', '.join(items)}")[0]
 
 
-def _ask(connection: Connection, table: str, conditions: list[str], plan: str) -> list[str]:
-    """An index can answer a count alone. The other plans also say where the rows are."""
-    place = "'(' || tableoid::regclass || ' ' || ctid || ')'"
-    answer = (
-        "count(*)"
-        if plan == "an index-only scan"
-        else f"count(*) || ' at ' || string_agg({place}, ' ' ORDER BY {place})"
+def _answer(only: str) -> str:
+    return f"concat_ws(' at places that sum to ', count(*){only}, sum({_PLACE}){only})"
+
+
+def _counted_backward(connection: Connection, table: str, condition: str) -> str:
+    moved = run(
+        connection,
+        f"""DECLARE kndb_fuzz SCROLL CURSOR FOR SELECT FROM {table} WHERE {condition};
+            MOVE ALL IN kndb_fuzz; MOVE BACKWARD {_ALL_ROWS} IN kndb_fuzz""",
     )
-    query = " UNION ALL ".join(
-        f"SELECT {at}, coalesce(({answer})::text, '0') FROM {table} WHERE {condition}"
-        for at, condition in enumerate(conditions)
-    )
-    with connection.transaction():
-        _use(connection, plan)
-        return [rows for _, rows in sorted(connection.execute(query).fetchall())]
+    run(connection, "CLOSE kndb_fuzz")
+    return str(moved.command_tuples)

@@ -9,7 +9,7 @@ from psycopg import pq
 from kndb_harness.servers.cluster import Connection
 
 Row = tuple[str | None, ...]
-_DONE = (pq.ExecStatus.TUPLES_OK, pq.ExecStatus.COMMAND_OK)
+_DONE = (pq.ExecStatus.TUPLES_OK, pq.ExecStatus.COMMAND_OK, pq.ExecStatus.EMPTY_QUERY)
 _prepared: WeakKeyDictionary[Connection, dict[str, bytes]] = WeakKeyDictionary()
 
 
@@ -17,6 +17,11 @@ def result_of(connection: Connection, sql: str, parameters: Sequence[str] = ()) 
     return _checked(
         connection, connection.pgconn.exec_params(sql.encode(), [text.encode() for text in parameters])
     )
+
+
+def run(connection: Connection, statements: str) -> pq.abc.PGresult:
+    """Gives the result of the last."""
+    return _checked(connection, connection.pgconn.exec_(statements.encode()))
 
 
 def repeated(connection: Connection, sql: str) -> pq.abc.PGresult:

@@ -78,6 +78,7 @@ class QuickReset:
         return self._counted()
 
     def prime(self, admin: Connection) -> None:
+        self._admin = admin
         admin.execute("SET session_replication_role = replica; SET lock_timeout = '2s'")
         for option in READING_OPTIONS.split("-c ")[1:]:
             admin.execute("SELECT set_config(%s, %s, false)", option.strip().replace("\\", "").split("="))
@@ -93,8 +94,8 @@ class QuickReset:
         self._uncounted = admin.execute(foreign_method).fetchall()
 
     def apply(self, admin: Connection) -> bool:
-        try:
-            return not self._uncounted and self._undo(admin)
+        try:  # another connection means a restart, which the counts do not outlast
+            return admin is self._admin and not self._uncounted and self._undo(admin)
         except psycopg.Error:
             return False
 

@@ -1,32 +1,33 @@
 """A running target: its build, loaded in a server that holds `fact`."""
 
-import contextlib
 from collections.abc import Collection, Mapping, Sequence
+
+from psycopg import errors
 
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
-from kndb_harness.running.history import Copy, Event, History
+from kndb_harness.running.history import History
 from kndb_harness.servers import server
 from kndb_harness.servers.build import loadable
 from kndb_harness.servers.cluster import Cluster, Connection
 from kndb_harness.servers.postgres import Postgres, find_postgres
-from kndb_harness.servers.restoring import COPY, restored
 from kndb_harness.servers.server import DATABASE, TEMPLATE
 from kndb_harness.sql.incidents import Incident
-from kndb_harness.watching.plans import read_by_every_plan
 from kndb_subjects.kndb import fixture
 from kndb_subjects.kndb.builds import build_probe, build_target
+from kndb_subjects.kndb.holdings import holdings_of
 from kndb_subjects.kndb.observer import Observer
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.preflight import Traits, preflight
 from kndb_subjects.kndb.reset import QuickReset
-from kndb_subjects.kndb.roles import ATTACKERS
+from kndb_subjects.kndb.roles import ATTACKERS, OBSERVER
 from kndb_subjects.kndb.targets import BUILT_IN, Target
 from kndb_subjects.kndb.verdicts import replay_verdict
 
 
 class Server(server.Server):
-    incidents = frozenset(Incident) - {Incident.STANDBY, Incident.SUBSCRIBE}
+    incidents = frozenset(Incident)
+    reading_role = OBSERVER
 
     def __init__(
         self,
@@ -55,6 +56,7 @@ class Server(server.Server):
             admin.execute(f"CREATE DATABASE {TEMPLATE}")
         with self.connect(database=TEMPLATE) as admin:
             fixture.install(admin, self.target)
+            self.holdings = holdings_of(admin)
         if self.target.name not in BUILT_IN:
             self.traits = preflight(self.cluster, TEMPLATE)
         self.fresh_database()
@@ -86,16 +88,21 @@ class Server(server.Server):
         admin.execute(f"GRANT CREATE ON DATABASE {DATABASE} TO {', '.join(ATTACKERS)}")
         admin.execute("".join(f"ALTER ROLE {role} RESET ALL;" for role in ATTACKERS))
 
-    def cross_check(self, event: Event) -> None:
-        with contextlib.closing(Observer(self)) as observer:
-            event.readings = tuple(read_by_every_plan(observer.connection, "public.fact"))
-            event.complaints = observer.complaints()
-
-    def restore(self, event: Event) -> None:
-        with restored(self) as failures:
-            if failures is not None:
-                with contextlib.closing(Observer(self, COPY)) as observer:
-                    event.copy = Copy(observer.look(), tuple(failures))
+    def complaints(self, reader: Connection) -> tuple[tuple[str, str], ...]:
+        """None if the target has no checker, or that cannot get in or has no table to check."""
+        try:
+            return tuple(reader.execute("SELECT problem, detail FROM epistemic.verify('public.fact')"))
+        except (
+            errors.UndefinedFunction,
+            errors.UndefinedTable,
+            errors.WrongObjectType,
+            errors.LockNotAvailable,
+        ):
+            return ()
+        except errors.DatabaseError as error:
+            if reader.broken:
+                raise
+            return (("failure", str(error)),)
 
     def spoils_sessions(self, history: History) -> bool:
         """A backend may cache the registries, and need not notice them being put back behind its triggers."""

@@ -1,12 +1,18 @@
-"""What the steps that restart, restore or inspect have shown."""
+"""What the steps that restart, copy or inspect have shown."""
 
-from collections import Counter
-from collections.abc import Iterator
+import itertools
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 
-from kndb_harness.judging.stability import DURABLE, READS, losses, misreadings
+from kndb_harness.judging.stability import DURABLE, READS, loss, misreadings
 from kndb_harness.judging.violation import Fault, Violation
-from kndb_harness.running.history import History
-from kndb_harness.sql.shape import shape_of
+from kndb_harness.running.history import Event, History
+from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.incidents import Incident, incident_of
+from kndb_subjects.kndb.oracle.model import broken_rule, overlap
+from kndb_subjects.kndb.roles import REGISTRAR
+from kndb_subjects.kndb.rows import Row, row_from_text
 from kndb_subjects.kndb.snapshot import Snapshot
 
 #: The invariant that each problem of epistemic.verify() is about.
@@ -14,13 +20,16 @@ _PROBLEMS = {"index": READS, "record": "audit", "conflict": "one-live", "rule": 
 
 
 def check_probes(history: History) -> Iterator[Violation]:
-    seen, has_code = history.start, False
+    seen = history.start
     for position, event in enumerate(history.events):
-        has_code |= "CreateFunctionStmt" in shape_of(event.step.sql).kinds
         faults = [(READS, fault) for fault in misreadings(event)]
-        # A table that goes whole with a session's temporary objects was dropped, as its owner may.
-        if event.after is None or event.after.table is not None:
-            faults += ((DURABLE, fault) for fault in losses(event, _difference, has_code=has_code))
+        for copy in event.copies:
+            if (fault := loss(copy)) and not (
+                copy.kind == Incident.SUBSCRIBE and _may_differ(history.start, history.events[: position + 1])
+            ):
+                faults.append((DURABLE, fault))
+        if event.glimpse and (fault := _split_snapshot(history.start, history.events[: position + 1])):
+            faults.append(("one-live", fault))
         faults += (
             (
                 _PROBLEMS.get(problem, "binding"),
@@ -33,11 +42,44 @@ def check_probes(history: History) -> Iterator[Violation]:
         seen = event.after or seen
 
 
-def _difference(before: Snapshot, after: Snapshot) -> tuple[str, str] | None:
-    if after.unreadable:
-        return "the table and the log can be read", after.unreadable
-    for old, new in ((before.rows, after.rows), (before.audit, after.audit)):
-        lost, gained = Counter(old) - Counter(new), Counter(new) - Counter(old)
-        if lost or gained:
-            return str(next(iter(lost), "no such row")), str(next(iter(gained), "no such row"))
-    return None if before.registries == after.registries else (str(before.registries), str(after.registries))
+def _states(start: Snapshot, events: Sequence[Event]) -> list[Snapshot]:
+    return [start, *(event.after for event in events if event.after)]
+
+
+def _may_differ(start: Snapshot, events: Sequence[Event]) -> bool:
+    """A subscriber checks each live row by the registries and the tie-break that it was given at first."""
+    began = next(at for at, event in enumerate(events) if incident_of(event.step.sql) == Incident.SUBSCRIBE)
+    acts = [(at, event.step.role) for at, event in enumerate(events) if not incident_of(event.step.sql)]
+    if any(role == SUPERUSER or (role == REGISTRAR and at > began) for at, role in acts):
+        return True
+    states = _states(_states(start, events[:began])[-1], events[began:])
+    return any(
+        state.registries != states[0].registries
+        or any(row.live and broken_rule(row, [state.registries]) in ("R2", "R5") for row in state.rows)
+        for state in states
+    )
+
+
+def _split_snapshot(start: Snapshot, events: Sequence[Event]) -> Fault | None:
+    """A conflict that a transaction sees, though it has written nothing and no committed state had one."""
+    try:
+        pair = _conflict(row_from_text(json.loads(text or "")) for (text,) in events[-1].glimpse)
+    except ValueError:  # a column has another type, which `binding` reports
+        return None
+    if not pair or any(event.step.role == SUPERUSER for event in events):
+        return None
+    for state in _states(start, events):
+        is_ours = state.table == start.table or state.access_method == start.access_method != "heap"
+        if not is_ours or state.unreadable or _conflict(state.rows):
+            return None
+    return Fault(
+        "an old snapshot has two conflicting live rows", "at most one is live", f"{pair[0]}\n{pair[1]}"
+    )
+
+
+def _conflict(rows: Iterable[Row]) -> tuple[Row, Row] | None:
+    slots: defaultdict[object, list[Row]] = defaultdict(list)
+    for row in rows:
+        slots[row.slot] += [row] * row.live
+    pairs = (pair for live in slots.values() for pair in itertools.combinations(live, 2))
+    return next((pair for pair in pairs if overlap(*pair)), None)

@@ -1,0 +1,70 @@
+"""Looks at the tables as a script's open transaction sees them, and leaves that transaction as it was."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import psycopg
+
+from kndb_harness.running.history import Event
+from kndb_harness.servers.cluster import Connection
+from kndb_harness.sql.incidents import incident_of
+from kndb_harness.sql.shape import shape_of
+from kndb_harness.watching.plans import read_by_every_plan, undone
+from kndb_harness.watching.provenance import doubtful_indexes
+from kndb_harness.watching.queries import rows_of
+
+# The session is the script's, and may have set anything. With row_security off, a query fails where a policy
+# would have run.
+_SETTINGS = {
+    "statement_timeout": "'10s'",
+    "lock_timeout": "1",
+    "client_encoding": "UTF8",
+    "search_path": "pg_catalog, pg_temp",
+    "row_security": "off",
+    "transaction_read_only": "on",
+    "standard_conforming_strings": "on",
+    "array_nulls": "on",
+    "DateStyle": "ISO",
+    "TimeZone": "UTC",
+    "extra_float_digits": "1",
+}
+_STANDING = "SELECT current_setting('transaction_isolation'), pg_current_xact_id_if_assigned()"
+_IS_TABLE = "SELECT FROM pg_class WHERE oid = to_regclass($1) AND relkind IN ('r', 'p')"
+#: PostgreSQL runs these without a snapshot.
+_SNAPSHOTLESS = frozenset(
+    {"TransactionStmt", "LockStmt", "VariableSetStmt", "VariableShowStmt", "ConstraintsSetStmt", "FetchStmt"}
+    | {"ListenStmt", "NotifyStmt", "UnlistenStmt", "CheckPointStmt"}
+)
+
+
+def has_snapshot(events: Sequence[Event], connection: tuple[str, str]) -> bool:
+    """Whether that session's transaction has taken one. If not, a query of ours would decide when it does."""
+    for event in reversed(events):
+        if event.step.connection == connection:
+            shape = shape_of(event.step.sql)
+            if not event.in_transaction or shape.tree.get("chain"):
+                return False
+            if event.ok and shape.kind not in _SNAPSHOTLESS and not incident_of(event.step.sql):
+                return True
+    return False
+
+
+def look_inside(
+    connection: Connection, event: Event, tables: Mapping[str, Collection[str]], glance: str, born: int
+) -> None:
+    """`tables` has the doubtful indexes of each as others see them, which an old snapshot may not."""
+    try:
+        with undone(connection, _SETTINGS):
+            ((isolation, xid),) = rows_of(connection, _STANDING)
+            if isolation == "serializable":  # what it reads is remembered, and would make others fail
+                return
+            present = [table for table in tables if rows_of(connection, _IS_TABLE, table)]
+            for table in present:
+                doubtful = doubtful_indexes(connection, born, table)
+                if not any(doubtful.values()):
+                    readings = read_by_every_plan(connection, table, {*tables[table], *doubtful})
+                    event.readings += tuple(r._replace(place="inside a transaction") for r in readings)
+            if glance and present and isolation == "repeatable read" and xid is None:
+                event.glimpse = tuple(rows_of(connection, glance))
+    except psycopg.DatabaseError:  # the transaction has failed already, or its role may not read
+        if connection.broken:
+            raise
