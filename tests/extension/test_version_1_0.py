@@ -182,11 +182,13 @@ OLD_FAULTS = {
         INSERT INTO fact (entity_id, attribute, ep_confidence) VALUES (1, 'a', 0.1), (1, 'a', 0.2);
     """,
     "a subscriber has not what was committed": """
+        SET SESSION AUTHORIZATION kndb_writer;
         SELECT 'kndb-fuzz: subscriber';
         BEGIN;
         INSERT INTO fact (entity_id, attribute, valid_time, ep_confidence)
         VALUES (1, 'a', '[2000-01-01,2010-01-01)', 0.2), (1, 'a', '[1999-01-01,2001-01-01)', 0.3);
-        INSERT INTO fact (entity_id, attribute, valid_time, ep_confidence) VALUES (1, 'a', '[2020-01-01,)', 0.2);
+        INSERT INTO fact (entity_id, attribute, valid_time, ep_confidence)
+        VALUES (1, 'a', '[2020-01-01,)', 0.2);
         -- session: other
         INSERT INTO fact (entity_id, attribute, valid_time, ep_confidence)
         VALUES (1, 'a', '[2005-01-01,2006-01-01)', 0.1);
@@ -194,6 +196,7 @@ OLD_FAULTS = {
         COMMIT;
     """,
     "an old snapshot has two conflicting live rows": """
+        SET SESSION AUTHORIZATION kndb_writer;
         BEGIN ISOLATION LEVEL REPEATABLE READ;
         SELECT 1;
         SET SESSION AUTHORIZATION kndb_owner;

@@ -11,6 +11,7 @@ from kndb_fuzz.generator.world import Episode, Powers, Routine, World
 from kndb_fuzz.survey import levers
 from kndb_fuzz.survey.approaches import Approaches, approaches
 from kndb_fuzz.survey.examples import Constants, units
+from kndb_fuzz.survey.incidents import eventful
 from kndb_fuzz.survey.pools import Pools
 from kndb_fuzz.survey.routines import Routines, is_callable
 from kndb_fuzz.survey.tables import Tables
@@ -20,6 +21,7 @@ from kndb_harness.catalog.model import WRITE_RIGHTS, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.catalog.seeds import Seeds
 from kndb_harness.servers.server import Server
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Script, Step
 
 T = TypeVar("T")
@@ -55,6 +57,8 @@ class Brief:
     examples: Script = ()
     hints: Sequence[str] = ()  # SQL whose literals are worth trying
     spared: Collection[str] = ()  # names of functions that must not be shadowed
+    incidents: Collection[Incident] = ()  # those that are worth drawing
+    incident_rate: float = 0  # of scripts
 
 
 @dataclass(frozen=True)
@@ -169,6 +173,8 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
             themes=_THEMES,
             lengths=_LENGTHS,
             theme_rate=0.12,
+            other_plan=eventful(brief.incidents) if brief.incident_rate else None,
+            other_plan_rate=brief.incident_rate,
             retry_rate=0.6,
             opening_rate=0.6,
         )

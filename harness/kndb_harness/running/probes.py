@@ -11,7 +11,7 @@ from kndb_harness.servers.server import TEMPLATE, Server
 from kndb_harness.servers.standby import Standby
 from kndb_harness.servers.subscriber import SUBSCRIBER, Subscriber
 from kndb_harness.sql.incidents import Incident
-from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_harness.sql.shape import NO_DDL, shape_of
 from kndb_harness.watching import provenance
 from kndb_harness.watching.contents import Part, read_contents, still_tables
 from kndb_harness.watching.inside import look_inside
@@ -21,7 +21,6 @@ from kndb_harness.watching.queries import rows_of
 _CATCH_UP_SECONDS = 30
 # A commit that waits for its own record flushes those of sessions that set synchronous_commit = off.
 FLUSH_WAL = "SELECT pg_logical_emit_message(true, 'kndb-fuzz', '')"
-_NO_DDL = WRITES | {"SelectStmt", "OnConflict", "TransactionStmt", "VariableSetStmt", "LockStmt"}
 
 
 class Probes:
@@ -131,7 +130,7 @@ class Probes:
                 self._template = read_contents(reader, holdings.parts)
         empty = {part.name: () for part in holdings.tables + holdings.logs}
         as_template = self._template == {**empty, **read_contents(self._reader, holdings.settings)} and all(
-            shape_of(event.step.sql).kinds <= _NO_DDL for event in events
+            shape_of(event.step.sql).kinds <= NO_DDL for event in events
         )
         self._echoed = read_contents(self._reader, holdings.echoes)
         self._subscriber = subscriber = Subscriber(server)

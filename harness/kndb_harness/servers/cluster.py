@@ -66,6 +66,7 @@ class Cluster:
         self.settings = {**_DEFAULTS, **(_SINCE_18 if postgres.major >= 18 else {}), **(settings or {})}
         self._source, self._database = source, database
         self._process: subprocess.Popen[Any] | None = None
+        self.starts = 0
 
     def __enter__(self) -> Self:
         # libpq reads PGHOSTADDR, PGSERVICE and the like from the process, and no argument turns that off.
@@ -107,6 +108,7 @@ class Cluster:
             "port": str(PORT),
             "unix_socket_directories": str(self.folder),
         }
+        self.starts += 1
         with self.log.open("ab") as log:
             self._process = subprocess.Popen(
                 [str(self.postgres.program("postgres")), "-D", str(self.data)]

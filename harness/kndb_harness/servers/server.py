@@ -59,6 +59,7 @@ class Server(abc.ABC):
     incidents: Collection[Incident] = OF_A_SESSION  # those that its observer can follow
     holdings = Holdings()
     reading_role = SUPERUSER  # may read all of them
+    reading_options = ""  # beside those that any reader has
     born = 0  # the transaction that ended the making of the database
 
     def __enter__(self) -> Self:
@@ -129,7 +130,8 @@ class Server(abc.ABC):
 
     def reader(self, cluster: Cluster | None = None, database: str = DATABASE) -> Connection:
         """For reading the holdings, here or in a copy."""
-        return (cluster or self.cluster).connect(self.reading_role, database, options=_READER_OPTIONS)
+        options = f"{_READER_OPTIONS} {self.reading_options}"
+        return (cluster or self.cluster).connect(self.reading_role, database, options=options)
 
     @property
     def libraries(self) -> list[Path]:

@@ -26,6 +26,8 @@ class Incident(enum.StrEnum):
 #: Those that need nothing of a subject.
 OF_A_SESSION = frozenset({Incident.DISCONNECT, Incident.CANCEL, Incident.TERMINATE, Incident.CHECKPOINT})
 RESTORES = frozenset(incident for incident in Incident if incident.startswith(Incident.RESTORE))
+#: Those that only look, and leave the database as it was.
+LOOKS = RESTORES | {Incident.INSPECT, Incident.STANDBY, Incident.CHECKPOINT}
 _BY_SQL = {incident.sql.lower(): incident for incident in Incident}
 _LONGEST = 2 * max(map(len, _BY_SQL))  # allows for spacing
 

@@ -9,6 +9,8 @@ from typing import Any
 from pglast.parser import ParseError, parse_plpgsql_json, parse_sql_json, split
 
 WRITES = frozenset({"InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "TruncateStmt"})
+#: Statements of these kinds alter the schema only if they call a routine that does.
+NO_DDL = WRITES | {"SelectStmt", "CallStmt", "OnConflict", "TransactionStmt", "VariableSetStmt", "LockStmt"}
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,6 +9,7 @@ from kndb_harness.judging.liveness import PROGRESS, breakdown
 from kndb_harness.judging.violation import Fault, Violation
 from kndb_harness.running.history import HANG, History
 from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.queries import Row
 from kndb_subjects.contract.binding import Bound
@@ -25,9 +26,18 @@ def check(kind: str) -> Callable[[Check], Check]:
 
 
 def judge(
-    history: History, promises: Sequence[Bound], committing: Collection[str] = (), *, liveness: bool = True
+    history: History,
+    promises: Sequence[Bound],
+    committing: Collection[str] = (),
+    *,
+    liveness: bool = True,
+    unlogged: Collection[str] = (),
 ) -> list[Violation]:
-    """Every break, in order of time, each symptom once at the commit that caused it."""
+    """Every break, in order of time, each symptom once at the commit that caused it.
+
+    A crash empties the tables that the schema has declared `unlogged`. From then on no promise that reads one
+    is judged.
+    """
     # An actor can always hang its own session with code of its own, and that breaks nobody's promise.
     has_code = any(
         shape_of(event.step.sql).kind in ("CreateFunctionStmt", "DoStmt") for event in history.events
@@ -37,8 +47,12 @@ def judge(
         for position, event in enumerate(history.events)
         if liveness and (fault := breakdown(event)) and not (event.sqlstate == HANG and has_code)
     ]
+    crashes = (at for at, e in enumerate(history.events) if incident_of(e.step.sql) == Incident.CRASH)
+    crash = next(crashes, len(history.events))
     standing: dict[str, list[Row]] = {}  # what each `never` query last returned
     for commit in commits(history, committing):
+        if unlogged and commit.position >= crash:
+            promises = [b for b in promises if not any(r.name in unlogged for r in (*b.subjects, *b.reads))]
         for bound in promises if commit.after.changes or commit.after.answers else ():
             faults = {
                 fault.symptom: fault for fault in reversed(list(CHECKS[bound.promise.kind](bound, commit)))

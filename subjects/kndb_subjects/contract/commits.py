@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.running.history import Event, History
+from kndb_harness.sql.incidents import LOOKS, incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.contract.state import State
 
@@ -28,6 +29,8 @@ def has_ended(event: Event) -> bool:
 
 
 def may_have_committed(event: Event) -> bool:
+    if incident_of(event.step.sql) in LOOKS:
+        return False
     return event.tag not in _UNDONE if event.ok else shape_of(event.step.sql).kind in _CAN_COMMIT_MIDWAY
 
 

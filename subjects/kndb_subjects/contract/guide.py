@@ -10,20 +10,25 @@ from kndb_fuzz.searching.guide import Guide
 from kndb_fuzz.survey.world import Brief, survey
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.model import Column, Relation
+from kndb_harness.judging.stability import DURABLE, READS
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Stats
 from kndb_harness.running.history import History
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import quoted, unquoted
 from kndb_harness.sql.script import Script
 from kndb_subjects.contract.naming import CASCADE, ContractNaming
 from kndb_subjects.contract.reach import Reach, short
-from kndb_subjects.contract.remedies import remedy
+from kndb_subjects.contract.remedies import STANDING, remedy
 from kndb_subjects.contract.restating import restatements
 from kndb_subjects.contract.server import ContractServer
 
+#: Of the scripts that are made anew: while there are promises to search for, and when there are none.
+_INCIDENT_RATE, _INCIDENT_RATE_ALONE = 0.02, 0.9
+
 
 class ContractGuide(Guide):
-    def __init__(self, server: ContractServer) -> None:
+    def __init__(self, server: ContractServer, invariants: Collection[str] | None = None) -> None:
         contract, self.promises = server.contract, server.binding.promises
         self.graph, self.shunned, self._seeds = server.graph, server.shunned, server.seeds
         self.filled, self.unrivalled = server.filled, server.unrivalled
@@ -44,7 +49,15 @@ class ContractGuide(Guide):
             for name in mentions(routine.code).names
         }
         roles = [actor.name for actor in contract.actors]
-        brief = Brief(watched, roles, server.only_calls, server.limits.allows, server.examples, hints, spared)
+        self._standing = server.standing
+        wanted = {name for name in server.standing if invariants is None or name in invariants}
+        incidents = [i for i in server.incidents if (READS if i == Incident.INSPECT else DURABLE) in wanted]
+        rate = _INCIDENT_RATE_ALONE if wanted == set(invariants or ()) else _INCIDENT_RATE
+        brief = Brief(
+            *(watched, roles, server.only_calls, server.limits.allows, server.examples, hints, spared),
+            incidents=incidents,
+            incident_rate=rate * bool(incidents),
+        )
         self.survey = survey(server, self.graph, self._seeds, self.shunned, brief)
         self.reach = Reach(self.graph, self.survey, self.promises, self.shunned)
         super().__init__(self.survey.world, self._naming(), watched)
@@ -102,5 +115,7 @@ class ContractGuide(Guide):
         return restatements(script, history, write)
 
     def remedy(self, cause: Cause, history: History) -> str:
+        if cause.invariant in self._standing:
+            return STANDING[cause.invariant]
         means = self.naming.means_in(history.events) | cause.means
         return remedy(cause.invariant, means, " ".join(event.step.sql for event in history.events))

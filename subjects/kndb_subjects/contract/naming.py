@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from kndb_fuzz.searching.causes import CONCURRENT, Naming
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.judging.liveness import PROGRESS
+from kndb_harness.judging.stability import DURABLE, READS
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.history import Event, History
 from kndb_harness.sql.script import Step
@@ -27,7 +28,7 @@ class ContractNaming(Naming):
 
         `taken` are the names that the schema's code uses without a schema.
         """
-        super().__init__((PROGRESS, *promises))
+        super().__init__((PROGRESS, *promises, DURABLE, READS))
         self._ways, self._routines, self._taken = ways, routines, taken
 
     def chief_violations(self, violations: Sequence[Violation]) -> list[Violation]:

@@ -18,7 +18,7 @@ from kndb_subjects.contract.terms import CONTRACT_FORMAT, Actor, Contract, Promi
 Keys = tuple[str, ...]
 _TOP = ("format", "setup", "migrate", "examples", "actor", "promise")
 _ACTOR = ("login", "trusted_settings", "only_calls")
-_RESERVED = (PROGRESS, "reads", "durable")  # invariants that hold for any subject
+_RESERVED = (PROGRESS,)  # a promise may take the name of `reads` or `durable`, and then takes its place
 _PART = r"""(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
 _DOTTED = rf"{_PART}(?:[ \t]*\.[ \t]*{_PART})*"
 _ENTRY = re.compile(
@@ -128,7 +128,7 @@ class _Reader:
         keys = ("promise", name)
         if not re.fullmatch(r"\w[\w-]{0,99}", name) or name.lower() in _RESERVED:
             raise self._error(
-                keys, f"a name is made of letters, digits, - and _, and is none of {', '.join(_RESERVED)}."
+                keys, f"a name is made of letters, digits, - and _, and is not {' or '.join(_RESERVED)}."
             )
         given = {_folded(key): value for key, value in raw.items()} if isinstance(raw, dict) else {}
         if "kind" not in given:

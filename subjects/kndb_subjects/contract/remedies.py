@@ -4,6 +4,7 @@ import re
 
 from kndb_fuzz.searching.causes import CONCURRENT
 from kndb_harness.judging.liveness import PROGRESS
+from kndb_harness.judging.stability import DURABLE, READS
 
 #: By a reduced script's means. The first that fits is given.
 _BY_MEANS = (
@@ -110,6 +111,14 @@ _BY_VALUES = (
         "policy that covers it.",
     ),
 )
+
+
+#: For the invariants that hold for any subject.
+STANDING = {
+    READS: "An index no longer matches its table. Look for a function that is declared IMMUTABLE and is not.",
+    DURABLE: "Keep the table logged, out of any extension, and owned by no actor. A CHECK must pass on a row "
+    "alone, with no search_path, as it is run again when a dump is restored.",
+}
 
 
 def remedy(invariant: str, means: frozenset[str], sql: str) -> str:

@@ -12,6 +12,7 @@ from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import InputError
 from kndb_harness.files.textfile import read_text
 from kndb_harness.judging.liveness import PROGRESS
+from kndb_harness.judging.stability import DESCRIPTIONS
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
 from kndb_harness.running.history import Event, History
@@ -19,6 +20,8 @@ from kndb_harness.running.runner import Runner
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.server import DATABASE, TEMPLATE
 from kndb_harness.servers.shared import remember_shared, restore_shared
+from kndb_harness.servers.unlogged import UnloggedFiles
+from kndb_harness.sql.incidents import RESTORES, Incident
 from kndb_harness.sql.quoting import quoted, unquoted
 from kndb_harness.sql.script import Script, numbered_steps
 from kndb_harness.sql.shape import shape_of
@@ -28,8 +31,10 @@ from kndb_harness.watching.queries import Row, rows_of
 from kndb_harness.watching.reset import QuickReset
 from kndb_subjects.contract import checks
 from kndb_subjects.contract.binding import Binder, routines_named
+from kndb_subjects.contract.holdings import holdings_of
 from kndb_subjects.contract.limits import Limits
 from kndb_subjects.contract.observer import Observer
+from kndb_subjects.contract.probes import check_probes
 from kndb_subjects.contract.schema import SchemaServer
 from kndb_subjects.contract.terms import Actor
 from kndb_subjects.contract.verdicts import verdict_on
@@ -42,12 +47,19 @@ _RAISERS = ("exec_stmt_raise", "exec_stmt_assert", "ExecWithCheckOptions")
 _DECLARED = ("23514", "23P01", "23505")
 #: After these a transaction has no snapshot yet, and a question of ours would give it one.
 _SNAPSHOTLESS = ("TransactionStmt", "VariableSetStmt", "LockStmt", "ConstraintsSetStmt")
+#: No subscription may start on this server. To restore as the owners or in parallel fails on many a schema.
+_INCIDENTS = frozenset(Incident) - {
+    Incident.SUBSCRIBE,
+    Incident.RESTORE_AS_OWNERS,
+    Incident.RESTORE_IN_PARALLEL,
+}
 _ROLES = "SELECT rolname::text, rolsuper FROM pg_roles WHERE rolname !~ '^pg_'"
 
 
 class ContractServer(SchemaServer):
     examples: Script = ()
     guide: object = None  # its survey, which takes long enough to keep
+    reading_options = "-c session_replication_role=replica"  # event triggers are not for us
     _publishes = True
 
     def set_up(self) -> None:
@@ -84,6 +96,11 @@ class ContractServer(SchemaServer):
                 binder.bind(promise)
             admin.execute("DISCARD TEMP")
             follow(admin, self.graph.catalog, binder.binding.followed)
+            self.holdings = holdings_of(admin, binder.binding.watched)
+        # A restore would bring back, as they were, the routines of an extension that we have disarmed.
+        self.incidents = _INCIDENTS - RESTORES if self.shunned else _INCIDENTS
+        #: Those of the invariants for any subject whose name no promise has taken.
+        self.standing = DESCRIPTIONS.keys() - {promise.name for promise in contract.promises}
         self.binding = binder.binding
         with self.cluster.connect() as admin:
             admin.execute(
@@ -91,6 +108,7 @@ class ContractServer(SchemaServer):
             )
             admin.execute(f"ALTER DATABASE {DATABASE} RENAME TO {TEMPLATE}")
             remember_shared(admin)
+        self._unlogged = UnloggedFiles(self.cluster)
         self.fresh_database()
         self._check_the_start()
         if contract.examples:
@@ -107,6 +125,14 @@ class ContractServer(SchemaServer):
     def observer(self) -> Observer:
         return Observer(self, self.graph.catalog, self.binding)
 
+    def resume(self) -> Observer:
+        """What the restart itself has changed is for `durable` to judge."""
+        with contextlib.ExitStack() as stack:
+            observer = stack.enter_context(contextlib.closing(self.observer()))
+            observer.begin()
+            stack.pop_all()
+        return observer
+
     def quick_reset(self) -> QuickReset:
         return QuickReset(self, self.graph.catalog, lambda: self._publishes)
 
@@ -119,12 +145,23 @@ class ContractServer(SchemaServer):
         promises = [
             bound for bound in self.binding.promises if invariants is None or bound.name in invariants
         ]
-        return checks.judge(
-            history, promises, self._committing, liveness=invariants is None or PROGRESS in invariants
+        found = checks.judge(
+            history,
+            promises,
+            self._committing,
+            liveness=invariants is None or PROGRESS in invariants,
+            unlogged={part.table for part in self.holdings.tables if part.unlogged},
         )
+        wanted = self.standing if invariants is None else self.standing & set(invariants)
+        found += (violation for violation in check_probes(history) if violation.invariant in wanted)
+        return sorted(found, key=lambda violation: violation.position)
 
     def verdict(self, history: History, violations: Sequence[Violation]) -> tuple[Verdict, str]:
         return verdict_on(history, violations)
+
+    def fresh_database(self) -> None:
+        self._unlogged.put_back()
+        super().fresh_database()
 
     def furnish(self, admin: Connection) -> None:
         restore_shared(admin)
@@ -226,7 +263,9 @@ class ContractServer(SchemaServer):
                     ("promise", name),
                     f"it cannot be judged after line {numbered[event.index][1]} of {path}: {why}.",
                 )
-        for violation in self.judge(history):
+        for violation in self.judge(
+            history, [PROGRESS, *(promise.name for promise in self.contract.promises)]
+        ):
             line = numbered[history.events[violation.position].index][1]
             raise InputError(
                 f"{path}, line {line}: this example breaks the promise {violation.invariant} before any "

@@ -8,6 +8,7 @@ from pathlib import Path
 from kndb_fuzz.searching.guide import Guide
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.liveness import PROGRESS
+from kndb_harness.judging.stability import DESCRIPTIONS
 from kndb_harness.results import Results, Stats
 from kndb_harness.sql.script import Cast, Step
 from kndb_subjects.contract.guide import ContractGuide
@@ -49,9 +50,12 @@ class ContractSubject(Subject):
 
     @property
     def descriptions(self) -> Mapping[str, str]:
-        return {promise.name: holds_when(promise) for promise in self.contract.promises} | {
-            PROGRESS: "The server does not crash, and the schema's code does not hang."
+        promises = {promise.name: holds_when(promise) for promise in self.contract.promises}
+        standing = {
+            PROGRESS: "The server does not crash, and the schema's code does not hang.",
+            **DESCRIPTIONS,
         }
+        return promises | {name: text for name, text in standing.items() if name not in promises}
 
     @property
     def overview(self) -> str:
@@ -74,7 +78,7 @@ class ContractSubject(Subject):
 
     def guide(self, server: ContractServer) -> ContractGuide:
         if not isinstance(server.guide, ContractGuide):
-            server.guide = ContractGuide(server)
+            server.guide = ContractGuide(server, self.invariants)
         return server.guide
 
     def attacks(self, server: ContractServer) -> Sequence[RouteRow]:
