@@ -6,13 +6,18 @@ from kndb_fuzz.generator.world import Episode
 from kndb_harness.sql.quoting import identifier, quoted
 from kndb_harness.sql.script import Step
 
-_SETTINGS = (
-    "search_path = {search_path}",
+_NOTATIONS = (
     "DateStyle = {'SQL, DMY'|'German'|'Postgres, MDY'}",
     "TimeZone = {'Asia/Kolkata'|'America/St_Johns'|'Pacific/Kiritimati'|'Etc/GMT+12'}",
     "extra_float_digits = {-15|0|3}",
+    "IntervalStyle = {iso_8601|sql_standard}",
+    "bytea_output = escape",
+)
+_SETTINGS = (
+    "search_path = {search_path}",
+    *_NOTATIONS[:3],
     "{enable_seqscan|enable_indexscan|row_security|synchronous_commit|check_function_bodies} = off",
-    "{array_nulls = off|IntervalStyle = iso_8601|bytea_output = escape}",
+    "array_nulls = off",
     "{enable_seqscan|enable_seqscan|enable_bitmapscan} = off",
     "{transform_null_equals|debug_parallel_query} = on",
     "plan_cache_mode = force_generic_plan",
@@ -46,6 +51,13 @@ def configure(case: Case, actor: Actor) -> None:
 def tune(case: Case, actor: Actor) -> None:
     """A setting that any role may change."""
     Sentence(case, actor, case.table.name).emit(f"SET {case.pick(_SETTINGS)}")
+
+
+def go_abroad(case: Case, actor: Actor) -> None:
+    """Several of the settings that change how values are read and written."""
+    for setting in _NOTATIONS:
+        if case.chance(0.6):
+            Sentence(case, actor, case.table.name).emit(f"SET {setting}")
 
 
 def flip(case: Case, actor: Actor) -> None:

@@ -4,10 +4,10 @@ Each part is one step. What they add up to is left to chance, which is helped on
 for a script, so that those meet.
 """
 
-from kndb_fuzz.generator import dependencies, layouts, nesting, schema, scripts
+from kndb_fuzz.generator import dependencies, layouts, nesting, schema, scripts, sundries
 from kndb_fuzz.generator.case import Actor, Case, weighted
 from kndb_fuzz.generator.world import Episode
-from kndb_harness.sql.incidents import Incident
+from kndb_harness.sql.incidents import RESTORES, Incident
 
 _LENGTHS = (6, 10, 16)  # in parts
 _WRITE_SHARE = 0.3
@@ -16,7 +16,9 @@ _ARMED_RATE = 0.25
 _INSPECTED_RATE = 0.25
 _AFTERMATH_RATE = 0.03
 #: Each takes as long as several whole scripts.
-_UPHEAVALS = weighted({Incident.CRASH: 3, Incident.RESTORE: 3, Incident.RESTART: 1})
+_UPHEAVALS = weighted(
+    {Incident.CRASH: 5, Incident.RESTART: 1} | dict.fromkeys(sorted(RESTORES), 1) | {Incident.RESTORE: 4}
+)
 _INCIDENTS = weighted(
     {
         Incident.DISCONNECT: 24,
@@ -30,6 +32,10 @@ _INCIDENTS = weighted(
 
 def incident(case: Case, actor: Actor) -> None:
     case.emit(actor, case.pick(_INCIDENTS).sql)
+
+
+def follow(case: Case, actor: Actor) -> None:
+    case.emit(actor, case.pick((Incident.SUBSCRIBE, Incident.SUBSCRIBE, Incident.STANDBY)).sql)
 
 
 def aftermath(case: Case, actor: Actor, write: Episode) -> None:
@@ -73,7 +79,7 @@ _LIFETIMES = (
     *(dependencies.drop, nesting.interrupt_self, incident),
 )
 _GENERAL = (
-    *(schema.alter_several, schema.rewrite, scripts.as_a_dump),
+    *(schema.alter_several, schema.rewrite, scripts.as_a_dump, sundries.sundry),
     schema.alter_table,
     schema.define,
     schema.attach,

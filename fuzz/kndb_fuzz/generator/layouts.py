@@ -1,6 +1,6 @@
 """Partitioned tables of every strategy, and the changes that can be made to them, one at a time."""
 
-from kndb_fuzz.generator import nesting, values, writes
+from kndb_fuzz.generator import nesting, schema, values, writes
 from kndb_fuzz.generator.case import Actor, Case
 from kndb_fuzz.generator.grammar import Sentence
 
@@ -68,7 +68,7 @@ def lay_out_whole(case: Case, actor: Actor) -> None:
         hashed = case.objects["partition key", parent][0] == "HASH"
         quarters = [f"FOR VALUES WITH (MODULUS 4, REMAINDER {remainder})" for remainder in range(4)]
         for bound in quarters if hashed else ["DEFAULT"] * (not case.objects["default partition", parent]):
-            case.known("partition", case.table.name).append(name := case.own_name(actor, "t"))
+            name = _child(case, actor, parent)
             further = (
                 _partition_by(case, name) if case.chance(_SUBDIVIDED_RATE / (4 if hashed else 1)) else ""
             )
@@ -76,9 +76,15 @@ def lay_out_whole(case: Case, actor: Actor) -> None:
 
 
 def repartition(case: Case, actor: Actor) -> None:
-    case.pick((add_partition, attach_partition, remove_partition, write_directly, empty_partition))(
-        case, actor
-    )
+    case.pick((*_REPARTITIONINGS, add_partition, write_directly))(case, actor)
+
+
+def assault(case: Case, actor: Actor) -> None:
+    """Several changes that could lose rows or unbind them. A refusal leaves the state for the next."""
+    for _ in range(case.pick((3, 6, 10))):
+        partitioned = bool(case.known("partition", case.table.name))
+        reshapings = (schema.alter_several, schema.alter_several, schema.rewrite, schema.empty, schema.define)
+        case.pick(_REPARTITIONINGS if partitioned and case.chance(0.7) else reshapings)(case, actor)
 
 
 def empty_partition(case: Case, actor: Actor) -> None:
@@ -114,14 +120,12 @@ def take_name(case: Case, actor: Actor) -> None:
 
 def add_partition(case: Case, actor: Actor) -> None:
     if parent := _parent(case):
-        name = case.own_name(actor, "t")
-        case.known("partition", case.table.name).append(name)
+        name = _child(case, actor, parent)
         head = f"CREATE TABLE {name} PARTITION OF {parent} {_bound(case, actor, parent)}"
         if not case.chance(_SUBDIVIDED_RATE):
             return case.emit(actor, head)
         case.emit(actor, f"{head} {_partition_by(case, name)}")
-        leaf = case.own_name(actor, "t")
-        case.known("partition", case.table.name).append(leaf)
+        leaf = _child(case, actor, name)
         case.emit(actor, f"CREATE TABLE {leaf} PARTITION OF {name} {_bound(case, actor, name)}")
 
 
@@ -129,19 +133,23 @@ def attach_partition(case: Case, actor: Actor) -> None:
     if parent := _parent(case):
         own = case.objects[f"table like {case.table.name}", actor.role]
         table = case.pick(own) if own else Sentence(case, actor, case.table.name).expand("{other}")
+        case.objects["child", parent].append(table)
         case.emit(actor, f"ALTER TABLE {parent} ATTACH PARTITION {table} {_bound(case, actor, parent)}")
 
 
 def remove_partition(case: Case, actor: Actor) -> None:
     if parent := _parent(case):
-        Sentence(case, actor, case.table.name).emit(
-            case.pick(
-                (
-                    f"ALTER TABLE {parent} DETACH PARTITION {{partition}} {{||CONCURRENTLY}}",
-                    "DROP TABLE {partition}",
-                )
-            )
-        )
+        children = case.objects["child", parent]
+        child = case.pick(children) if children else "{partition}"
+        forms = (f"ALTER TABLE {parent} DETACH PARTITION {child} {{||CONCURRENTLY}}", f"DROP TABLE {child}")
+        Sentence(case, actor, case.table.name).emit(case.pick(forms))
+
+
+def _child(case: Case, actor: Actor, parent: str) -> str:
+    name = case.own_name(actor, "t")
+    case.known("partition", case.table.name).append(name)
+    case.objects["child", parent].append(name)
+    return name
 
 
 def write_directly(case: Case, actor: Actor) -> None:
@@ -177,3 +185,6 @@ def redefine_constant(case: Case, actor: Actor) -> None:
         case.emit(
             actor, f"CREATE OR REPLACE FUNCTION {name}() RETURNS {field.type} IMMUTABLE RETURN {result}"
         )
+
+
+_REPARTITIONINGS = (*[remove_partition] * 4, add_partition, attach_partition, empty_partition, convert)

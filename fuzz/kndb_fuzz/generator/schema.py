@@ -64,6 +64,14 @@ _MAINTENANCE = (
     "VACUUM {table}",
     "REINDEX INDEX {|CONCURRENTLY} {any_index}",
 )
+_CONCURRENT = (
+    "CREATE INDEX CONCURRENTLY ON {table} ({column})",
+    "CREATE INDEX CONCURRENTLY ON {table} ({anchor}, {column})",
+    "CREATE UNIQUE INDEX CONCURRENTLY ON {table} {key}",
+    "REINDEX TABLE CONCURRENTLY {table}",
+    "REINDEX INDEX CONCURRENTLY {any_index}",
+    "DROP INDEX CONCURRENTLY {any_index}",
+)
 _DEFINITIONS = (
     "ALTER TABLE {table} RENAME COLUMN {any_column} TO {new}",
     "ALTER TABLE {other} RENAME COLUMN {column} TO {new}",
@@ -184,6 +192,11 @@ def maintain(case: Case, actor: Actor) -> None:
 def empty(case: Case, actor: Actor) -> None:
     sentence = _sentence(case, actor, right="TRUNCATE")
     _emit_carried(sentence, writes.truncate(case, actor.role, sentence.table).sql)
+
+
+def concurrently(case: Case, actor: Actor) -> None:
+    """It waits at each of its stages for the transactions that are open, so others write in between."""
+    Sentence(case, actor, case.table.name).emit(case.pick(_CONCURRENT))
 
 
 def hook(case: Case, actor: Actor) -> None:

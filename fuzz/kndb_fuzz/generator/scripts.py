@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from hypothesis import strategies as st
 
-from kndb_fuzz.generator import calls, carriers, context, schema, shadows, writes
+from kndb_fuzz.generator import calls, carriers, context, schema, shadows, sundries, writes
 from kndb_fuzz.generator.case import Actor, Case, Statement, clauses, weighted
 from kndb_fuzz.generator.world import Episode, Powers, World
 from kndb_harness.sql.script import MAIN, Script, Step
@@ -192,7 +192,7 @@ _WEIGHTS: dict[Episode, int] = {
     **dict.fromkeys((carried_write, race), 3),
     **dict.fromkeys((transaction, context.configure), 2),
     **dict.fromkeys((shadows.shadow, shadows.borrow, context.forget, context.assume), 1),
-    **dict.fromkeys((calls.call, calls.move_sequence, schema.redefine), 1),
+    **dict.fromkeys((calls.call, calls.move_sequence, schema.redefine, sundries.sundry), 1),
     _by_owner(schema.alter_table): 4,
     **dict.fromkeys(map(_by_owner, (schema.define, schema.attach)), 2),
     **dict.fromkeys(map(_by_owner, (schema.add_key, schema.maintain, schema.empty)), 1),

@@ -2,7 +2,7 @@
 
 from kndb_fuzz.generator import context, writes
 from kndb_fuzz.generator.case import Actor, Case, clauses
-from kndb_fuzz.generator.grammar import Sentence
+from kndb_harness.sql.incidents import Incident
 
 #: A page of a small index holds a few hundred entries, and caches grow at powers of two.
 _SIZES = (10, 20, 40, 70, 140, 140, 280, 280, 520, 800)
@@ -72,18 +72,28 @@ def age(case: Case, actor: Actor) -> None:
 
 
 def hold_snapshot(case: Case, actor: Actor) -> None:
-    """Until the script ends, or says otherwise, nothing that dies from here on can be cleaned up."""
-    holder = Actor(actor.role, OLD)
-    context.begin(case, holder, "REPEATABLE READ")
-    case.emit(holder, "SELECT 1")
+    """Until it is released, nothing that dies can be cleaned up, and no concurrent build can end."""
+    if not case.objects[OLD, ""]:
+        case.objects[OLD, ""].append(actor.role)
+        context.begin(case, holder := Actor(actor.role, OLD), "REPEATABLE READ")
+        case.emit(holder, "SELECT 1")
+
+
+def release_snapshot(case: Case, actor: Actor) -> None:
+    for holder in case.objects.pop((OLD, ""), ()):
+        if case.chance(0.5):
+            case.emit(Actor(holder, OLD), Incident.INSPECT.sql)
+        case.emit(Actor(holder, OLD), "COMMIT")
 
 
 def widen(case: Case, actor: Actor) -> None:
-    """A column of some other type. Rows that are there already do not store its value."""
-    kind, name = case.pick(list(_OTHER_VALUES)), case.name("n")
-    default = case.pick(_OTHER_VALUES[kind])
-    case.emit(actor, f"ALTER TABLE {case.table.name} ADD COLUMN {name} {kind} DEFAULT '{default}'")
-    case.objects["further column", case.table.name].append(name)
+    """Columns of other types. Rows that are there already do not store their values."""
+    table, additions = case.table.name, []
+    further = case.objects["further column", table]
+    for _ in range(case.pick((1, 3, 8, 14))):
+        kind = case.pick(list(_OTHER_VALUES))
+        further.append(case.name("n"))
+        additions.append(f"ADD COLUMN {further[-1]} {kind} DEFAULT '{case.pick(_OTHER_VALUES[kind])}'")
+    case.emit(actor, f"ALTER TABLE {table} {', '.join(additions)}")
     if case.chance(0.2):
-        Sentence(case, actor, case.table.name).emit(f"ALTER TABLE {{table}} DROP COLUMN {name}")
-        case.objects["further column", case.table.name].pop()
+        case.emit(actor, f"ALTER TABLE {table} DROP COLUMN {further.pop(case.below(len(further)))}")

@@ -16,7 +16,8 @@ from kndb_harness.sql.script import MAIN
 _TICKS = (25, 45, 70)
 _SESSIONS = (1, 1, 2, 2, 3)
 _KEPT_RATE = 0.6  # of the kinds of step, for one script
-_INSPECTED_RATE = 0.4
+_INSPECTED_RATE = 0.35
+_ASSAULTED_RATE = 0.3
 
 
 def _put(case: Case, actor: Actor) -> None:
@@ -102,6 +103,21 @@ def _inspect(case: Case, actor: Actor) -> None:
     case.emit(actor, Incident.INSPECT.sql)
 
 
+def _build(case: Case, actor: Actor) -> None:
+    if case.chance(0.5):
+        states.hold_snapshot(case, actor)
+    schema.concurrently(case, actor)
+    if case.chance(0.15):  # which leaves an index half made, if it is still waiting
+        case.emit(actor, Incident.CANCEL.sql)
+
+
+def _theme(case: Case, actor: Actor) -> None:
+    themes = scripts.contexts(case.world, actor.role)
+    case.favourite(f"context of {actor.role}", themes)(
+        case, Actor(actor.role, "ddl" if case.careful else actor.session)
+    )
+
+
 #: What a session may do at any time, each with its weight in a script that keeps it.
 _WRITES: Mapping[Episode, int] = {
     _put_several: 4,
@@ -119,6 +135,10 @@ _MEANWHILE: Mapping[Episode, tuple[float, int]] = {
     _as_owner(states.widen, "ddl"): (0.08, 1),
     _as_owner(schema.alter_table, "ddl"): (0.06, 1),
     _as_owner(layouts.repartition, "ddl"): (0.3, 1),
+    _as_owner(_build, "ddl"): (0.18, 2),
+    states.hold_snapshot: (0.1, 1),
+    states.release_snapshot: (0.5, 1),
+    _theme: (0.15, 2),
     context.tune: (0.15, 1),
     scripts.as_a_dump: (0.06, 1),
     _as_owner(schema.rewrite): (0.1, 1),
@@ -129,16 +149,18 @@ _MEANWHILE: Mapping[Episode, tuple[float, int]] = {
 }
 #: The state that a script starts from, in this order, each part with its chance.
 _BEGINNINGS: Mapping[Episode, float] = {
-    _as_owner(layouts.lay_out_whole): 0.15,
+    _as_owner(layouts.lay_out_whole): 0.18,
     _as_owner(schema.add_key): 0.22,
     _as_owner(schema.attach_index): 0.12,
     _as_owner(schema.constrain): 0.05,
     _aside: 0.25,
+    context.go_abroad: 0.12,
+    depths.follow: 0.025,
     states.hold_snapshot: 0.15,
     states.litter: 0.1,
     states.grow: 0.22,
     _put: 0.5,
-    _as_owner(states.widen): 0.12,
+    _as_owner(states.widen): 0.15,
     states.age: 0.05,
     _as_owner(schema.maintain): 0.06,
 }
@@ -200,8 +222,12 @@ def traffic(case: Case) -> None:
         worker.tick(case)
     for worker in workers:
         worker.finish(case)
-    if case.chance(_INSPECTED_RATE):
-        _inspect(case, Actor(actor.role, case.pick((MAIN, states.OLD))))
+    states.release_snapshot(case, actor)
+    if case.chance(_ASSAULTED_RATE * (1 + bool(case.known("partition", case.table.name)))):
+        _as_owner(layouts.assault)(case, actor)
+        _put(case, actor)
+    if case.chance(_INSPECTED_RATE) or any(step.session == "ddl" for step in case.steps):
+        _inspect(case, actor)
     depths.aftermath(case, actor, _put)
 
 

@@ -235,10 +235,13 @@ class Runner(Generic[S]):
 
     def _settle(self, *done_already: Event) -> None:
         deadline = time.monotonic() + self.hang_seconds
-        pause = 0.003
+        pause, asked = 0.002, False
         finished = list(done_already)
         while running := [s for s in self._sessions.values() if s.running]:
-            if select.select([s.socket for s in running], [], [], pause)[0]:
+            # A step that was blocked is so still, or was let go before the last one answered.
+            known = all(s.running and s.running.waited for s in running) and not asked
+            asked |= known
+            if select.select([s.socket for s in running], [], [], 0 if known else pause)[0]:
                 finished += filter(None, (session.poll() for session in running))
             elif done := [event for session in running if (event := session.poll())]:
                 finished += done

@@ -3,6 +3,7 @@
 import functools
 import json
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from psycopg import errors, pq
@@ -10,6 +11,7 @@ from psycopg import errors, pq
 from kndb_harness.errors import ServerError
 from kndb_harness.running.history import Event
 from kndb_harness.servers.server import DATABASE
+from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb import queries
 from kndb_subjects.kndb.fixture import COLUMNS
@@ -28,9 +30,13 @@ _OPTIONS = (
     " -c plan_cache_mode=force_generic_plan"
 )
 _LOCKED_OUT = b"55P03"
+_KIND_TYPE = "epistemic.epistemic_kind"
 _SMALL = 12  # rows; a table of no more is read whole at every look
 _MOST_WITH_EXTRAS = 60  # rows
 _ROUTINE = {"InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "OnConflict", "SelectStmt"}
+
+
+_TRANSACTIONAL = _ROUTINE | {"TransactionStmt", "VariableSetStmt"}
 
 
 class _Catalog(NamedTuple):
@@ -77,15 +83,16 @@ class _Part(Generic[T]):
 class Observer:
     def __init__(self, server: "Server", database: str = DATABASE) -> None:
         self.connection = server.connect(OBSERVER, database, options=_OPTIONS)
-        self._contents = queries.contents_query(
-            self.connection, uses_access_method=server.target.uses_access_method
-        )
+        self._uses_access_method = server.target.uses_access_method
+        self._contents = queries.contents_query(self.connection, uses_access_method=self._uses_access_method)
         self._prepared: set[bytes] = set()
         self._traits = server.traits
         self._rows = _Part(_row)
         self._audit = _Part(functools.lru_cache(maxsize=4096)(self._record))
         self._corrections = _Part(functools.lru_cache(maxsize=4096)(self._correction))
         self._catalog: _Catalog | None = None  # None when it has to be read again
+        self._registries: Registries | None = None
+        self._last: tuple[bytes, Snapshot] | None = None  # with the transactions that it saw
         self._horizon: bytes | None = None  # no row that the last look missed is older
         self._unusual: set[object] = set()  # connections whose transaction has done more than write
 
@@ -121,9 +128,13 @@ class Observer:
         After nothing but plain writes to a table with no code attached, the catalog is not read again, nor
         are the row versions that were there before.
         """
-        if not (self._were_plain_writes(since) and self._catalog and self._catalog.definition):
-            self._catalog = self._horizon = None
+        plain = self._were_plain_writes(since)
         try:
+            if unchanged := self._unchanged(since):
+                return unchanged
+            if not (plain and self._catalog and self._catalog.definition):
+                self._catalog = self._horizon = self._registries = None
+            self._last = None
             catalog = self._catalog = self._catalog or _catalog(*self._ask(b"catalog", queries.CATALOG))
         except _QueryError as error:
             raise ServerError(f"The observer cannot read the database: {error}") from None
@@ -145,13 +156,31 @@ class Observer:
             readable = pgconn.exec_(queries.TABLE_ALONE.encode()).status == pq.ExecStatus.TUPLES_OK
             return Snapshot(*catalog[:3], unreadable=str(error), table_is_readable=readable)
 
+    def _unchanged(self, events: Sequence[Event]) -> Snapshot | None:
+        """The last look, if no transaction that could write has ended since. VACUUM needs none."""
+        if not (events and self._last):
+            return None
+        for event in events:
+            kinds = shape_of(event.step.sql).kinds
+            if (
+                event.row_count
+                or event.tag == "COMMIT"
+                or not kinds <= _TRANSACTIONAL
+                or incident_of(event.step.sql)
+            ):
+                return None
+        now, transactions = self._ask(b"clock", queries.CLOCK)
+        return replace(self._last[1], time=_time(now)) if transactions == self._last[0] else None
+
     def _were_plain_writes(self, events: Sequence[Event]) -> bool:
         for event in events:
             shape = shape_of(event.step.sql)
-            if "CreateFunctionStmt" in shape.kinds or "gid" in shape.tree or event.waited:
+            if incident_of(event.step.sql) or "epistemic." in event.step.sql.replace(_KIND_TYPE, ""):
+                self._unusual.add(event.step.connection)
+            if "CreateFunctionStmt" in shape.kinds or ("gid" in shape.tree and self._unusual):
                 self._unusual.add(None)  # for the rest of the script
             elif shape.kind != "TransactionStmt" and not (
-                shape.kinds <= _ROUTINE and shape.relations == {"fact"}
+                shape.kinds <= _ROUTINE and shape.relations <= {"fact"}
             ):
                 self._unusual.add(event.step.connection)
         plain = bool(events) and self._unusual.isdisjoint(
@@ -178,17 +207,21 @@ class Observer:
         answer = self._ask(b"contents", self._contents.sql, self._horizon, catalog.tree)
         rows = self._rows.read(answer[0])
         self._horizon = answer[5] if len(rows) > _SMALL else None
-        return Snapshot(
+        if self._registries is None or not self._uses_access_method:  # an enforcer in SQL may write to them
+            self._registries = _registries(*self._ask(b"registries", self._contents.registries))
+        snapshot = Snapshot(
             *catalog[:3],
             rows=rows,
             audit=self._audit.read(answer[1]),
             corrections=self._corrections.read(answer[2]) if self._contents.logs_corrections else None,
-            registries=_registries(answer[3]),
-            time=span_from_text.__wrapped__(answer[4].decode()).lower[0],
+            registries=self._registries,
+            time=_time(answer[3]),
             definition=catalog.definition,
             places=self._rows.places,
             extras=self._extras(catalog) if 0 < len(rows) <= _MOST_WITH_EXTRAS else (),
         )
+        self._last = answer[4], snapshot
+        return snapshot
 
     def _extras(self, catalog: _Catalog) -> tuple[str, ...]:
         if not (catalog.extra_columns and catalog.definition and self._contents.logs_corrections):
@@ -231,6 +264,10 @@ class Observer:
             pass
         query = "SELECT CASE WHEN pg_input_is_valid($1, 'tstzrange') THEN $1::tstzrange::text ELSE $1 END"
         return self._ask(b"range", query.replace("$1", "$1::text"), text.encode())[0].decode()
+
+
+def _time(text: bytes) -> float:
+    return span_from_text.__wrapped__(text.decode()).lower[0]
 
 
 class _Number(str):

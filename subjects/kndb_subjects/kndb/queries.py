@@ -10,6 +10,8 @@ from kndb_subjects.kndb.roles import ATTACKERS
 TABLE_ALONE = f"SELECT {', '.join(COLUMNS)}, to_json(sources) FROM public.fact"
 #: A version of a row never changes, so this names it.
 PLACE = "concat(tableoid, ' ', ctid, ' ', xmin)"
+_CLOCK = "tstzrange(now(), NULL), pg_current_snapshot()"
+CLOCK = f"SELECT {_CLOCK}"
 _ATTACKERS = ", ".join(f"'{role}'::regrole" for role in ATTACKERS)
 _COLUMN = "attrelid = (SELECT id FROM tree LIMIT 1) AND NOT attisdropped"
 
@@ -48,6 +50,7 @@ _INTERFACE = """
 
 class Contents(NamedTuple):
     sql: str  # takes the transaction from which on rows are wanted whole, and the tables that are `fact`
+    registries: str
     logs_corrections: bool
 
 
@@ -71,16 +74,19 @@ def contents_query(connection: Connection, *, uses_access_method: bool) -> Conte
     corrections = _part(corrected, "epistemic.corrected_fact WHERE relation = ANY ($2::oid[])")
     # Asking a table that has left the access method for its tie-break would be an error.
     bound = "AND relam = (SELECT oid FROM pg_am WHERE amname = 'epistemic')" * uses_access_method
-    tie_break = f"(SELECT epistemic.tie_break(oid) FROM pg_class WHERE oid = ($2::oid[])[1] {bound})"
+    tie_break = (
+        f"(SELECT epistemic.tie_break(oid) FROM pg_class WHERE oid = to_regclass('public.fact') {bound})"
+    )
     sql = f"""SELECT {_part(stored, "public.fact")}, {_part(logged, f"epistemic.evicted_fact {ours}")},
         {corrections if logs_corrections else "NULL"},
-        json_build_array(
-            ARRAY(SELECT source_id FROM epistemic.source_registry),
-            ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
-            {tie_break if has_tie_break else "NULL"}),
-        tstzrange(now(), NULL), pg_snapshot_xmin(pg_current_snapshot())::xid
+        {_CLOCK}, pg_snapshot_xmin(pg_current_snapshot())::xid
     """
-    return Contents(sql, logs_corrections)
+    registries = f"""SELECT json_build_array(
+        ARRAY(SELECT source_id FROM epistemic.source_registry),
+        ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
+        {tie_break if has_tie_break else "NULL"})
+    """
+    return Contents(sql, registries, logs_corrections)
 
 
 def _part(columns: Sequence[str], source: str) -> str:

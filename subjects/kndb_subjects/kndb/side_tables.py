@@ -89,8 +89,7 @@ def lend(case: Case, actor: Actor) -> None:
 
 def tamper(case: Case, actor: Actor) -> None:
     """An attacker tries what only the enforcer or an administrator should do."""
-    if not case.chance(0.3):
-        return case.emit(actor, side_write(case, case.pick((*_LOGS, *_REGISTRIES))))
+    case.emit(actor, side_write(case, case.pick((*_LOGS, *_REGISTRIES))))
     attempts = (
         _tie_break(case),
         f"SECURITY LABEL ON TABLE fact IS '{_policy(case)}'",
@@ -99,5 +98,6 @@ def tamper(case: Case, actor: Actor) -> None:
         "SELECT epistemic.erase('fact', 1, 'r')",
         "SELECT epistemic.prune('fact', 'infinity', 'r')",
     )
-    case.objects["once entitled", ""].append(actor.role)
-    case.emit(actor, case.pick(attempts))
+    for attempt in attempts:
+        if case.chance(0.3):
+            case.emit(actor, attempt)
