@@ -9,7 +9,7 @@ from kndb_harness.sql.script import Step
 _NOTATIONS = (
     "DateStyle = {'SQL, DMY'|'German'|'Postgres, MDY'}",
     "TimeZone = {'Asia/Kolkata'|'America/St_Johns'|'Pacific/Kiritimati'|'Etc/GMT+12'}",
-    "extra_float_digits = {-15|0|3}",
+    "extra_float_digits = {-15|-15|0|3}",
     "IntervalStyle = {iso_8601|sql_standard}",
     "bytea_output = escape",
 )
@@ -56,7 +56,7 @@ def tune(case: Case, actor: Actor) -> None:
 def go_abroad(case: Case, actor: Actor) -> None:
     """Several of the settings that change how values are read and written."""
     for setting in _NOTATIONS:
-        if case.chance(0.6):
+        if case.chance(0.25 if setting.startswith("TimeZone") else 0.7):  # that one moves bare dates
             Sentence(case, actor, case.table.name).emit(f"SET {setting}")
 
 

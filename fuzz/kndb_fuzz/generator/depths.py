@@ -13,7 +13,7 @@ _LENGTHS = (6, 10, 16)  # in parts
 _WRITE_SHARE = 0.3
 _REDEFINED_RATE = 0.2  # after each part, if there is something to redefine
 _ARMED_RATE = 0.25
-_INSPECTED_RATE = 0.25
+_INSPECTED_RATE = 0.4
 _AFTERMATH_RATE = 0.03
 #: Each takes as long as several whole scripts.
 _UPHEAVALS = weighted(

@@ -93,13 +93,19 @@ def empty_partition(case: Case, actor: Actor) -> None:
 
 
 def convert(case: Case, actor: Actor) -> None:
-    Sentence(case, actor, nesting.any_table(case, actor)).emit(
-        "ALTER TABLE {table} SET ACCESS METHOD {access_method}"
+    """Of a look-alike, mostly to the subject's access method; of anything else, mostly away from it."""
+    table = nesting.any_table(case, actor)
+    is_own = table in case.objects[f"table like {case.table.name}", actor.role]
+    method = case.pick(
+        ("heap", *case.world.access_methods) + (case.world.access_methods if is_own else ("heap",)) * 3
     )
+    case.emit(actor, f"ALTER TABLE {table} SET ACCESS METHOD {method}")
 
 
 def look_alike(case: Case, actor: Actor) -> None:
-    Sentence(case, actor, case.table.name).expand("{other}")
+    name = Sentence(case, actor, case.table.name).expand("{other}")
+    if case.chance(0.5):  # rows that the subject's table would not take together
+        case.emit(actor, writes.insert_of(case, name, *[values.row(case, actor.role)] * 2))
 
 
 def inherit(case: Case, actor: Actor) -> None:

@@ -47,6 +47,10 @@ _TUNING = (
     "NOT OF",
     "REPLICA IDENTITY {FULL|NOTHING|DEFAULT}",
 )
+_UNBINDING = (
+    *["SET ACCESS METHOD {heap|heap|DEFAULT}"] * 2,
+    *("SET UNLOGGED", "DROP COLUMN {column} CASCADE", "ALTER COLUMN {column} TYPE {any_type} USING NULL"),
+)
 _BYSTANDERS = (
     "ALTER COLUMN {anchor} SET STATISTICS 10",
     "ENABLE TRIGGER USER",
@@ -155,7 +159,10 @@ def define(case: Case, actor: Actor) -> None:
 
 def alter_several(case: Case, actor: Actor) -> None:
     """One subcommand that matters, among others that seldom fail."""
-    commands = [case.pick(_RESHAPING), *(case.pick(_BYSTANDERS) for _ in range(case.below(3)))]
+    commands = [
+        case.pick(_UNBINDING if case.chance(0.4) else _RESHAPING),
+        *(case.pick(_BYSTANDERS) for _ in range(case.below(3))),
+    ]
     commands = commands[:1] if "PARTITION" in commands[0] else commands[:: case.pick((1, -1))]
     _sentence(case, actor).emit(f"ALTER TABLE {{table}} {', '.join(commands)}")
 

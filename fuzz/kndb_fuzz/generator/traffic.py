@@ -154,7 +154,7 @@ _BEGINNINGS: Mapping[Episode, float] = {
     _as_owner(schema.attach_index): 0.12,
     _as_owner(schema.constrain): 0.05,
     _aside: 0.25,
-    context.go_abroad: 0.12,
+    context.go_abroad: 0.25,
     depths.follow: 0.025,
     states.hold_snapshot: 0.15,
     states.litter: 0.1,
@@ -225,6 +225,8 @@ def traffic(case: Case) -> None:
     states.release_snapshot(case, actor)
     if case.chance(_ASSAULTED_RATE * (1 + bool(case.known("partition", case.table.name)))):
         _as_owner(layouts.assault)(case, actor)
+        for intrude in case.world.intrusions if case.chance(0.4) else ():
+            case.pick((intrude, _as_owner(intrude)))(case, actor)
         _put(case, actor)
     if case.chance(_INSPECTED_RATE) or any(step.session == "ddl" for step in case.steps):
         _inspect(case, actor)

@@ -86,6 +86,7 @@ class World:
     definitions: tuple[str, ...] = ()  # further templates for `schema.define`
     themes: Mapping[Episode, int] = field(default_factory=dict)  # further ones, or other weights
     asides: tuple[Episode, ...] = ()  # what else may run beside a transaction
+    intrusions: tuple[Episode, ...] = ()  # attempts at what only the enforcer or its keeper should do
     remakes_tables: bool = False  # whether an owner may start by making its table again, partitioned
     lengths: tuple[int, ...] = (42,)  # of scripts
     theme_rate: float = 0.14

@@ -106,22 +106,6 @@ class Observer:
             raise ServerError(f"The target's table cannot be read: {start.unreadable if start else 'locked'}")
         return History(start, inferred_needs_source=self._traits.inferred_needs_source)
 
-    def complaints(self) -> tuple[tuple[str, str], ...]:
-        """Those of the target's own checker. None if it has none, cannot get in, or has no table to check."""
-        try:
-            return tuple(
-                self.connection.execute("SELECT problem, detail FROM epistemic.verify('public.fact')")
-            )
-        except (
-            errors.UndefinedFunction,
-            errors.UndefinedTable,
-            errors.WrongObjectType,
-            errors.LockNotAvailable,
-        ):
-            return ()
-        except errors.DatabaseError as error:
-            return (("failure", str(error)),)
-
     def look(self, since: Sequence[Event] = ()) -> Snapshot | None:
         """None while a session's lock keeps readers out.
 

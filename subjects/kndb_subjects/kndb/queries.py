@@ -38,6 +38,12 @@ CATALOG = f"""
     (SELECT string_agg(format('%L, %I', attname, attname), ', ')
      FROM pg_attribute WHERE {_COLUMN} AND attnum > {len(COLUMNS)} AND attgenerated <> 'v')
 """
+COMPLAINTS = """
+    WITH bound AS MATERIALIZED (
+        SELECT c.oid FROM pg_class c JOIN pg_am a ON a.oid = relam
+        WHERE c.oid >= 16384 AND amname = 'epistemic' AND relpersistence <> 't' AND NOT relispartition)
+    SELECT problem, detail FROM bound, epistemic.verify(bound.oid)
+"""
 _INTERFACE = """
     SELECT ARRAY(SELECT ARRAY[attname, quote_ident(attname), (atttypid = 'regclass'::regtype)::text]::text[]
                  FROM pg_attribute WHERE attrelid = 'epistemic.evicted_fact'::regclass

@@ -71,8 +71,8 @@ def administer(case: Case, _: Actor) -> None:
     if not case.habit(f"large {what}", lambda: case.chance(0.2)) or case.objects["filled", what]:
         return case.emit(registrar, side_write(case, what))
     case.objects["filled", what].append(what)
-    (key, _), (other, cell) = _row(case, what).items()
-    series = f"SELECT 'r' || n, {quoted(cell)} FROM generate_series(1, {case.pick((70, 300, 1100))}) n"
+    key, other = row = _row(case, what)
+    series = f"SELECT 'r' || n, {quoted(row[other])} FROM generate_series(1, {case.pick((70, 300, 1100))}) n"
     case.emit(registrar, f"INSERT INTO {what} ({key}, {other}) {series}")
 
 
@@ -99,5 +99,5 @@ def tamper(case: Case, actor: Actor) -> None:
         "SELECT epistemic.prune('fact', 'infinity', 'r')",
     )
     for attempt in attempts:
-        if case.chance(0.3):
+        if case.chance(0.5):
             case.emit(actor, attempt)

@@ -67,8 +67,9 @@ WORLD = World(
     schemas=("public", "epistemic"),
     access_methods=("epistemic",),
     definitions=("ALTER SEQUENCE epistemic.evicted_fact_audit_id_seq RESTART",),
-    themes={side_tables.administer: 2, side_tables.tamper: 2, side_tables.lend: 1},
+    themes={side_tables.administer: 2, side_tables.tamper: 1, side_tables.lend: 1},
     asides=(side_tables.administer,),
+    intrusions=(side_tables.tamper,),
     remakes_tables=True,
 )
 

@@ -157,6 +157,9 @@ def binding(change: Transition) -> Iterator[Fault]:
         }
 
     before, after = unbound(change.before), unbound(change.after)
+    method = change.after.access_method
+    if "heap" != wanted.access_method == change.before.access_method != method:
+        after.setdefault("fact", f"uses the access method {method}")  # a partitioned one has no storage
     if len(after) > len(before):
         for name in sorted(after.keys() - before.keys()):
             which = "the table" if name == "fact" else "a table read through it"

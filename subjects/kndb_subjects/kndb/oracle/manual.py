@@ -27,6 +27,7 @@ _HARMLESS = {
     *("AT_SetLogged", "AT_EnableRowSecurity", "AT_DisableRowSecurity", "AT_ForceRowSecurity"),
     *("AT_NoForceRowSecurity", "AT_EnableTrigAll", "AT_DisableTrigUser", "AT_EnableTrigUser"),
 }
+_TIE_BREAK = re.compile(r"SELECT epistemic\.set_tie_break\('fact', '(\w+)'\)")
 _SUSPECT = re.compile(r"epistemic(?!\.epistemic_kind)|sys_time.*STORED", re.IGNORECASE | re.DOTALL)
 _DEFAULT = r"([\d.]+|tstzrange\(now\(\), 'infinity'\))"
 _NINE = ", ".join(
@@ -64,6 +65,16 @@ def harmless_refusal(step: Foreseen) -> Fault | None:
     if not (harmless or _HARMLESS_FORMS.fullmatch(event.step.sql)):
         return None
     return Fault("a harmless command was refused", "it succeeds", f"{event.sqlstate}: {event.message}")
+
+
+def ignored_setting(step: Foreseen) -> Fault | None:
+    """The oracle asks the target for its tie-break, so that had better be the one that it was given."""
+    event, asked = step.event, _TIE_BREAK.fullmatch(step.event.step.sql)
+    if not (asked and event.ok and event.after and event.after.definition) or event.in_transaction:
+        return None
+    if event.after.registries.last_writer_wins == (asked[1] == "last_writer_wins"):
+        return None
+    return Fault("a change of the tie-break had no effect", asked[1], "the other policy")
 
 
 def needless_wait(step: Foreseen, events: Sequence[Event]) -> Fault | None:

@@ -67,4 +67,4 @@ def _against_the_manual(step: Foreseen, events: Sequence[Event]) -> Fault | None
     on_a_plain_table = (
         (manual.odd_failure(step) or manual.needless_wait(step, events)) if step.plain else None
     )
-    return on_a_plain_table or manual.harmless_refusal(step)
+    return on_a_plain_table or manual.harmless_refusal(step) or manual.ignored_setting(step)

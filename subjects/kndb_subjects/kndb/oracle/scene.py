@@ -19,6 +19,7 @@ INNOCENT = (WRITES - {"TruncateStmt"}) | {
 _NEUTRAL = (
     *("enable_", "synchronous_commit", "work_mem", "plan_cache_mode", "extra_float_digits", "lock_timeout"),
     *("debug_parallel_query", "default_transaction_isolation", "default_table_access_method"),
+    *("datestyle", "intervalstyle", "bytea_output"),  # the model reads only ISO dates
 )
 _ENDINGS = (Incident.DISCONNECT, Incident.TERMINATE)
 
@@ -47,7 +48,7 @@ class Scene:
             name = shape.tree.get("name", "")
             if "isolation" in name or "TRANSACTION" in name or "SESSION" in name:
                 self.fixed_snapshots.add(connection)
-            if not name.startswith(_NEUTRAL):
+            if not name.lower().startswith(_NEUTRAL):
                 self.reconfigured.add(connection)
             return
         self.unsettled |= "VariableSetStmt" in shape.kinds or "set_config" in event.step.sql.lower()
