@@ -24,7 +24,7 @@ from kndb_subjects.contract.restating import restatements
 from kndb_subjects.contract.server import ContractServer
 
 #: Of the scripts that are made anew: while there are promises to search for, and when there are none.
-_INCIDENT_RATE, _INCIDENT_RATE_ALONE = 0.02, 0.9
+_INCIDENT_RATE, _INCIDENT_RATE_ALONE = 0.04, 0.9
 
 
 class ContractGuide(Guide):
