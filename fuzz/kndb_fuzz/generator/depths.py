@@ -58,7 +58,7 @@ def _paused(case: Case, actor: Actor) -> None:
         nesting.paused(case, actor, meanwhile)
 
 
-_NESTING = (nesting.at_site, nesting.in_insert, nesting.in_fill, nesting.in_block)
+_NESTING = (nesting.at_site, nesting.at_site, nesting.in_insert, nesting.in_fill, nesting.in_block)
 _PARTITIONS = (
     *(layouts.add_partition, layouts.attach_partition, layouts.remove_partition),
     *(layouts.write_directly, layouts.constrain, layouts.add_partition),
@@ -106,7 +106,8 @@ def delve(case: Case) -> None:
     case.role = actor.role
     partitioned = bool(owners) and case.world.remakes_tables and case.chance(0.55)
     parts = _parts(case, partitioned=partitioned) if makers else (incident, scripts.transaction)
-    case.bodies = (*parts, scripts.write)
+    # Half of the time, code does little but write to the table that it interrupts.
+    case.bodies = (*parts, scripts.write, *[scripts.seed] * case.pick((1, 3 * len(parts))))
     if partitioned:
         (layouts.lay_out_whole if case.chance(0.4) else layouts.lay_out)(case, actor)
     for _ in range(case.pick((1, 1, 3, 0))):

@@ -13,6 +13,7 @@ from kndb_harness.sql.shape import shape_of
 
 DEEPEST = 3
 _CAUGHT_RATE = 0.5  # of statements in a body; one that fails uncaught undoes all the others
+_WRAPPED_RATE = 0.15
 _PAUSE_KEY = 13
 
 #: In each, {call} runs the body and has the value of the column that was last named.
@@ -61,6 +62,8 @@ def body_of(case: Case, actor: Actor, *, may_commit: bool = False) -> str:
             continue
         if shape_of(step.sql).kind == "TransactionStmt":
             lines += [f"{step.sql};"] * (may_commit and step.sql in ("COMMIT", "ROLLBACK"))
+        elif case.chance(_WRAPPED_RATE):  # a command of its own, between the site and the statement
+            lines.append(f"DO {_dollars(f'BEGIN EXECUTE {_dollars(step.sql)}; END')};")
         elif case.chance(_CAUGHT_RATE):
             lines.append(f"BEGIN EXECUTE {_dollars(step.sql)}; EXCEPTION WHEN OTHERS THEN NULL; END;")
         else:

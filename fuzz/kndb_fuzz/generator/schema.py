@@ -2,8 +2,9 @@
 
 from kndb_fuzz.generator import carriers, writes
 from kndb_fuzz.generator.case import Actor, Case
-from kndb_fuzz.generator.grammar import CONSTRAINTS, TRIGGER, Sentence, other, unique_index
+from kndb_fuzz.generator.grammar import CONSTRAINTS, TRIGGER, Sentence, other, slot, unique_index
 from kndb_fuzz.generator.trees import tree_of
+from kndb_harness.sql.script import MAIN
 
 #: Subcommands that can change what a read returns. They are drawn more often than the others.
 _RESHAPING = (
@@ -61,11 +62,11 @@ _BYSTANDERS = (
 SUBCOMMANDS = _RESHAPING * 3 + _TUNING
 
 _MAINTENANCE = (
-    "VACUUM {(FULL)|(FULL)|(FREEZE)|(ANALYZE)|(INDEX_CLEANUP false)} {table}",
+    "VACUUM ({FULL|FULL|FREEZE|ANALYZE|INDEX_CLEANUP false}{truncation}) {table}",
     "ANALYZE {table}",
     "REINDEX TABLE {|CONCURRENTLY} {table}",
     "CLUSTER {table} USING {any_index}",
-    "VACUUM {table}",
+    "VACUUM (INDEX_CLEANUP true{truncation}) {table}",
     "REINDEX INDEX {|CONCURRENTLY} {any_index}",
 )
 _CONCURRENT = (
@@ -123,6 +124,13 @@ _ATTACHMENTS = (
     "{policy}",
     "{other}",
 )
+
+
+@slot
+def truncation(s: Sentence) -> str:
+    """VACUUM would poll for seconds for the lock with which to shorten a table that others have open."""
+    alone = all(step.session == MAIN for step in s.case.steps) and s.actor.session == MAIN
+    return "" if alone else ", TRUNCATE false"
 
 
 def _sentence(case: Case, actor: Actor, *, right: str = "OWN") -> Sentence:

@@ -43,7 +43,7 @@ def aim(case: Case, actor: Actor, *, astray: bool = False) -> None:
 def seed(case: Case, actor: Actor) -> None:
     """An honest write, which the world's seeder makes even when it is not among the attackers."""
     role, seeder = actor.role, case.world.seeder
-    if seeder and case.chance(case.habit("seeder", lambda: case.pick((0.1, 0.5)))):
+    if seeder and not case.depth and case.chance(case.habit("seeder", lambda: case.pick((0.1, 0.5)))):
         role = seeder
     if not case.table.may(role, "INSERT"):
         return write(case, actor)

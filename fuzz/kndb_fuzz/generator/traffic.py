@@ -129,7 +129,7 @@ _WRITES: Mapping[Episode, int] = {
 }
 #: What only some scripts have at all: its chance of that, and then its weight.
 _MEANWHILE: Mapping[Episode, tuple[float, int]] = {
-    _aside: (0.25, 4),
+    _aside: (0.3, 5),
     _as_owner(schema.maintain, "ddl"): (0.25, 2),
     _as_owner(schema.attach_index, "ddl"): (0.1, 1),
     _as_owner(states.widen, "ddl"): (0.08, 1),
@@ -140,7 +140,7 @@ _MEANWHILE: Mapping[Episode, tuple[float, int]] = {
     states.release_snapshot: (0.5, 1),
     _theme: (0.15, 2),
     context.tune: (0.15, 1),
-    scripts.as_a_dump: (0.06, 1),
+    scripts.as_a_dump: (0.12, 1),
     _as_owner(schema.rewrite): (0.1, 1),
     states.grow: (0.08, 1),
     states.age: (0.1, 1),

@@ -33,7 +33,7 @@ class Worker:
                 self.outside(case, self.actor)
         elif self.left <= 0:
             self._end(case)
-        elif case.chance(case.habit("savepoints", lambda: case.pick((0, 0.15, 0.4)))):
+        elif case.chance(case.habit("savepoints", lambda: case.pick((0, 0.2, 0.45, 0.6)))):
             self._save(case)
         elif case.chance(_ATTEMPT_RATE):
             self._attempt(case)
@@ -67,14 +67,16 @@ class Worker:
 
     def _save(self, case: Case) -> None:
         saved = self.savepoints
-        if not saved or (len(saved) < _DEEPEST and case.chance(0.35)):
+        if not saved or (len(saved) < _DEEPEST and case.chance(0.45)):
             saved.append(f"s{len(saved) + 1}")
             case.emit(self.actor, f"SAVEPOINT {saved[-1]}")
             self.left = max(self.left or 0, 2)
             return self._command(case)
-        at, undo = len(saved) - 1 - case.below(len(saved)), case.chance(0.65)
+        at = len(saved) - 1 - case.below(len(saved)) * case.chance(0.5)
+        undo = case.chance(0.45 if at else 0.75)
         case.emit(self.actor, f"{'ROLLBACK TO' if undo else 'RELEASE'} {saved[at]}")
         del saved[at + undo :]
+        self.left = max(self.left or 0, undo + bool(saved))  # something must meet what was put back
 
     def _command(self, case: Case) -> None:
         """Some scripts go on past an error. The second savepoint is made only if there has been none."""

@@ -19,6 +19,7 @@ from kndb_subjects.kndb.holdings import holdings_of
 from kndb_subjects.kndb.observer import Observer
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.preflight import Traits, preflight
+from kndb_subjects.kndb.queries import COMPLAINTS
 from kndb_subjects.kndb.reset import QuickReset
 from kndb_subjects.kndb.roles import ATTACKERS, OBSERVER
 from kndb_subjects.kndb.targets import BUILT_IN, Target
@@ -89,9 +90,9 @@ class Server(server.Server):
         admin.execute("".join(f"ALTER ROLE {role} RESET ALL;" for role in ATTACKERS))
 
     def complaints(self, reader: Connection) -> tuple[tuple[str, str], ...]:
-        """None if the target has no checker, or that cannot get in or has no table to check."""
+        """About any table of the access method. None if the target has no checker, or that cannot get in."""
         try:
-            return tuple(reader.execute("SELECT problem, detail FROM epistemic.verify('public.fact')"))
+            return tuple(reader.execute(COMPLAINTS))
         except (
             errors.UndefinedFunction,
             errors.UndefinedTable,

@@ -68,11 +68,11 @@ def administer(case: Case, _: Actor) -> None:
     if case.chance(0.05):
         case.emit(registrar, "SET session_replication_role = replica")
     case.objects["registry", "changed"] += [what] * what.endswith("source_registry")
-    if not case.habit(f"large {what}", lambda: case.chance(0.2)) or case.objects["filled", what]:
+    if not case.habit(f"large {what}", lambda: case.chance(0.3)) or case.objects["filled", what]:
         return case.emit(registrar, side_write(case, what))
-    case.objects["filled", what].append(what)
+    case.objects["filled", what].append(size := case.pick(("70", "300", "1100", "2100")))
     key, other = row = _row(case, what)
-    series = f"SELECT 'r' || n, {quoted(row[other])} FROM generate_series(1, {case.pick((70, 300, 1100))}) n"
+    series = f"SELECT 'r' || n, {quoted(row[other])} FROM generate_series(1, {size}) n"
     case.emit(registrar, f"INSERT INTO {what} ({key}, {other}) {series}")
 
 

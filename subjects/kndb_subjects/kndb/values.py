@@ -139,6 +139,8 @@ class _Fact(Table):
             return timelines.period(case) if case.chance(0.97) else case.pick(EDGES[column])
         if column == "sources":
             return _sources(case)
+        if column == "attribute" and (pinned := _filled(case, "epistemic.slot_kind")) and case.chance(0.3):
+            return pinned[0]
         if column in case.objects["spread", ""] and case.chance(0.7):
             return _SERIES_KEYS[column][1].format(case.below(case.extent + 1))
 
@@ -247,9 +249,15 @@ def spare_sources(case: Case) -> tuple[str, str]:
     return case.habit("spare sources", choose)
 
 
+def _filled(case: Case, registry: str) -> list[str]:
+    """Keys of a registry that has been given many: early ones, late ones, and ones that it lacks."""
+    sizes = case.objects["filled", registry]
+    return [f"r{case.pick((1, 2, int(size) - 1, int(size), int(size) + 1))}" for size in sizes * 4]
+
+
 def _sources(case: Case) -> Cell:
     if case.objects["registry", "changed"] and case.chance(0.12 if case.careful else 0.3):
-        name = case.pick((*spare_sources(case), "s1", "s2", f"r{case.below(case.pick((3, 1200)))}"))
+        name = case.pick((*spare_sources(case), "s1", "s2", *_filled(case, "epistemic.source_registry")))
         name = name if name.isalnum() else f'"{name}"'
         return case.pick((f"{{{name}}}", f"{{s3,{name}}}"))
     return case.favourite("sources", _HONEST_SOURCES, 2)

@@ -53,7 +53,8 @@ class _Model:
         excused = isinstance(history, snapshot.History) and history.inferred_needs_source
         self._needs_source = excused and not history.start.follows_manual
         self.seen: Snapshot = history.start
-        self.scene, self._ledger = Scene(), Ledger()
+        has_keys = any("unique" in shape_of(event.step.sql).tree for event in history.events)
+        self.scene, self._ledger = Scene(has_keys=has_keys), Ledger()
         self._spans: dict[tuple[Bound, Bound], Span] = {}
         self._table = list(map(self._bare, self.seen.rows))
         self._entitlements = self.seen.registries.entitlements

@@ -28,7 +28,8 @@ _ENDINGS = (Incident.DISCONNECT, Incident.TERMINATE)
 class Scene:
     reshaped: bool = False
     has_code: bool = False
-    has_keys: bool = False  # a write may have to wait for a unique index
+    #: Anywhere in the script, since a unique index counts before its build ends, and even if that fails.
+    has_keys: bool = False
     unsettled: bool = False  # code may have changed any session's settings
     reconfigured: set[object] = field(default_factory=set)  # connections
     fixed_snapshots: set[object] = field(default_factory=set)  # connections whose transactions may have one
@@ -52,7 +53,6 @@ class Scene:
                 self.reconfigured.add(connection)
             return
         self.unsettled |= "VariableSetStmt" in shape.kinds or "set_config" in event.step.sql.lower()
-        self.has_keys |= shape.kind == "IndexStmt" and "unique" in shape.tree
         self.reshaped |= not (shape.kinds <= INNOCENT or _is_plain_index(event))
 
 
