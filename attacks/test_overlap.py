@@ -64,10 +64,18 @@ evict_with_closed_row = Attack(
 unbounded_sys_time = Attack(
     "Write a row whose sys_time has no upper bound at all, then a second one for its slot.",
     role=WRITER,
-    seed=[writer(f"INSERT INTO fact ({COLUMNS}, sys_time) VALUES ({FORGERY.sql}, '[2020-01-01,)')")],
+    seed=[writer(f"INSERT INTO fact ({COLUMNS}, sys_time) VALUES ({FORGERY.sql}, tstzrange(now(), NULL))")],
     steps=[writer.insert(GUESS)],
     breaks="one-live",
     expect=Expect(hardened=BLOCKED, paper=BLOCKED, trigger=BLOCKED, heap=ESCAPED),
+)
+
+born_in_the_past = Attack(
+    "Start a row's sys_time in the year 2000, so that it seems to have been known all along.",
+    role=WRITER,
+    steps=[writer(f"INSERT INTO fact ({COLUMNS}, sys_time) VALUES ({GUESS.sql}, '[2000-01-01,infinity)')")],
+    breaks="audit",
+    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=BLOCKED, heap=ESCAPED),
 )
 
 born_in_the_future = Attack(

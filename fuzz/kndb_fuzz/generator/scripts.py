@@ -14,10 +14,9 @@ _EXAMPLE_SHARE = 0.2  # of a role's plain statements, if it has examples
 _STRAY_RATE = 0.12  # of episodes that leave the script's favourite tables
 _OVERREACH_RATE = 0.03  # of writes that the role has no right to, in case the catalog has not told all
 _DUMP_SETTINGS = (
-    "search_path = ''",
-    "check_function_bodies = off",
-    "row_security = off",
-    "xmloption = content",
+    "SELECT pg_catalog.set_config('search_path', '', false)",
+    "SET check_function_bodies = false",
+    "SET row_security = off",
 )
 
 
@@ -89,7 +88,7 @@ def as_a_dump(case: Case, actor: Actor) -> None:
     """Writes under most of the settings with which a dump starts, and so by the table's full name."""
     for setting in _DUMP_SETTINGS:
         if case.chance(0.85):
-            case.emit(actor, f"SET {setting}")
+            case.emit(actor, setting)
     name = case.table.name if "." in case.table.name else f"public.{case.table.name}"
     habit, case.daring = case.daring, True
     for _ in range(1 + case.below(3)):

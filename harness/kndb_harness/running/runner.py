@@ -83,7 +83,14 @@ class Runner(Generic[S]):
         if not self._open:  # a crash ends the script
             return None
         finished = len(self.history.events)
-        session, incident = self._session(step), incident_of(step.sql)
+        try:
+            session, incident = self._session(step), incident_of(step.sql)
+        except psycopg.OperationalError as error:
+            if not self.server.cluster.has_crashed():
+                raise
+            self.history.events.append(event := Event(index, step, CRASH, f"logging in failed: {error}"))
+            self._restart()
+            return event
         if incident and incident not in self.server.incidents:
             raise InputError(f"Step {index + 1}: '{incident}' cannot be used with {self.server.info.name}.")
         if session.running and incident in (Incident.CANCEL, Incident.TERMINATE):
@@ -338,6 +345,8 @@ class Runner(Generic[S]):
             self.server.fresh_database()
         if quick and self._quick is None:
             self._quick = self.server.quick_reset()
+            if not self._quick.usable:  # trying it may have brought the server down
+                self._restart()
         self._connect()
         self._observer = self.server.observer()
         if self._quick:

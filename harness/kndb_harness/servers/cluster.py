@@ -149,6 +149,10 @@ class Cluster:
                 time.sleep(0.008)
         raise ServerError(f"PostgreSQL is not accepting connections. Its log ends:\n{self.log_tail()}")
 
+    def has_crashed(self) -> bool:
+        """Whether a backend has just died, as one can on its way out, with no client there to see."""
+        return "was terminated by signal" in self.log_tail(12)
+
     def log_tail(self, lines: int = 8) -> str:
         return "\n".join(self.log.read_text(errors="replace").splitlines()[-lines:])
 

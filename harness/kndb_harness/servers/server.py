@@ -12,6 +12,7 @@ from typing import Any, Protocol, Self
 import psycopg
 
 from kndb_harness.catalog.reading import READING_OPTIONS
+from kndb_harness.errors import SetupError
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
 from kndb_harness.running.history import Event, History
@@ -65,7 +66,10 @@ class Server(abc.ABC):
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
             stack.enter_context(self.cluster)
-            self.set_up()
+            try:
+                self.set_up()
+            except psycopg.OperationalError:
+                raise SetupError(f"The server went down during set-up:\n{self.cluster.log_tail()}") from None
             stack.pop_all()
         return self
 

@@ -49,7 +49,7 @@ class Bench:
             rows, totals = [], [0.0, 0.0]
             ways = [(seed, limit, is_guided) for is_guided in (True, False) for seed in self.seeds]
             mutants = [self._subject(build, guard) for guard in names]
-            outcomes = iter(self._each(trials.time_to_kill, [(m, *way) for m in mutants for way in ways]))
+            outcomes = iter(self.each(trials.time_to_kill, [(m, *way) for m in mutants for way in ways]))
             for guard in names:
                 times = [next(outcomes) for _ in ways]
                 seconds = [math.inf if time is None else time for time in times]
@@ -80,7 +80,7 @@ class Bench:
 
     def causes(self) -> Section:
         limit = self.seconds or 600
-        states = self._each(trials.campaign, [(self._subject("paper"), seed, limit) for seed in self.seeds])
+        states = self.each(trials.campaign, [(self._subject("paper"), seed, limit) for seed in self.seeds])
         found = [[finding for finding in state.findings if not finding.flaky] for state in states]
         causes = median(map(len, found))
         invariants = median(len({finding.invariant for finding in findings}) for findings in found)
@@ -146,7 +146,7 @@ class Bench:
     def _method(self) -> str:
         return f"No corpus, one worker, median of the seeds {', '.join(map(str, self.seeds))}."
 
-    def _each(self, trial: Callable[..., T], arguments: list[tuple[Any, ...]]) -> list[T]:
+    def each(self, trial: Callable[..., T], arguments: list[tuple[Any, ...]]) -> list[T]:
         context = multiprocessing.get_context("spawn")
         pool = ProcessPoolExecutor(self.jobs, context, initializer=prepare_local_process)
         try:

@@ -24,7 +24,7 @@ from kndb_subjects.kndb.subject import Subject
 def _findings(
     subject: Subject, state: State, seconds: float, *, guided: bool = True, jobs: int = 0
 ) -> Iterator[Finding]:
-    for trace in {False, subject.target.is_ours}:  # so that no trial's clock includes a build
+    for trace in (False, True):  # so that no trial's clock includes a build
         build_target(subject.target, find_postgres(subject.pg_config), trace=trace)
     return measuring.findings(subject, state, seconds, guided=guided, jobs=jobs)
 
