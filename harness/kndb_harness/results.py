@@ -113,6 +113,33 @@ class Stats:
 
 
 @dataclass
+class Gap:
+    """Lines in a row that never ran, with a little of what is around them."""
+
+    first: int  # the number of the first line of `text`
+    text: list[str]
+    missed: list[int]  # the numbers of those that never ran
+    function: str = ""  # in a C file
+
+
+@dataclass
+class Source:
+    """A C file or a PL/pgSQL function of the enforcer. A function's line 1 is its body's first."""
+
+    name: str
+    language: str
+    lines: int  # those with code
+    missed: int
+    gaps: list[Gap] = field(default_factory=list)
+
+
+@dataclass
+class Coverage:
+    sources: list[Source] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what could not be followed, and why
+
+
+@dataclass
 class TargetInfo:
     name: str
     description: str = ""
@@ -176,3 +203,4 @@ class Results:
     sections: list[Section] = field(default_factory=list)
     promises: dict[str, Outcome] = field(default_factory=dict)  # for a contract: how each one fared
     envelope: list[str] = field(default_factory=list)  # what no verdict here promises anything against
+    coverage: Coverage = field(default_factory=Coverage)  # of the enforcer, by the fuzzing phase

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from kndb_harness.coverage import instrumenting
 from kndb_harness.errors import InputError, SetupError
 from kndb_harness.files.paths import cached
 from kndb_harness.servers.postgres import Postgres
@@ -31,6 +32,8 @@ class Build:
     library: str  # empty for an extension that is all SQL
     sha256: str
     c_files: frozenset[str]
+    instrumented: bool = False  # it records which of its blocks run
+    why_plain: str = ""  # if that was asked for and could not be had
 
 
 def source_folder(given: Path, name: str = "*") -> tuple[Path, str]:
@@ -51,12 +54,12 @@ def source_folder(given: Path, name: str = "*") -> tuple[Path, str]:
     raise InputError(f"--extension-dir: {given} has no {missing}. Name the extension's PGXS source folder.")
 
 
-def build_foreign(given: Path, postgres: Postgres, name: str = "*") -> Build:
+def build_foreign(given: Path, postgres: Postgres, name: str = "*", *, instrument: bool = False) -> Build:
     """Any PGXS extension."""
     # Makefile.global may name flags that this compiler refuses; a foreign Makefile won't know.
     flags = [flag for flag in shlex.split(postgres.cflags) if _compiler_takes(flag)]
     variables = ["USE_PGXS=1", f"CFLAGS={shlex.join(flags)} $(PG_CFLAGS)"]
-    return build(*source_folder(given, name), variables, postgres)
+    return build(*source_folder(given, name), variables, postgres, instrument=instrument)
 
 
 def loadable(builds: Sequence[Build], postgres: Postgres) -> tuple[Postgres, dict[str, str]]:
@@ -91,7 +94,7 @@ def _source_files(source: Path) -> list[Path]:
     return files
 
 
-def _compiler() -> list[str]:
+def find_compiler() -> list[str]:
     wanted = os.environ.get("CC")
     for words in [shlex.split(wanted)] if wanted else [["cc"], ["gcc"], ["clang"]]:
         if shutil.which(words[0]):
@@ -104,31 +107,50 @@ def _compiler() -> list[str]:
 
 @functools.cache
 def _compiler_takes(flag: str) -> bool:
-    command = [*_compiler(), "-Werror", flag, "-fsyntax-only", "-xc", os.devnull]
+    command = [*find_compiler(), "-Werror", flag, "-fsyntax-only", "-xc", os.devnull]
     return not flag.startswith("-W") or subprocess.run(command, capture_output=True).returncode == 0
 
 
-def build(source: Path, name: str, variables: list[str], postgres: Postgres) -> Build:
+def build(
+    source: Path, name: str, variables: list[str], postgres: Postgres, *, instrument: bool = False
+) -> Build:
+    """What cannot be instrumented is built plain, with the reason."""
+    if not instrument:
+        return _build(source, name, variables, postgres, instrument=False)
+    try:
+        return _build(source, name, variables, postgres, instrument=True)
+    except SetupError as error:
+        plain = _build(source, name, variables, postgres, instrument=False)
+        why = " ".join(str(error).splitlines()[:2])
+        return dataclasses.replace(plain, why_plain=why if plain.library else "")
+
+
+def _build(source: Path, name: str, variables: list[str], postgres: Postgres, *, instrument: bool) -> Build:
     if not (postgres.pgxs.is_file() and (postgres.headers / "postgres.h").is_file()):
         raise SetupError(
             f"{postgres.pg_config} lacks the server's headers or PGXS. "
             f"Install them (Debian: apt-get install postgresql-server-dev-{postgres.major})."
         )
-    compiler = shlex.join(_compiler())
+    compiler = shlex.join(find_compiler())
     if not shutil.which("make"):
         raise SetupError("make is not installed. Install it (Debian: apt-get install build-essential).")
     files = _source_files(source)
     digest = hashlib.sha256(repr((name, variables, compiler, postgres.key)).encode())
     for path in files:
         digest.update(bytes(path.relative_to(source)) + hashlib.sha256(path.read_bytes()).digest())
+    for path in instrumenting.TOOLS if instrument else ():
+        digest.update(path.read_bytes())
 
     def fill(entry: Path) -> None:
         copy = entry / "source"
         for path in files:
             (copy / path.relative_to(source)).parent.mkdir(parents=True, exist_ok=True)
             Path(shutil.copy(path, copy / path.relative_to(source))).chmod(0o755)
-        _make(copy, source, [f"CC={compiler}", *variables], postgres)
+        wrapped = instrumenting.instrumenting_compiler(find_compiler(), entry) if instrument else compiler
+        _make(copy, source, [f"CC={wrapped}", *variables], postgres)
         _collect(copy, name, entry)
+        if instrument:
+            instrumenting.list_blocks(copy, entry)
         shutil.rmtree(copy)
 
     folder = cached(f"build-{digest.hexdigest()[:20]}", fill)
@@ -141,7 +163,7 @@ def build(source: Path, name: str, variables: list[str], postgres: Postgres) -> 
         raise SetupError(f"make succeeded in {source} but built no library named {stem}.")
     if library is None:
         return Build(folder, "", "", c_files)
-    return Build(folder, stem, hashlib.sha256(library.read_bytes()).hexdigest(), c_files)
+    return Build(folder, stem, hashlib.sha256(library.read_bytes()).hexdigest(), c_files, instrument)
 
 
 def _make(copy: Path, source: Path, variables: list[str], postgres: Postgres) -> None:

@@ -7,6 +7,8 @@ from kndb_harness.servers.postgres import Postgres
 from kndb_subjects.kndb.targets import Target
 
 MAJOR = 18
+#: Files that only builds for testing have.
+SCAFFOLDING = ("common/trace.c", "common/stress.c")
 
 
 def build_target(target: Target, postgres: Postgres, *, trace: bool = False, sanitize: bool = False) -> Build:
@@ -16,12 +18,13 @@ def build_target(target: Target, postgres: Postgres, *, trace: bool = False, san
             "Only contracts run on older servers. Leave out --pg-config to use the bundled one."
         )
     if target.extension_dir:
-        return build_foreign(target.extension_dir, postgres, "epistemic")
+        return build_foreign(target.extension_dir, postgres, "epistemic", instrument=trace)
     # The heap-based targets need the type, the registries and the audit table, and no enforcer.
+    traced = trace and target.is_ours
     variables = [] if target.name == "hardened" else ["TARGET=paper"]
     variables += [f"WITHOUT={' '.join(sorted(target.without))}"] * bool(target.without)
-    variables += ["TRACE=1"] * trace + ["SANITIZE=1"] * sanitize
-    return build(bundled("extension"), "epistemic", variables, postgres)
+    variables += ["TRACE=1"] * traced + ["SANITIZE=1"] * sanitize
+    return build(bundled("extension"), "epistemic", variables, postgres, instrument=traced)
 
 
 def build_probe(postgres: Postgres) -> Build:
