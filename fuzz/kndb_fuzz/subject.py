@@ -63,7 +63,7 @@ class Subject(_Options, abc.ABC):
 
     @abc.abstractmethod
     def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> Server:
-        """Not yet started. `trace` asks for a build that records its callbacks, where there is one."""
+        """Not yet started. `trace` asks for one that records the lines and callbacks that run, if it can."""
 
     @abc.abstractmethod
     def guide(self, server: Any) -> Guide:

@@ -16,6 +16,7 @@ from kndb_harness.catalog.mentions import Graph
 from kndb_harness.catalog.outward import disarm
 from kndb_harness.catalog.reading import READING_OPTIONS, read_catalog
 from kndb_harness.catalog.seeds import Seeds
+from kndb_harness.coverage.probes import Probes
 from kndb_harness.errors import InputError
 from kndb_harness.servers.build import build_foreign, loadable
 from kndb_harness.servers.cluster import PORT, SUPERUSER, Cluster
@@ -44,8 +45,9 @@ class SchemaServer(Server):
         pg_config: Path | None = None,
         extension_dir: Path | None = None,
         settings: Mapping[str, str] | None = None,
+        trace: bool = False,
     ) -> None:
-        self.contract = contract
+        self.contract, self._trace = contract, trace
         self._chosen, self._extension_dir, self._settings = (
             pg_config is not None,
             extension_dir,
@@ -68,7 +70,8 @@ class SchemaServer(Server):
 
     def _place(self, postgres: Postgres) -> None:
         settings = {**_SETTINGS, **self._settings}
-        self.build = build_foreign(self._extension_dir, postgres) if self._extension_dir else None
+        source = self._extension_dir
+        self.build = build_foreign(source, postgres, instrument=self._trace) if source else None
         if self.build:
             postgres, paths = loadable([self.build], postgres)
             # A library that starts with _PG_init may insist on being loaded before any backend.
@@ -78,6 +81,7 @@ class SchemaServer(Server):
             hooks = library and b"_PG_init\0" in library.read_bytes()
             settings |= paths | ({"shared_preload_libraries": self.build.library} if hooks else {})
         self.postgres, self.cluster = postgres, Cluster(postgres, settings)
+        self.probes = Probes(self.cluster, self.build) if self._trace else None
 
     def load(self) -> None:
         """Into the database DATABASE, which a set-up may then name."""

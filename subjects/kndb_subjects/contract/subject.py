@@ -73,7 +73,11 @@ class ContractSubject(Subject):
 
     def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> ContractServer:
         return ContractServer(
-            self.contract, pg_config=self.pg_config, extension_dir=self.extension_dir, settings=settings
+            self.contract,
+            pg_config=self.pg_config,
+            extension_dir=self.extension_dir,
+            settings=settings,
+            trace=trace,
         )
 
     def guide(self, server: ContractServer) -> ContractGuide:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from psycopg import errors
 
+from kndb_harness.coverage.probes import Probes
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
 from kndb_harness.running.history import History
@@ -14,7 +15,7 @@ from kndb_harness.servers.postgres import Postgres, find_postgres
 from kndb_harness.servers.server import DATABASE, TEMPLATE
 from kndb_harness.sql.incidents import Incident
 from kndb_subjects.kndb import fixture
-from kndb_subjects.kndb.builds import build_probe, build_target
+from kndb_subjects.kndb.builds import SCAFFOLDING, build_probe, build_target
 from kndb_subjects.kndb.holdings import holdings_of
 from kndb_subjects.kndb.observer import Observer
 from kndb_subjects.kndb.oracle import judge
@@ -39,17 +40,18 @@ class Server(server.Server):
         trace: bool = False,
         sanitize: bool = False,
     ) -> None:
-        """`trace` and `sanitize` apply only where our own C source enforces."""
+        """`sanitize`, and the tracing of callbacks, apply only where our own C source enforces."""
         self.target = target
         self.postgres = postgres or find_postgres()
         self.traced = trace and target.is_ours
-        self.build = build_target(target, self.postgres, trace=self.traced, sanitize=sanitize)
+        self.build = build_target(target, self.postgres, trace=trace, sanitize=sanitize)
         self.traits = Traits()
         builds = [self.build] if target.extension_dir else [self.build, build_probe(self.postgres)]
         _, paths = loadable(builds, self.postgres)
         self.cluster = Cluster(
             self.postgres, {"shared_preload_libraries": self.build.library, **paths, **(settings or {})}
         )
+        self.probes = Probes(self.cluster, self.build, SCAFFOLDING) if trace else None
 
     def set_up(self) -> None:
         with self.cluster.connect() as admin:
