@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from kndb_harness.results import Cell, Finding, Outcome, Results, Stats, Status, Table, Verdict
+from kndb_harness.results import Cell, Coverage, Finding, Outcome, Results, Stats, Status, Table, Verdict
 from kndb_reports.text import count, duration, is_numeric
 
 STANDINGS = ("new", "flaky", "known", "fixed")
@@ -85,6 +85,16 @@ def effort(stats: Stats) -> str:
     if stats.statements:
         text += f", {stats.reached_target / stats.statements:.0%} reached the target"
     return text
+
+
+def never_run(coverage: Coverage) -> str:
+    """In one line. Empty if there was no code to follow."""
+    lines, missed = Counter[str](), Counter[str]()
+    for source in coverage.sources:
+        lines[source.language] += source.lines
+        missed[source.language] += source.missed
+    parts = [f"{missed[name]:,} of {count(lines[name], 'line')} of {name}" for name in sorted(lines)]
+    return " ".join([f"Never ran: {' and '.join(parts)}."] * bool(parts) + coverage.notes)
 
 
 def numeric_columns(table: Table) -> set[int]:

@@ -8,7 +8,7 @@ from rich.table import Table as Grid
 from rich.text import Text
 
 from kndb_harness.results import Outcome, Plot, Results, Section, Table, Verdict
-from kndb_reports.digest import STANDINGS, Digest, digest, effort, numeric_columns
+from kndb_reports.digest import STANDINGS, Digest, digest, effort, never_run, numeric_columns
 from kndb_reports.text import one_line, split_verdict, visible
 
 MOST_LISTED = 10  # of each standing; the page has the rest
@@ -46,6 +46,8 @@ def print_summary(results: Results, console: Console) -> None:
     console.print()
     if results.stats.statements:
         console.print(plain(f"Fuzzed {effort(results.stats)}; seed {results.seed}."), soft_wrap=True)
+    if gaps := never_run(results.coverage):
+        console.print(plain(gaps), soft_wrap=True)
     if results.stopped:
         console.print(plain(f"Stopped: {results.stopped}"), soft_wrap=True)
     if counts := [f"{summary.total(name):,} {name}" for name in STANDINGS if summary.total(name)]:
