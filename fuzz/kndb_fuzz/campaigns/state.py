@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from kndb_harness.files import store
-from kndb_harness.results import Finding, Stats
+from kndb_harness.results import Coverage, Finding, Stats
 
 STATE_FORMAT = 1
 STATE_FILE = "state.json"
@@ -21,6 +21,12 @@ class State:
     kept: list[str] = field(default_factory=list)  # scripts that showed something new, as SQL files
     features: list[int] = field(default_factory=list)
     examined: list[str] = field(default_factory=list)
+    sightings: list[int] = field(default_factory=list)  # for each feature, how many scripts showed it
+    reasons: list[list[int]] = field(
+        default_factory=list
+    )  # for each kept script, features that it showed first
+    marks: dict[str, list[int]] = field(default_factory=dict)  # what has run, by the key of its listing
+    coverage: Coverage = field(default_factory=Coverage)  # the same, as the report shows it
 
 
 def load_state(folder: Path) -> State:

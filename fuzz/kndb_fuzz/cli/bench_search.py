@@ -5,8 +5,10 @@ from pathlib import Path
 
 import click
 
+from kndb_fuzz.cli.bench_ablation import UNGUIDED, ablation, arms_named, bug_files
 from kndb_fuzz.cli.bench_common import Several, begin, publish
 from kndb_fuzz.cli.options import FOLDER, Duration, pg_config_option, words
+from kndb_fuzz.searching.signals import SIGNALS
 from kndb_harness.errors import InputError
 from kndb_harness.results import Section
 from kndb_harness.servers.postgres import find_postgres
@@ -42,7 +44,7 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
 
 @click.command()
 @click.option(
-    "--parts", type=Several(click.Choice(list(_PARTS))), default=",".join(_PARTS), show_default=True
+    "--parts", type=Several(click.Choice([*_PARTS, "ablation"])), default=",".join(_PARTS), show_default=True
 )
 @click.option(
     "--seeds", type=click.IntRange(1), default=5, show_default=True, help="Use the seeds 1 to this."
@@ -51,7 +53,7 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
     "--time",
     "seconds",
     type=Duration(),
-    help="Limit of a trial.  [default: rate and wide 30s, kills 5m, causes 10m, score 1m]",
+    help="Limit of a trial.  [default: rate and wide 30s, kills 5m, causes 10m, score and ablation 1m]",
 )
 @click.option(
     "--builds", type=Several(click.Choice(["hardened", "paper"])), default="hardened,paper", show_default=True
@@ -64,6 +66,19 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
     show_default=True,
     help="Bugs for the mutation score, drawn by the last seed.",
 )
+@click.option(
+    "--bugs",
+    multiple=True,
+    type=click.Path(exists=True, path_type=Path),
+    help="For the ablation: a patch to the extension, a schema with a hole, or a folder of them.",
+)
+@click.option(
+    "--signals",
+    type=Several(click.STRING),
+    default=",".join((UNGUIDED, *SIGNALS)),
+    show_default=True,
+    help="The arms of the ablation. Join signals with + to use them together.",
+)
 @click.option("--jobs", type=click.IntRange(1), default=1, show_default=True, help="Trials to run at a time.")
 @click.option("--markdown", is_flag=True, help="Print the tables as Markdown, and nothing else.")
 @click.option("--out", type=FOLDER, default="kndb-out/bench-search", show_default=True)
@@ -75,6 +90,8 @@ def search(
     builds: tuple[str, ...],
     guards: tuple[str, ...],
     mutants: int,
+    bugs: tuple[Path, ...],
+    signals: tuple[str, ...],
     jobs: int,
     markdown: bool,
     out: Path,
@@ -84,6 +101,8 @@ def search(
     for guard in words(guards):
         if not any(guard in guards_of(build) for build in builds):
             raise InputError(f"There is no guard {guard!r} in {' or '.join(builds)}.")
+    arms, files = arms_named(signals), bug_files(bugs) if "ablation" in parts else []
+    measures = _PARTS | {"ablation": lambda bench: ablation(bench, files, arms)}
     results = begin(out, find_postgres(pg_config))
 
     def on_trial(done: int, total: int) -> None:
@@ -93,5 +112,5 @@ def search(
     bench = Bench(range(1, seeds + 1), seconds, jobs, builds, words(guards), pg_config, on_trial, mutants)
     for part in parts:
         click.echo(f"Measuring {part} ...", err=True)
-        results.sections.append(_PARTS[part](bench))
+        results.sections.append(measures[part](bench))
     publish(results, out, markdown=markdown)

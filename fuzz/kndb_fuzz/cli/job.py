@@ -119,7 +119,7 @@ class _Job:
         self._save(self.state.findings)
         self._write_scripts(column)
         results.stopped = self._fuzz(self._leads(column)) if fuzzes else "no fuzzing was asked for"
-        results.findings = self.state.findings
+        results.findings, results.coverage = self.state.findings, self.state.coverage
         if results.findings and plan.compare:
             self.progress.phase("Findings on the other targets", len(results.findings) * len(plan.compare))
             self.matrix.compare(results.findings)

@@ -9,17 +9,20 @@ from typing import Self
 from pglast.parser import ParseError
 
 from kndb_fuzz.campaigns.batches import Batch, Harvest
-from kndb_fuzz.generator.mutation import mutations
+from kndb_fuzz.generator.mutation import continuations, mutations
 from kndb_fuzz.generator.retries import Precedents, retries
 from kndb_fuzz.generator.schedules import other_schedules
 from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.reducing.reducer import Trial, reduced
 from kndb_fuzz.searching import feedback
 from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.searching.prefixes import prefixes
 from kndb_fuzz.searching.reproducer import finding_of
 from kndb_fuzz.searching.sampler import Sampler
+from kndb_fuzz.searching.signals import Features, Sensor
 from kndb_fuzz.splicing.splices import is_spliced, with_splices
 from kndb_fuzz.subject import Subject
+from kndb_harness.errors import HarnessError
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
@@ -28,6 +31,7 @@ from kndb_harness.sql.script import Script
 from kndb_harness.sql.shape import shape_of
 
 _MUTATION_RATE = 0.3
+_CONTINUATION_RATE = 0.6  # of scripts; they are short, and take well under that share of the time
 _HANG_SECONDS = 10
 _HANG_SECONDS_WHILE_REDUCING = 3
 _CONFIRMATIONS = 3
@@ -38,19 +42,42 @@ def server_for(subject: Subject, *, trace: bool = False) -> Server:
     return subject.server(SCRIPT_SETTINGS, trace=trace)
 
 
+def _novelties(
+    trial: Trial, shown: Features, known: set[int], *, by_excerpt: bool
+) -> list[tuple[Script, frozenset[int]]]:
+    """What to keep of the script, with the features that each part showed first. They become known."""
+    novel = {}
+    for index in sorted(shown):
+        if new := shown[index] - known:
+            known |= new
+            novel[index] = new
+    if not novel:
+        return []
+    if is_spliced(trial.script):  # a mutant of it could lose its time limit, and then seem to hang
+        return [((), frozenset().union(*novel.values()))]
+    if by_excerpt:
+        return [(feedback.excerpt(trial.script, trial.history, novel), frozenset().union(*novel.values()))]
+    # A child of a script that escapes would mostly escape in the same way.
+    events = trial.history.events
+    end = min((events[found.position].index for found in trial.violations), default=len(trial.script))
+    return list(prefixes(trial.script, trial.history, novel, end))
+
+
 class Searcher:
-    """Searches on the tracing build, where there is one, and confirms on the production build."""
+    """Searches on the instrumented build, where there is one, and confirms on the production build."""
 
     def __init__(self, subject: Subject) -> None:
         self.subject = subject
         self._stack = contextlib.ExitStack()
         self._sampler = Sampler()
         self._production: Runner[Server] | None = None
+        self._unfollowed: list[str] = []
 
     def __enter__(self) -> Self:
         with self._stack as stack:
-            self._runner = self._start(trace=True)
+            self._runner = self._start_instrumented()
             self._guide = self.subject.guide(self._runner.server)
+            self._sensor = stack.enter_context(contextlib.closing(Sensor(self._runner, self._guide)))
             self._stack = stack.pop_all()
         self._naming = self._guide.naming
         self._scripts = scripts(self._guide.world, roles=self.subject.roles)
@@ -80,24 +107,40 @@ class Searcher:
         for script in self._drawn(batch, rng, precedents):
             if time.time() > batch.deadline:
                 break
-            trial = self._try(script)
+            history, shown = self._sensor.run(script, batch.signals)
+            trial = Trial(script, history, self._runner.server.judge(history, self.subject.invariants))
             if self._guide.world.retry_rate:
                 precedents.learn(trial.history)
             self._guide.count(trial.history, harvest.stats)
-            if novel := {
-                f: event.index for event, f in feedback.behaviours(trial.history) if f not in features
-            }:
-                features.update(novel)
-                kept = feedback.excerpt(trial.script, trial.history, novel.values())
-                # A mutant of a spliced script could lose its time limit, and then seem to hang.
-                harvest.novel.append((() if is_spliced(script) else kept, frozenset(novel)))
+            harvest.sightings.update(set[int]().union(*shown.values()))
+            harvest.novel += _novelties(trial, shown, features, by_excerpt="excerpts" in batch.signals)
+            if batch.scouts and trial.violations:
+                harvest.escape = script
+                break
             for violation in self._naming.chief_violations(trial.violations):
                 in_time = time.time() <= batch.deadline or not causes
                 if in_time and self._is_worth_reducing(trial, violation, causes, batch, harvest):
                     examine(trial, violation)
         harvest.stats.cases = min(harvest.stats.cases, batch.cases)
+        harvest.unfollowed = self._unfollowed
+        if probes := self._runner.server.probes:
+            harvest.marks, harvest.listings = probes.marks(), probes.listings * batch.wants_listings
         harvest.stats.seconds = time.monotonic() - began
         return harvest
+
+    def _start_instrumented(self) -> Runner[Server]:
+        """A library may build without the optimiser and then fail to load."""
+        try:
+            runner = self._start(trace=True)
+        except HarnessError as error:
+            why = " ".join(str(error).split()).rstrip(".")
+            self._unfollowed = [f"No lines were followed, as the instrumented server did not start: {why}."]
+            return self._start(trace=False)
+        if probes := runner.server.probes:
+            with runner.server.connect(options="-c search_path=pg_catalog") as admin:
+                probes.begin(admin)
+            self._unfollowed = probes.notes
+        return runner
 
     def _start(self, *, trace: bool) -> Runner[Server]:
         server = self._stack.enter_context(server_for(self.subject, trace=trace))
@@ -116,14 +159,18 @@ class Searcher:
             with contextlib.suppress(NotImplementedError, ParseError):
                 strategy = retries(self._guide.world, precedents.pick(rng), roles=self.subject.roles)
                 return self._sampler.draw(strategy, rng)
-        if batch.parents and rng.random() < _MUTATION_RATE:
-            parent, donor = rng.choices(batch.parents, k=2)
-            # A user's SQL may be more than pglast can print.
-            with contextlib.suppress(NotImplementedError, ParseError):
-                strategy = mutations(self._guide.world, parent, donor, roles=self.subject.roles)
-                script = self._sampler.draw(strategy, rng)
-                if all(shape_of(step.sql).kind for step in script):
-                    return script
+        for kept, rate, vary in (
+            (batch.parents, _MUTATION_RATE, mutations),
+            (batch.prefixes, _CONTINUATION_RATE, continuations),
+        ):
+            if kept and rng.random() < rate:
+                parent, donor = rng.choices(kept, k=2)
+                # A user's SQL may be more than pglast can print.
+                with contextlib.suppress(NotImplementedError, ParseError):
+                    strategy = vary(self._guide.world, parent, donor, roles=self.subject.roles)
+                    script = self._sampler.draw(strategy, rng)
+                    if all(shape_of(step.sql).kind for step in script):
+                        return script
         return self._sampler.draw(self._scripts, rng)
 
     def _try(
@@ -214,6 +261,8 @@ class Searcher:
 
     def _confirm(self, script: Script, violation: Violation) -> bool:
         if self._production is None:
-            self._production = self._start(trace=False) if self._runner.server.traced else self._runner
+            server = self._runner.server
+            rebuilt = server.traced or (server.probes and server.probes.blocks)
+            self._production = self._start(trace=False) if rebuilt else self._runner
         trials = (self._try(script, self._production) for _ in range(_CONFIRMATIONS))
         return any(v.invariant == violation.invariant for trial in trials for v in trial.violations)

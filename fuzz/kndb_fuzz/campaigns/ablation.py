@@ -1,0 +1,121 @@
+"""What each signal is worth: the CPU time and the statements that a search with it spends on known bugs."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import psutil
+from scipy.stats import chi2
+
+from kndb_fuzz.campaigns.campaign import Budget, Campaign
+from kndb_fuzz.campaigns.pools import InlinePool, Pool
+from kndb_fuzz.campaigns.state import State
+from kndb_fuzz.searching.search import server_for
+from kndb_fuzz.subject import Subject
+from kndb_harness.results import Section, Table
+from kndb_harness.running.runner import Runner
+from kndb_harness.servers.server import Server
+
+
+class Bug(NamedTuple):
+    name: str
+    broken: Subject
+    whole: Subject
+
+
+class Attempt(NamedTuple):
+    bug: str
+    arm: str
+    killed: bool
+    seconds: float  # of CPU
+    statements: int
+
+
+def cpu_seconds() -> float:
+    """Of this process and all below it, the dead included. Other work on the machine hardly moves it."""
+    total, own = 0.0, psutil.Process()
+    for process in (own, *own.children(recursive=True)):
+        with contextlib.suppress(psutil.Error):
+            total += sum(process.cpu_times()[:4])
+    return total
+
+
+def attempts(
+    bug: Bug, arms: Mapping[str, frozenset[str]], seeds: Sequence[int], limit: float
+) -> Iterator[Attempt]:
+    """Each arm is a set of signals. All share one server, whose start is not counted."""
+    with server_for(bug.whole) as server, Runner(server) as whole, contextlib.closing(InlinePool()) as pool:
+        list(Campaign(bug.broken, State("", 0), scouts=True).run(pool, Budget(cases=1), threading.Event()))
+        for seed in seeds:
+            for arm, signals in arms.items():
+                campaign = Campaign(bug.broken, State(bug.broken.label, seed), signals=signals, scouts=True)
+                yield Attempt(bug.name, arm, *_hunt(campaign, pool, whole, limit))
+
+
+def _hunt(campaign: Campaign, pool: Pool, whole: Runner[Server], limit: float) -> tuple[bool, float, int]:
+    """A kill is a script that breaks an invariant, and breaks none without the bug."""
+    began, killed, spent = cpu_seconds(), False, 0.0
+    for _ in campaign.run(pool, Budget(), threading.Event()):
+        spent = cpu_seconds() - began
+        killed = bool(campaign.escapes) and not whole.server.judge(whole.run(campaign.escapes.pop()))
+        if killed or spent >= limit:
+            break
+    if campaign.lost_batches:
+        raise RuntimeError(f"A batch failed, so the measurement is void: {campaign.lost_batches[0]}")
+    return killed, spent, campaign.state.stats.statements
+
+
+def ablation_section(
+    bugs: Sequence[Bug],
+    arms: Mapping[str, frozenset[str]],
+    seeds: Sequence[int],
+    limit: float,
+    on_trial: Callable[[int, int], None],
+) -> Section:
+    done: list[Attempt] = []
+    for bug in bugs:
+        for attempt in attempts(bug, arms, seeds, limit):
+            done.append(attempt)
+            on_trial(len(done), len(bugs) * len(arms) * len(seeds))
+    method = (
+        f"No corpus, one worker, the seeds {', '.join(map(str, seeds))}, {limit:g} s of CPU for each trial."
+    )
+    return Section("ablation", "Ablation", method, tables_of(done))
+
+
+def tables_of(done: Sequence[Attempt]) -> list[Table]:
+    arms, bugs = list(dict.fromkeys(a.arm for a in done)), dict.fromkeys(a.bug for a in done)
+
+    def each(bug: str, arm: str) -> str:
+        return ", ".join(
+            f"{'>' * (not a.killed)}{a.seconds:.1f}" for a in done if (a.bug, a.arm) == (bug, arm)
+        )
+
+    return [
+        Table(
+            "Cost of a kill",
+            ["signals", "kills", "CPU seconds a kill", "95% interval", "statements a kill"],
+            [[arm, *_costs([a for a in done if a.arm == arm])] for arm in arms],
+            "All that the trials spent, with or without a kill, over the number of kills. "
+            "The interval takes kills to come at a steady rate.",
+        ),
+        Table(
+            "CPU seconds of each trial",
+            ["bug", *arms],
+            [[bug, *(each(bug, arm) for arm in arms)] for bug in bugs],
+        ),
+    ]
+
+
+def _costs(done: Sequence[Attempt]) -> list[str]:
+    kills, seconds = sum(a.killed for a in done), sum(a.seconds for a in done)
+    least = 2 * seconds / chi2.ppf(0.975, 2 * kills + 2)
+    most = 2 * seconds / chi2.ppf(0.025, 2 * kills) if kills else math.inf
+    return [
+        f"{kills} of {len(done)}",
+        f"{seconds / kills:.1f}" if kills else "-",
+        f"{least:.1f} to {most:.1f}" if kills else f"over {least:.1f}",
+        f"{sum(a.statements for a in done) // kills:,}" if kills else "-",
+    ]
