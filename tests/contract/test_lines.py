@@ -96,9 +96,9 @@ def with_extension(desk, source=SOURCE):
     return desk.subject(f"CREATE EXTENSION toy; {TABLE}", TERMS, extension_dir=folder)
 
 
-def missed(probes):
-    marks = probes.marks()
-    sources = (listing.coverage(marks.get(listing.key, ())) for listing in probes.listings)
+def missed(meter):
+    marks = meter.marks()
+    sources = (listing.coverage(marks.get(listing.key, ())) for listing in meter.listings)
     return {source.name: [n for gap in source.gaps for n in gap.missed] for source in sources}
 
 
@@ -108,13 +108,13 @@ def test_c_lines_outlive_a_killed_backend(desk, monkeypatch, compiler):
         pytest.skip(f"{compiler} is not installed")
     monkeypatch.setenv("CC", program)
     with with_extension(desk).server(trace=True) as server, server.connect() as admin:
-        server.probes.begin(admin)
+        server.meter.begin(admin)
         admin.execute("SELECT allowed(5)")
-        assert missed(server.probes) == {"toy.c": [9, 18, 20]}
+        assert missed(server.meter) == {"toy.c": [9, 18, 20]}
         admin.execute("SELECT allowed(200)")
         os.kill(admin.info.backend_pid, signal.SIGKILL)
         admin.close()
-        assert missed(server.probes) == {"toy.c": [18]}
+        assert missed(server.meter) == {"toy.c": [18]}
 
 
 def test_a_compiler_that_cannot_instrument_builds_plain_and_says_why(desk, monkeypatch):
@@ -143,20 +143,20 @@ def test_plpgsql_statements_are_told_apart_within_a_line(desk, bundled):
         pytest.skip("no other PostgreSQL with headers is installed")
     subject = desk.subject(ROUTINES, TERMS, pg_config=postgres.pg_config)
     with subject.server(trace=True) as server, server.connect() as admin:
-        server.probes.begin(admin)
+        server.meter.begin(admin)
         admin.execute("SELECT f(1), f(2)")
         admin.execute("CREATE OR REPLACE FUNCTION unused() RETURNS void LANGUAGE plpgsql AS 'BEGIN  END'")
         admin.execute("SELECT unused()")
         marked = [n for n, line in enumerate(BODY.split("\n"), 1) if line.endswith("-- missed")]
-        assert missed(server.probes) == {"f(integer)": marked, "unused()": [1]}
+        assert missed(server.meter) == {"f(integer)": marked, "unused()": [1]}
 
 
 def test_a_contract_runs_where_there_are_no_headers(desk, monkeypatch):
     bare = dataclasses.replace(find_postgres(), headers=desk.folder / "none")
     monkeypatch.setattr("kndb_subjects.contract.schema.find_postgres", lambda _: bare)
     with desk.subject(ROUTINES, TERMS).server(trace=True) as server, server.connect() as admin:
-        server.probes.begin(admin)
-        assert server.probes.notes == [
+        server.meter.begin(admin)
+        assert server.meter.notes == [
             "Lines of PL/pgSQL were not followed: the headers of PostgreSQL 18 are not installed."
         ]
 

@@ -123,8 +123,8 @@ class Searcher:
                     examine(trial, violation)
         harvest.stats.cases = min(harvest.stats.cases, batch.cases)
         harvest.unfollowed = self._unfollowed
-        if probes := self._runner.server.probes:
-            harvest.marks, harvest.listings = probes.marks(), probes.listings * batch.wants_listings
+        if meter := self._runner.server.meter:
+            harvest.marks, harvest.listings = meter.marks(), meter.listings * batch.wants_listings
         harvest.stats.seconds = time.monotonic() - began
         return harvest
 
@@ -136,10 +136,10 @@ class Searcher:
             why = " ".join(str(error).split()).rstrip(".")
             self._unfollowed = [f"No lines were followed, as the instrumented server did not start: {why}."]
             return self._start(trace=False)
-        if probes := runner.server.probes:
+        if meter := runner.server.meter:
             with runner.server.connect(options="-c search_path=pg_catalog") as admin:
-                probes.begin(admin)
-            self._unfollowed = probes.notes
+                meter.begin(admin)
+            self._unfollowed = meter.notes
         return runner
 
     def _start(self, *, trace: bool) -> Runner[Server]:
@@ -262,7 +262,7 @@ class Searcher:
     def _confirm(self, script: Script, violation: Violation) -> bool:
         if self._production is None:
             server = self._runner.server
-            rebuilt = server.traced or (server.probes and server.probes.blocks)
+            rebuilt = server.traced or (server.meter and server.meter.blocks)
             self._production = self._start(trace=False) if rebuilt else self._runner
         trials = (self._try(script, self._production) for _ in range(_CONFIRMATIONS))
         return any(v.invariant == violation.invariant for trial in trials for v in trial.violations)

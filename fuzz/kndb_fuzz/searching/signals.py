@@ -58,10 +58,10 @@ class Sensor:
                 features[index].add(_feature("locks", self._locks.now()))
 
     def _code(self, signals: Collection[str]) -> set[int]:
-        probes, found = self._runner.server.probes, set[int]()
+        meter, found = self._runner.server.meter, set[int]()
         for signal in ("edges", "comparisons"):
-            if probes and probes.blocks and signal in signals:
-                found.update(map((SIGNALS.index(signal) << 32).__or__, probes.blocks.take(signal)))
-        if probes and probes.statements and "statements" in signals:
-            found.update(map((SIGNALS.index("statements") << 32).__or__, probes.statements.take()))
+            if meter and meter.blocks and signal in signals:
+                found.update(map((SIGNALS.index(signal) << 32).__or__, meter.blocks.take(signal)))
+        if meter and meter.statements and "statements" in signals:
+            found.update(map((SIGNALS.index("statements") << 32).__or__, meter.statements.take()))
         return found

@@ -12,7 +12,7 @@ from typing import Any, Protocol, Self
 import psycopg
 
 from kndb_harness.catalog.reading import READING_OPTIONS
-from kndb_harness.coverage.probes import Probes
+from kndb_harness.coverage.meter import Meter
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
 from kndb_harness.running.history import Event, History
@@ -57,7 +57,7 @@ class Server(abc.ABC):
     postgres: Postgres
     cluster: Cluster
     traced = False  # whether its backends record the callbacks that they enter
-    probes: Probes | None = None  # where it records which lines of the enforcer run
+    meter: Meter | None = None  # where it records which lines of the enforcer run
     incidents: Collection[Incident] = OF_A_SESSION  # those that its observer can follow
     holdings = Holdings()
     reading_role = SUPERUSER  # may read all of them

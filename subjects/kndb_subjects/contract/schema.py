@@ -16,7 +16,7 @@ from kndb_harness.catalog.mentions import Graph
 from kndb_harness.catalog.outward import disarm
 from kndb_harness.catalog.reading import READING_OPTIONS, read_catalog
 from kndb_harness.catalog.seeds import Seeds
-from kndb_harness.coverage.probes import Probes
+from kndb_harness.coverage.meter import Meter
 from kndb_harness.errors import InputError
 from kndb_harness.servers.build import build_foreign, loadable
 from kndb_harness.servers.cluster import PORT, SUPERUSER, Cluster
@@ -81,7 +81,7 @@ class SchemaServer(Server):
             hooks = library and b"_PG_init\0" in library.read_bytes()
             settings |= paths | ({"shared_preload_libraries": self.build.library} if hooks else {})
         self.postgres, self.cluster = postgres, Cluster(postgres, settings)
-        self.probes = Probes(self.cluster, self.build) if self._trace else None
+        self.meter = Meter(self.cluster, self.build) if self._trace else None
 
     def load(self) -> None:
         """Into the database DATABASE, which a set-up may then name."""

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from psycopg import errors
 
-from kndb_harness.coverage.probes import Probes
+from kndb_harness.coverage.meter import Meter
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
 from kndb_harness.running.history import History
@@ -51,7 +51,7 @@ class Server(server.Server):
         self.cluster = Cluster(
             self.postgres, {"shared_preload_libraries": self.build.library, **paths, **(settings or {})}
         )
-        self.probes = Probes(self.cluster, self.build, SCAFFOLDING) if trace else None
+        self.meter = Meter(self.cluster, self.build, SCAFFOLDING) if trace else None
 
     def set_up(self) -> None:
         with self.cluster.connect() as admin:

@@ -11,7 +11,7 @@ from kndb_harness.servers.build import Build
 from kndb_harness.servers.cluster import Cluster, Connection
 
 
-class Probes:
+class Meter:
     def __init__(self, cluster: Cluster, build: Build | None, left_out: Collection[str] = ()) -> None:
         """Before the cluster starts. `build` enforces, but for the files that are `left_out`."""
         self._cluster, self._build, self._left_out = cluster, build, left_out
@@ -45,13 +45,13 @@ class Probes:
 
     @property
     def listings(self) -> list[Listing]:
-        return [listing for probe in (self.blocks, self.statements) if probe for listing in probe.listings]
+        return [listing for part in (self.blocks, self.statements) if part for listing in part.listings]
 
     def marks(self) -> dict[str, set[int]]:
         """All that has run on this server, by the key of its listing."""
         found: defaultdict[str, set[int]] = defaultdict(set)
-        for probe in (self.blocks, self.statements):
-            for key, mark in probe.marks() if probe else ():
+        for part in (self.blocks, self.statements):
+            for key, mark in part.marks() if part else ():
                 found[key].add(mark)
         return dict(found)
 
