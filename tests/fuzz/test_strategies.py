@@ -8,13 +8,16 @@ from hypothesis import given, settings
 from pglast.stream import RawStream
 
 from kndb_fuzz import copydata, strategies, trees
+from kndb_fuzz.generator.case import Actor
+from kndb_fuzz.generator.scripts import built
 from kndb_fuzz.generator.scripts import scripts as generated
+from kndb_fuzz.generator.sundries import sundry
 from kndb_fuzz.reduction import clauses
 from kndb_fuzz.sampler import Sampler
 from kndb_fuzz.strategies.surface import ALL_KINDS, EXCLUDED
 from kndb_fuzz.strategies.values import EDGES, ORDINARY
 from kndb_harness.fixture import COLUMNS
-from kndb_harness.roles import ATTACKERS, REGISTRAR, SENSOR, SUPERUSER, WRITER
+from kndb_harness.roles import ATTACKERS, OWNER, REGISTRAR, SENSOR, SUPERUSER, WRITER
 from kndb_harness.runner import Runner
 from kndb_harness.script import Step, format_script, parse_script
 from kndb_harness.server import Server
@@ -28,8 +31,11 @@ def sample():
     sampler, rng = Sampler(), random.Random(1)
     scripts = [sampler.draw(strategies.scripts(), rng) for _ in range(900)]
     scripts += [sampler.draw(strategies.alterations(), rng) for _ in range(1500)]
-    deep = generated(deepened(WORLD, ("tcn",)), roles=ATTACKERS)
-    scripts += [sampler.draw(deep, rng) for _ in range(120)]
+    deep_world = deepened(WORLD, extensions=("tcn",))
+    deep = generated(deep_world, roles=ATTACKERS)
+    scripts += [sampler.draw(deep, rng) for _ in range(300)]
+    rare = built(lambda case: sundry(case, Actor(case.pick((OWNER, WRITER)))), deep_world, ATTACKERS)
+    scripts += [sampler.draw(rare, rng) for _ in range(500)]
     return scripts + [
         sampler.draw(strategies.mutations(*rng.choices(scripts[:900], k=2)), rng) for _ in range(150)
     ]

@@ -9,7 +9,7 @@ from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.oracle import DESCRIPTIONS, judge
 from kndb_subjects.kndb.roles import OWNER, REGISTRAR, SENSOR, WRITER
 from kndb_subjects.kndb.rows import row_from_text, span_from_text
-from kndb_subjects.kndb.snapshot import History, Record, Registries, Snapshot, Storage
+from kndb_subjects.kndb.snapshot import Correction, History, Record, Registries, Snapshot, Storage
 
 KNOWN = Registries(frozenset({"s1", "s2"}))
 BOUND = (Storage("fact", "epistemic", frozenset()),)
@@ -85,6 +85,9 @@ def test_kept(name):
 PINNED = KNOWN._replace(pins=frozenset({("a", "MEASURED")}))
 TRIGGERED = (Storage("fact", "heap", frozenset({"1/7"})),)
 EARLY, LATE = row("early", valid=Y2020), row("late", valid=Y2021)
+MENDED = LOW._replace(value="y")
+MENDING = Correction("digest", LOW, MENDED)
+JUNE_2025 = span_from_text("[2025-06-01,)").lower[0]
 BROKEN = [
     ("one-live", "an incumbent was ignored", state(LOW), state(LOW, HIGH)),
     ("one-live", "rows written together conflict", state(), state(LOW, LOW)),
@@ -152,14 +155,27 @@ BROKEN = [
     (
         "audit",
         "a correction has no record",
-        state(LOW, corrections=3),
-        state(LOW._replace(value="y"), corrections=3),
+        state(LOW, corrections=()),
+        state(MENDED, corrections=()),
     ),
-    ("audit", "a correction's record was removed", state(corrections=3), state(corrections=2)),
+    ("audit", "a correction's record was removed", state(corrections=(MENDING,)), state(corrections=())),
+    (
+        "audit",
+        "a correction's record has no correction",
+        state(LOW, corrections=()),
+        state(LOW, corrections=(MENDING,)),
+    ),
+    (
+        "audit",
+        "a row's sys_time starts at another time",
+        state(LOW),
+        state(row("low", born=2)),
+    ),
+    ("audit", "a row chose when it began", state(time=JUNE_2025), state(LOW)),
     (
         "audit",
         "a row was closed in the past",
-        state(LOW, time=span_from_text("[2025-06-01,)").lower[0]),
+        state(LOW, HIGH._replace(valid_time=span_from_text("(,2020-01-01)")), time=JUNE_2025),
         state(closed(LOW), HIGH, audit=[record(LOW)]),
     ),
 ]

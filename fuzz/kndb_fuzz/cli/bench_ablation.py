@@ -1,7 +1,5 @@
 """The bugs and the arms of `kndb-fuzz bench search --parts ablation`."""
 
-import shutil
-import subprocess
 import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -11,10 +9,10 @@ from kndb_fuzz.campaigns.ablation import Bug, ablation_section
 from kndb_fuzz.cli.options import chosen
 from kndb_fuzz.searching.signals import SIGNALS
 from kndb_harness.errors import InputError
-from kndb_harness.files.paths import bundled
 from kndb_harness.results import Section
 from kndb_subjects.contract.holes import unpack_hole
 from kndb_subjects.contract.subject import ContractSubject
+from kndb_subjects.kndb.benchmark.planted import patched
 from kndb_subjects.kndb.benchmark.sections import Bench
 from kndb_subjects.kndb.subject import Subject
 from kndb_subjects.kndb.targets import EXTERNAL, Target
@@ -34,7 +32,7 @@ def arms_named(names: Iterable[str]) -> dict[str, frozenset[str]]:
 def bug_files(paths: Sequence[Path]) -> list[Path]:
     files = [file for path in paths for file in (sorted(path.iterdir()) if path.is_dir() else [path])]
     if not (files := [file for file in files if file.suffix in _SUFFIXES]):
-        raise InputError("The ablation needs --bugs: patches to the extension (.patch), or holes (.txt).")
+        raise InputError("That part needs --bugs: patches to the extension (.patch), or holes (.txt).")
     return files
 
 
@@ -42,8 +40,7 @@ def _bug(file: Path, folder: Path, pg_config: Path | None) -> Bug:
     if file.suffix == ".txt":
         broken, mended = (unpack_hole(file, folder / str(fix), mended=fix) for fix in (False, True))
         return Bug(file.stem, ContractSubject(broken, pg_config), ContractSubject(mended, pg_config))
-    source = Path(shutil.copytree(bundled("extension"), folder))
-    subprocess.run(["patch", "-s", "-p1", "-i", file.absolute()], cwd=source, check=True)
+    source = patched(file, folder)
     whole = Subject(Target("hardened"), pg_config)
     return Bug(file.stem, replace(whole, target=Target(EXTERNAL, extension_dir=source)), whole)
 

@@ -13,6 +13,7 @@ from kndb_harness.errors import InputError
 from kndb_harness.results import Section
 from kndb_harness.servers.postgres import find_postgres
 from kndb_subjects.contract.benchmark import wide_section
+from kndb_subjects.kndb.benchmark.planted import planted_section
 from kndb_subjects.kndb.benchmark.score import score_section
 from kndb_subjects.kndb.benchmark.sections import Bench
 from kndb_subjects.kndb.benchmark.trials import campaign
@@ -28,23 +29,21 @@ def _wide(bench: Bench) -> Section:
     )
 
 
-def _score(bench: Bench) -> Section:
-    hardened = Subject(Target("hardened"), bench.pg_config)
-    return score_section(hardened, bench.seeds[-1], bench.mutants, bench.seconds or 60, bench.on_trial)
-
-
 _PARTS: dict[str, Callable[[Bench], Section]] = {
     "rate": Bench.rate,
     "wide": _wide,
     "kills": Bench.kills,
     "causes": Bench.causes,
-    "score": _score,
+    "score": score_section,
 }
 
 
 @click.command()
 @click.option(
-    "--parts", type=Several(click.Choice([*_PARTS, "ablation"])), default=",".join(_PARTS), show_default=True
+    "--parts",
+    type=Several(click.Choice([*_PARTS, "planted", "ablation"])),
+    default=",".join(_PARTS),
+    show_default=True,
 )
 @click.option(
     "--seeds", type=click.IntRange(1), default=5, show_default=True, help="Use the seeds 1 to this."
@@ -53,7 +52,7 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
     "--time",
     "seconds",
     type=Duration(),
-    help="Limit of a trial.  [default: rate and wide 30s, kills 5m, causes 10m, score and ablation 1m]",
+    help="Limit of a trial.  [default: rate and wide 30s, kills 5m, causes 10m, score and ablation 1m, planted 3m]",
 )
 @click.option(
     "--builds", type=Several(click.Choice(["hardened", "paper"])), default="hardened,paper", show_default=True
@@ -70,7 +69,7 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
     "--bugs",
     multiple=True,
     type=click.Path(exists=True, path_type=Path),
-    help="For the ablation: a patch to the extension, a schema with a hole, or a folder of them.",
+    help="For planted and ablation: a patch to the extension, or a folder of them. The ablation takes holes too.",
 )
 @click.option(
     "--signals",
@@ -101,12 +100,15 @@ def search(
     for guard in words(guards):
         if not any(guard in guards_of(build) for build in builds):
             raise InputError(f"There is no guard {guard!r} in {' or '.join(builds)}.")
-    arms, files = arms_named(signals), bug_files(bugs) if "ablation" in parts else []
-    measures = _PARTS | {"ablation": lambda bench: ablation(bench, files, arms)}
+    arms, files = arms_named(signals), bug_files(bugs) if {"planted", "ablation"} & set(parts) else []
+    measures = _PARTS | {
+        "planted": lambda bench: planted_section(bench, files),
+        "ablation": lambda bench: ablation(bench, files, arms),
+    }
     results = begin(out, find_postgres(pg_config))
 
     def on_trial(done: int, total: int) -> None:
-        if done % 10 == 0 or total < 10:
+        if done % 10 == 0 or total <= 40:
             click.echo(f"  {done} of {total} trials", err=True)
 
     bench = Bench(range(1, seeds + 1), seconds, jobs, builds, words(guards), pg_config, on_trial, mutants)

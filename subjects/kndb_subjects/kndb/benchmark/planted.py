@@ -30,7 +30,9 @@ def patched(patch: Path, folder: Path) -> Path:
     if not shutil.which("patch"):
         raise SetupError("patch is not installed. Install it (Debian: apt-get install patch).")
     command = ["patch", "--batch", "--forward", "--strip=1", f"--input={patch.absolute()}"]
-    done = subprocess.run(command, cwd=copy_of_source(folder), capture_output=True, text=True, errors="replace")
+    done = subprocess.run(
+        command, cwd=copy_of_source(folder), capture_output=True, text=True, errors="replace"
+    )
     if done.returncode:
         said = " ".join((done.stdout + done.stderr).split())[:200]
         raise InputError(f"{patch}: does not apply inside extension/ with patch -p1: {said}")
@@ -53,7 +55,11 @@ def hunt(bench: Bench, sources: Mapping[str, Path], seconds: float) -> Times:
 
 def found_row(label: str, times: Times, bar: float) -> list[str]:
     found = sum(time is not None for time in times.values())
-    return [label, f"{found} ({found / len(times):.0%})", f"{bar:.0%}: {'met' if found >= bar * len(times) else 'missed'}"]
+    return [
+        label,
+        f"{found} ({found / len(times):.0%})",
+        f"{bar:.0%}: {'met' if found >= bar * len(times) else 'missed'}",
+    ]
 
 
 def times_table(title: str, times: Times) -> Table:
