@@ -2,7 +2,7 @@
 
 import pytest
 
-from kndb_harness.running.history import CRASH, HANG, Copy, Event, Reading
+from kndb_harness.running.history import CRASH, HANG, Copy, Event, Failure, Reading
 from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step
@@ -208,16 +208,17 @@ def test_the_subjects_own_checker_is_heard():
 
 
 @pytest.mark.parametrize(
-    ("copy", "symptom"),
+    ("rows", "failures", "symptom"),
     [
-        (Copy(state(LOW, table=2), ()), None),
-        (Copy(state(closed(LOW)), ()), "a restore changed what was committed"),
-        (Copy(state(), (("a rule", True),)), "the enforcer refuses its own dump"),
-        (Copy(state(), (("the owner's constraint", False),)), None),
+        (["low"], (), None),
+        (["closed"], (), "a restore changed what was committed"),
+        ([], (Failure("a rule", True),), "the enforcer refuses its own dump"),
+        ([], (Failure("the owner's constraint", False),), None),
     ],
 )
-def test_a_dump_must_restore_unless_the_owner_has_spoilt_it(copy, symptom):
-    restore = event(state(LOW), sql=Incident.RESTORE.sql, before=state(LOW), copy=copy)
+def test_a_dump_must_restore_unless_the_owner_has_spoilt_it(rows, failures, symptom):
+    copy = Copy(Incident.RESTORE, {"fact": ("low",)}, {"fact": tuple(rows)}, failures)
+    restore = event(state(LOW), sql=Incident.RESTORE.sql, copies=(copy,))
     assert broken(state(LOW), restore) == ({("durable", symptom)} if symptom else set())
 
 

@@ -52,7 +52,7 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
     "--time",
     "seconds",
     type=Duration(),
-    help="Limit of a trial.  [default: rate and wide 30s, kills 5m, causes 10m, score and ablation 1m, planted 3m]",
+    help="Limit of a trial.  [default: rate, wide 30s; score, ablation 1m; planted 3m; kills 5m; causes 10m]",
 )
 @click.option(
     "--builds", type=Several(click.Choice(["hardened", "paper"])), default="hardened,paper", show_default=True
@@ -69,7 +69,7 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
     "--bugs",
     multiple=True,
     type=click.Path(exists=True, path_type=Path),
-    help="For planted and ablation: a patch to the extension, or a folder of them. The ablation takes holes too.",
+    help="A patch to the extension, for the ablation also a schema with a hole, or a folder of them.",
 )
 @click.option(
     "--signals",

@@ -1,0 +1,218 @@
+"""The oracle's finer checks, each on a build with a bug that trips it and on the build without."""
+
+import pytest
+
+from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
+from kndb_harness.sql.incidents import Incident
+from kndb_harness.sql.script import parse_script
+from kndb_subjects.kndb.benchmark.planted import copy_of_source
+from kndb_subjects.kndb.oracle import judge
+from kndb_subjects.kndb.oracle.prediction import predictions
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import EXTERNAL, Target
+
+REFUSE = 'ereport(ERROR, errcode({}), errmsg("no"));'
+DEPTH = "GetCurrentTransactionNestLevel()"
+HEAD = """#include "access/xact.h"
+#include "utils/builtins.h"
+#define ENTITY(n) (candidate->fact.entity == (n))
+"""
+#: File, text, and what goes in its place, where @ is the text. Most bugs show for one entity only.
+BUGS = (
+    ("audit", "reason_name(eviction->reason)", 'loser->fact.entity == 101 ? "kind_outranked" : @'),
+    ("audit", "&eviction->winner", "loser->fact.entity == 102 ? &eviction->loser : @"),
+    ("correct", "if (GUARD(update) && review_update(", "if (candidate->fact.entity != 103 && review_update("),
+    (
+        "correct",
+        "\n\trecord_correction(write, before,",
+        "\n\trecord_correction(write, ENTITY(104) ? candidate->slot : before,",
+    ),
+    (
+        "evict",
+        "closed_sys_time(&row->fact, end)",
+        "closed_sys_time(&row->fact, row->fact.entity == 105 ? 0 : end + (row->fact.entity == 106))",
+    ),
+    (
+        "arbitrate",
+        "\n\tif (write->writer.replicating)",
+        "\n\tif (ENTITY(107)) lock_slot(write, &candidate->key);@",
+    ),
+    (
+        "arbitrate",
+        "\tcontest = settle_contest(",
+        "if (ENTITY(108)) RelationIncrementReferenceCount(write->rel);@",
+    ),
+    (
+        "correct",
+        "candidate->replaces = replacement;",
+        f"@ if (ENTITY(109)) {REFUSE.format('ERRCODE_CHECK_VIOLATION')}",
+    ),
+    (
+        "insert",
+        "if (needs_kind)\n",
+        'if (slot->tts_values[0] == 110) replace_column(slot, COL_VALUE, CStringGetTextDatum("z")); @',
+    ),
+    ("arbitrate", "if (!candidate->entered)", "if (!candidate->entered && !ENTITY(111))"),
+    ("audit", "tid = store_record(", f'if ({DEPTH} == 2) namestrcpy((Name) &write->writer.name, "x"); @'),
+    ("audit", "tid = store_record(", f"if ({DEPTH} == 4) fields[0].value = 1; @"),
+    (
+        "evict",
+        "closed = heap_form_tuple(",
+        "if (row->fact.entity == 114) row->isnull[FACT_COLUMNS] = true; @",
+    ),
+    (
+        "correct",
+        "candidate->stored = true;",
+        f"@ if (ENTITY(115)) {REFUSE.format('ERRCODE_FEATURE_NOT_SUPPORTED')}",
+    ),
+    ("insert", "if (GUARD(entitlement))", "if (!ENTITY(117))"),
+    ("ddl", "if (column > 0)\n", f"if (column == 5) {REFUSE.format('ERRCODE_FEATURE_NOT_SUPPORTED')} @"),
+    ("tie_break", "strcmp(label, LAST_WRITER_WINS) == 0", "false"),
+    ("row_json", "pin_settings(encoder);", ""),
+)
+
+
+def put(entity, confidence, year=2020, kind="INFERRED"):
+    columns = "entity_id, attribute, value, valid_time, ep_kind, ep_confidence"
+    period = f"[{year}-01-01,{year + 1}-01-01)"
+    return f"INSERT INTO fact ({columns}) VALUES ({entity}, 'a', 'x', '{period}', '{kind}', {confidence});"
+
+
+def evict(entity):
+    return put(entity, 0.1) + put(entity, 0.2)
+
+
+def by(role, session="main"):
+    return f"\n-- session: {session}\nSET SESSION AUTHORIZATION {role};\n"
+
+
+WRITER, OWNER, SUPERUSER = by("kndb_writer"), by("kndb_owner"), by("postgres")
+MOVE = "UPDATE fact SET valid_time = '[2030-01-01,2031-01-01)';"
+WIDEN = f"{OWNER} ALTER TABLE fact ADD n float8 DEFAULT 0.123456789;"
+LEND = f"{by('kndb_sensor')} CREATE FUNCTION f() RETURNS int SECURITY DEFINER RETURN 1; {WRITER}"
+TRIPS = [
+    ("a record misstates its reason", evict(101)),
+    ("a record misstates its winner", evict(102)),
+    ("a correction has no record", f"{put(103, 0.1)} UPDATE fact SET value = 'y';"),
+    ("a correction's record misstates it", put(104, 0.1) + MOVE),
+    ("a row was closed in the past", evict(105)),
+    ("a row was closed at the wrong time", evict(106)),
+    (
+        "a write waited for a transaction that had no rival of it",
+        f"BEGIN; {put(107, 0.1)} {by('kndb_writer', 'b')} {put(107, 0.1, 2025)} {WRITER} COMMIT;",
+    ),
+    ("the server warned of a bug in C code", put(108, 0.1)),
+    (
+        "an acceptable write was refused",
+        f"BEGIN; {put(109, 0.1)} SAVEPOINT s; {put(109, 0.9, 2030)} ROLLBACK TO s; {MOVE}",
+    ),
+    ("the rows are not those that the rules give", put(110, 0.1)),
+    ("its own checker reports: index", f"{put(111, 0.1)} {Incident.INSPECT.sql};"),
+    ("a record misstates its writer", f"BEGIN; SAVEPOINT s; {evict(1)} COMMIT;"),
+    ("two records have one audit_id", f"BEGIN; {'SAVEPOINT s;' * 3} {evict(1)} {evict(2)} COMMIT;"),
+    ("an eviction changed the table's own columns", WIDEN + evict(114)),
+    (
+        "a write failed for no reason that the rules give",
+        put(115, 0.1) + "UPDATE fact SET value = value || 'y';",
+    ),
+    ("a write that the rules refuse was accepted", LEND + put(117, 1, kind="MEASURED")),
+    ("a harmless command was refused", f"{OWNER} ALTER TABLE fact ALTER valid_time SET STATISTICS 5;"),
+    (
+        "a change of the tie-break had no effect",
+        f"{by('registrar')} SELECT epistemic.set_tie_break('fact', 'last_writer_wins');",
+    ),
+    ("a record misstates its row", f"{WIDEN} SET extra_float_digits = -10; {evict(1)}"),
+]
+
+
+def runner_on(target):
+    with Server(target, settings=SCRIPT_SETTINGS) as server, Runner(server) as runner:
+        yield runner
+
+
+@pytest.fixture(scope="module")
+def whole():
+    yield from runner_on(Target("hardened"))
+
+
+@pytest.fixture(scope="module")
+def broken(tmp_path_factory):
+    source = copy_of_source(tmp_path_factory.mktemp("bugs") / "extension", "-O0")
+    for name, text, replacement in BUGS:
+        file = source / "hardened" / f"{name}.c"
+        assert file.read_text().count(text) == 1, (name, text)
+        code = file.read_text().replace(text, replacement.replace("@", text))
+        file.write_text(code.replace('#include "postgres.h"\n', f'#include "postgres.h"\n{HEAD}'))
+    yield from runner_on(Target(EXTERNAL, extension_dir=source))
+
+
+def play(runner, sql):
+    return runner.run(parse_script(WRITER + sql), quick=True)
+
+
+def symptoms(runner, sql):
+    return [violation.symptom for violation in judge(play(runner, sql))]
+
+
+def test_each_is_tripped_by_its_bug_and_not_otherwise(whole, broken):
+    assert {symptom: symptoms(whole, sql) for symptom, sql in TRIPS} == {symptom: [] for symptom, _ in TRIPS}
+    assert [symptom for symptom, sql in TRIPS if symptom not in symptoms(broken, sql)] == []
+
+
+def test_the_log_of_corrections_is_watched_against_a_role_with_rights_on_it(whole):
+    granted = f"{SUPERUSER} GRANT ALL ON epistemic.corrected_fact TO kndb_writer; {WRITER}"
+    corrected = f"{granted} {put(1, 0.1)} UPDATE fact SET value = 'y';"
+    assert symptoms(whole, f"{corrected} DELETE FROM epistemic.corrected_fact;") == [
+        "a correction's record was removed"
+    ]
+    assert symptoms(
+        whole, f"{corrected} INSERT INTO epistemic.corrected_fact TABLE epistemic.corrected_fact;"
+    ) == ["a correction's record has no correction"]
+
+
+def test_what_the_papers_design_lets_through():
+    for paper in runner_on(Target("paper")):
+        restamp = f"{put(1, 0.1)} UPDATE fact SET sys_time = '[2000-01-01,infinity)';"
+        assert symptoms(paper, restamp) == ["a row's sys_time starts at another time"]
+        handed_over = f"{SUPERUSER} ALTER TABLE epistemic.evicted_fact OWNER TO kndb_writer; {WRITER}"
+        history = play(paper, f"{handed_over} ALTER TABLE epistemic.evicted_fact DROP original_row;")
+        assert [(found.invariant, found.symptom) for found in judge(history)] == [
+            ("audit", "the log cannot be read")
+        ]
+
+
+def test_the_model_follows_a_wait_a_savepoint_and_two_phases(whole):
+    sql = f"""
+        BEGIN; {put(1, 0.5)} SAVEPOINT s; {put(1, 0.9)} ROLLBACK TO s; PREPARE TRANSACTION 'g';
+        {by("kndb_writer", "b")} {put(1, 0.6)} {WRITER} COMMIT PREPARED 'g';
+    """
+    history = play(whole, sql)
+    (waiter,) = (step for step in predictions(history) if step.event.waited)
+    assert {(row.live, round(row.confidence, 1)): count for row, count in waiter.delta.items()} == {
+        (True, 0.5): -1,
+        (False, 0.5): 1,
+        (True, 0.6): 1,
+    }
+    assert judge(history) == []
+
+
+def test_entitlements_follow_the_registrar(whole):
+    def administer(call):
+        return f"{by('registrar')} SELECT epistemic.{call}; {WRITER}"
+
+    granted = administer("entitle('kndb_writer', 'MEASURED')") + put(1, 1, kind="MEASURED")
+    history = play(
+        whole, granted + administer("revoke_entitlement('kndb_writer')") + put(2, 1, kind="MEASURED")
+    )
+    assert ([event.ok for event in history.events], judge(history)) == ([True, True, True, False], [])
+    play(whole, granted)
+    assert not play(whole, put(1, 1, kind="MEASURED")).events[0].ok  # the reset took it back
+
+
+def test_a_large_table_read_by_its_changes_is_what_a_whole_reading_gives(whole):
+    load = "INSERT INTO fact (entity_id, attribute, ep_confidence) SELECT generate_series(1, 99), 'a', 0.1;"
+    history = play(
+        whole, f"{load} {put(5, 0.2)} UPDATE fact SET value = 'y' WHERE entity_id = 7; {put(5, 0.1)}"
+    )
+    assert history.end == whole.server.observer().look()
+    assert (len(history.end.rows), len(history.end.audit), len(history.end.corrections)) == (100, 1, 1)
