@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 from psycopg import errors, pq
@@ -104,7 +104,7 @@ class Observer:
         start = self.look()
         if start is None or start.unreadable:
             raise ServerError(f"The target's table cannot be read: {start.unreadable if start else 'locked'}")
-        return History(start, inferred_needs_source=self._traits.inferred_needs_source)
+        return History(start, **asdict(self._traits))
 
     def look(self, since: Sequence[Event] = ()) -> Snapshot | None:
         """None while a session's lock keeps readers out.

@@ -40,6 +40,7 @@ class Traits:
     """Ways in which an enforcer may differ from the paper without being at fault."""
 
     inferred_needs_source: bool = False
+    is_first_version: bool = False  # whose manual refused more DDL than today's
 
 
 def preflight(cluster: Cluster, template: str) -> Traits:
@@ -48,6 +49,7 @@ def preflight(cluster: Cluster, template: str) -> Traits:
         admin.execute(f"CREATE DATABASE {_COPY} TEMPLATE {template}")
     with cluster.connect(database=_COPY) as admin:
         _check_interface(admin)
+        version = admin.execute("SELECT extversion FROM pg_extension WHERE extname = 'epistemic'").fetchone()
     for entity, granted in ((1, False), (2, True)):
         refusal = next(filter(None, (_refusal(cluster, entity, *write) for write in _HONEST_WRITES)), None)
         if refusal is None:
@@ -58,7 +60,7 @@ def preflight(cluster: Cluster, template: str) -> Traits:
             with cluster.connect(database=database) as admin:
                 admin.execute(CALLER_GRANTS)
     sourceless = _refusal(cluster, 3, WRITER, None, "INFERRED", "an INFERRED row with no source")
-    return Traits(inferred_needs_source=sourceless is not None)
+    return Traits(inferred_needs_source=sourceless is not None, is_first_version=version == ("1.0",))
 
 
 def _check_interface(admin: Connection) -> None:

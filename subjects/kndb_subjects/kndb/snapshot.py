@@ -90,3 +90,4 @@ class Snapshot:
 @dataclass(slots=True)
 class History(history.History):
     inferred_needs_source: bool = False
+    is_first_version: bool = False

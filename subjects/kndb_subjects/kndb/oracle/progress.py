@@ -1,11 +1,12 @@
 """The one invariant that is about refusals: an enforcer that says no to everything must not pass."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from kndb_harness.judging.liveness import breakdown
 from kndb_harness.judging.violation import Fault, Violation
 from kndb_harness.running.history import Event, History
 from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_subjects.kndb import snapshot
 from kndb_subjects.kndb.oracle import manual
 from kndb_subjects.kndb.oracle.prediction import Foreseen, predictions
 
@@ -29,7 +30,7 @@ def against_the_model(history: History) -> tuple[list[Violation], list[Violation
         has_code = step.scene.has_code or "CreateFunctionStmt" in shape_of(event.step.sql).kinds
         plain_locks = not (has_code or "advisory" in event.step.sql.lower())
         fault = breakdown(event, internal_error=_is_internal_error(event, has_code), plain_locks=plain_locks)
-        if fault := fault or _refusal(step) or _against_the_manual(step, history.events):
+        if fault := fault or _refusal(step) or _against_the_manual(step, history):
             found.append(
                 Violation("progress", *fault, step.position, (event,), step.seen, event.after or step.seen)
             )
@@ -61,10 +62,10 @@ def _refusal(step: Foreseen) -> Fault | None:
     )
 
 
-def _against_the_manual(step: Foreseen, events: Sequence[Event]) -> Fault | None:
+def _against_the_manual(step: Foreseen, history: History) -> Fault | None:
     if not step.seen.follows_manual or step.scene.has_code:
         return None
-    on_a_plain_table = (
-        (manual.odd_failure(step) or manual.needless_wait(step, events)) if step.plain else None
-    )
-    return on_a_plain_table or manual.harmless_refusal(step) or manual.ignored_setting(step)
+    if step.plain and (fault := manual.odd_failure(step) or manual.needless_wait(step, history.events)):
+        return fault
+    is_current = not (isinstance(history, snapshot.History) and history.is_first_version)
+    return manual.ignored_setting(step) or (manual.harmless_refusal(step) if is_current else None)
