@@ -11,6 +11,7 @@ import pytest
 from kndb_harness.errors import HarnessError
 from kndb_harness.results import Verdict
 from kndb_harness.running.runner import Runner
+from kndb_harness.servers.cores import keep_to_one_core
 from kndb_harness.servers.postgres import Postgres, find_postgres
 from kndb_reports.files import write_reports
 from kndb_subjects.kndb.attacks import ATTACK_SETTINGS, Attack, run_attack
@@ -33,6 +34,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    if hasattr(config, "workerinput"):
+        keep_to_one_core()
     try:
         config.pluginmanager.register(Suite(config), "kndb-attacks")
     except HarnessError as error:

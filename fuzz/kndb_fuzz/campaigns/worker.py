@@ -9,6 +9,7 @@ import time
 
 from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.searching.search import Searcher
+from kndb_harness.servers.cores import keep_to_one_core
 
 _USUAL_START_SECONDS = 5
 # A searcher keeps its server from one batch to the next. A Dask worker may run several batches at once.
@@ -52,6 +53,7 @@ def prepare_local_process() -> None:
     """The campaign decides what a signal means, and a worker never outlives it."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
+    keep_to_one_core()
     parent = multiprocessing.parent_process()
     assert parent is not None
 

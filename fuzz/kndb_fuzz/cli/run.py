@@ -88,7 +88,9 @@ _DEFAULT_SECONDS = 60
 @click.option(
     "--sanitize", is_flag=True, help="Fuzz a build with UBSan, and rebuild cached relations all the time."
 )
-@click.option("--deep", is_flag=True, hidden=True, expose_value=False)  # released, and now always so
+@click.option(
+    "--deep", is_flag=True, hidden=True, expose_value=False
+)  # every search is, but scripts may still say it
 @click.option(
     "--config",
     type=FILE,

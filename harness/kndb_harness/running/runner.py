@@ -138,7 +138,11 @@ class Runner(Generic[S]):
             if session:
                 session.close()
             elif len(self._sessions) >= MAX_CONNECTIONS:
-                raise InputError(f"A script may use at most {MAX_CONNECTIONS} sessions.")
+                # Earlier scripts leave theirs open.
+                spare = next((key for key, s in self._sessions.items() if not (s.used or s.queue)), None)
+                if spare is None:
+                    raise InputError(f"A script may use at most {MAX_CONNECTIONS} sessions.")
+                self._sessions.pop(spare).close()
             session = self._sessions[step.connection] = Session(self.server, step.role)
             session.queue += queue
         return session

@@ -9,6 +9,7 @@ from itertools import repeat
 
 from kndb_harness.results import Section, Table, Verdict
 from kndb_harness.running.runner import Runner
+from kndb_harness.servers.cores import keep_to_one_core
 from kndb_harness.servers.postgres import Postgres
 from kndb_subjects.kndb.attacks.attack import Attack
 from kndb_subjects.kndb.attacks.experiments.crashes import recovery_of
@@ -55,7 +56,7 @@ def guard_section(
     mutants = mutants or all_mutants()
     builds = list(dict.fromkeys(mutant.name for mutant in mutants))
     workers = min(jobs or os.cpu_count() or 1, len(mutants))
-    pool = ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn"))
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer=keep_to_one_core)
     try:
         whole = dict(zip(builds, pool.map(try_whole, repeat(postgres), map(Target, builds)), strict=True))
         trials = []
