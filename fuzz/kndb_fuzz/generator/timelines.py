@@ -59,9 +59,9 @@ def period(case: Case) -> Cell:
     opening, closing = pair[0], pair[1]
     if length is None:
         form = case.below(8)
-        first = case.pick(_NO_START) if form in (3, 4, 5) else line.instant(start)
+        first = case.pick(_NO_START) if form in (2, 3, 4) else line.instant(start)
         last = line.instant(start) if form in (3, 4) else case.pick(_NO_END)
-        return {6: None, 7: "empty"}.get(form, f"{opening}{first},{last}{closing}")
+        return {5: "empty", 6: None, 7: "empty"}.get(form, f"{opening}{first},{last}{closing}")
     early, late = (case.below(3) - 1, case.below(3) - 1) if stray and length else (0, 0)
     if line.step <= 2 * _TICK:
         early = late = 0

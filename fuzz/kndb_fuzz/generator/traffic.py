@@ -15,7 +15,7 @@ from kndb_harness.sql.script import MAIN
 
 _TICKS = (25, 45, 70)
 _SESSIONS = (1, 1, 2, 2, 3)
-_KEPT_RATE = 0.6  # of the kinds of step, for one script
+_KEPT_RATE = 0.7  # of the kinds of step, for one script
 _INSPECTED_RATE = 0.35
 _ASSAULTED_RATE = 0.3
 
@@ -50,6 +50,17 @@ def _correct(case: Case, actor: Actor) -> None:
     which, assignments = _correction(case, actor)
     which = case.pick((case.table.current(), case.table.condition(case))) if case.chance(0.12) else which
     case.emit(actor, clauses(f"UPDATE {case.table.name} SET {assignments}", writes.where(which)))
+
+
+def _meddle(case: Case, actor: Actor) -> None:
+    """With one column of one row of any age, so that no other row's refusal stands in the way."""
+    shape = case.table
+    column = case.pick(shape.assignable(actor.role))
+    tests = [case.pick((f"{column} IS NULL", f"{column} IS NOT NULL", "true"))]
+    tests += [f"NOT ({shape.current() or 'false'})"] * case.chance(0.6)
+    row = f"SELECT ctid FROM {shape.name} WHERE {' AND '.join(tests)} LIMIT 1"
+    new = writes.column_expression(case, column)
+    case.emit(actor, f"UPDATE {shape.name} SET {column} = {new} WHERE ctid = ({row})")
 
 
 def _repeat(case: Case, actor: Actor) -> None:
@@ -125,11 +136,11 @@ _WRITES: Mapping[Episode, int] = {
     _correct: 8,
     _upsert: 3,
     scripts.write: 3,
-    **dict.fromkeys((_lock, _read, _repeat, scripts.carried_write), 1),
+    **dict.fromkeys((_lock, _read, _repeat, _meddle, scripts.carried_write), 1),
 }
 #: What only some scripts have at all: its chance of that, and then its weight.
 _MEANWHILE: Mapping[Episode, tuple[float, int]] = {
-    _aside: (0.3, 5),
+    _aside: (0.4, 5),
     _as_owner(schema.maintain, "ddl"): (0.25, 2),
     _as_owner(schema.attach_index, "ddl"): (0.1, 1),
     _as_owner(states.widen, "ddl"): (0.08, 1),
@@ -149,16 +160,16 @@ _MEANWHILE: Mapping[Episode, tuple[float, int]] = {
 }
 #: The state that a script starts from, in this order, each part with its chance.
 _BEGINNINGS: Mapping[Episode, float] = {
-    _as_owner(layouts.lay_out_whole): 0.18,
+    _as_owner(layouts.lay_out_whole): 0.22,
     _as_owner(schema.add_key): 0.22,
-    _as_owner(schema.attach_index): 0.12,
+    _as_owner(schema.attach_index): 0.18,
     _as_owner(schema.constrain): 0.05,
     _aside: 0.25,
     context.go_abroad: 0.25,
-    depths.follow: 0.025,
+    depths.follow: 0.02,
     states.hold_snapshot: 0.15,
     states.litter: 0.1,
-    states.grow: 0.22,
+    states.grow: 0.2,
     _put: 0.5,
     _as_owner(states.widen): 0.15,
     states.age: 0.05,
@@ -171,6 +182,11 @@ def _one_of(episodes: tuple[Episode, ...]) -> Episode:
     return lambda case, actor: case.pick(episodes)(case, actor)
 
 
+def _richness(case: Case) -> float:
+    """Some scripts have few of the parts and some many. Three rare ones then meet twice as often."""
+    return case.habit("richness", lambda: case.pick((0.4, 1, 1.8)))
+
+
 def _writes(case: Case) -> tuple[Episode, ...]:
     return weighted(
         {_put: 8} | {write: weight for write, weight in _WRITES.items() if case.chance(_KEPT_RATE)}
@@ -180,7 +196,7 @@ def _writes(case: Case) -> tuple[Episode, ...]:
 def _begin(case: Case, actor: Actor, share: float = 1) -> None:
     case.crowded = True
     for part, chance in _BEGINNINGS.items():
-        if case.chance(chance * share):
+        if case.chance(chance * share * _richness(case)):
             case.role = actor.role
             part(case, actor)
 
@@ -209,7 +225,13 @@ def traffic(case: Case) -> None:
     actor = Actor(role())
     _begin(case, actor)
     kept = _writes(case)
-    others = weighted({part: weight for part, (chance, weight) in _MEANWHILE.items() if case.chance(chance)})
+    others = weighted(
+        {
+            part: weight
+            for part, (chance, weight) in _MEANWHILE.items()
+            if case.chance(chance * _richness(case))
+        }
+    )
     if (owner := _owner(case)) and case.chance(_CODE_RATE):
         nesting.plant(case, Actor(owner), (_put, _put, _correct, _lock, _upsert, nesting.in_block))
         others += (_set_off(_one_of(kept), _one_of((*kept, *others))),) * 6
@@ -225,6 +247,8 @@ def traffic(case: Case) -> None:
     states.release_snapshot(case, actor)
     if case.chance(_ASSAULTED_RATE * (1 + bool(case.known("partition", case.table.name)))):
         _as_owner(layouts.assault)(case, actor)
+        for _ in range(case.pick((0, 3, 6))):
+            case.pick((_meddle, _as_owner(_meddle)))(case, actor)
         for intrude in case.world.intrusions if case.chance(0.4) else ():
             case.pick((intrude, _as_owner(intrude)))(case, actor)
         _put(case, actor)

@@ -10,6 +10,11 @@ from kndb_subjects.kndb.roles import REGISTRAR, SENSOR
 from kndb_subjects.kndb.values import ORDINARY, spare_sources
 
 _REGISTRIES = ("epistemic.slot_kind", "epistemic.slot_kind", "epistemic.source_registry")
+_AS_AT_FIRST = {
+    "epistemic.slot_kind": "DELETE FROM epistemic.slot_kind",
+    "epistemic.source_registry": "INSERT INTO epistemic.source_registry (source_id, source_type) "
+    "VALUES ('s1', 'test'), ('s2', 'test'), ('s3', 'test') ON CONFLICT DO NOTHING",
+}
 _LOGS = ("epistemic.evicted_fact", "epistemic.evicted_fact", "epistemic.corrected_fact")
 _ADMINISTRATION = ("epistemic.slot_kind", *("epistemic.source_registry", "tie-break", "entitlement") * 2)
 
@@ -65,6 +70,9 @@ def administer(case: Case, _: Actor) -> None:
         return case.emit(registrar, _tie_break(case))
     if what == "entitlement":
         return case.emit(registrar, _entitlement(case, case.role))
+    if case.objects["altered", what] and case.chance(0.35):  # or nothing more might be accepted
+        return case.emit(registrar, _AS_AT_FIRST[case.objects["altered", what].pop()])
+    case.objects["altered", what] = [what]
     if case.chance(0.05):
         case.emit(registrar, "SET session_replication_role = replica")
     case.objects["registry", "changed"] += [what] * what.endswith("source_registry")

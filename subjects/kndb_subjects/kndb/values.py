@@ -125,6 +125,8 @@ class _Fact(Table):
         _rank(case, cells)
         if kind == "DERIVED" and honest and cells["sources"] in (None, "{}"):
             cells["sources"] = ORDINARY["sources"][0]
+        if case.habit("nulls", lambda: case.chance(0.15)) and kind != "DERIVED" and case.chance(0.3):
+            cells[case.pick(("value", "sources", "sources", "valid_time"))] = None
         if case.habit("kinds left out", lambda: case.chance(0.06)) and case.chance(0.5):
             cells["ep_kind"] = None
         if not honest:
@@ -271,7 +273,7 @@ def _rank(case: Case, cells: dict[str, Cell]) -> None:
         cells["ep_confidence"] = case.pick(ORDINARY["ep_confidence"])
         return
     lag = case.pick((0, 0, 0, 0, 1, 3)) * (not case.careful or case.chance(0.15))
-    stalls = trend == "stall" and (not case.careful or bool(case.objects["tie-break", "changed"]))
+    stalls = (trend == "stall" and not case.careful) or bool(case.objects["tie-break", "changed"])
     level = max(0, case.rows_made - case.rows_made % 3 * stalls - lag)
     per_step = case.habit("levels of confidence", lambda: case.pick((1, 9)))
     base, least = case.habit("lowest rank", lambda: case.pick(_LOWEST_RANKS))

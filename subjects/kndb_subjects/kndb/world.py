@@ -21,7 +21,7 @@ def _function(signature: str, result: str, *answers: str) -> Lookalike:
 
 
 _KIND = (TYPES["ep_kind"], ORDINARY["ep_kind"])
-_DEEP_RATE = 0.75
+_DEEP_RATE = 0.8
 _TEXT = ("text", ("",))
 _INSTANTS = ("timestamptz", "2000-01-01", "infinity")
 _EVERYONE = Powers(tables=(FACT,), schemas=("public",), makes_schemas=True, weight=2)
