@@ -34,10 +34,6 @@ def incident(case: Case, actor: Actor) -> None:
     case.emit(actor, case.pick(_INCIDENTS).sql)
 
 
-def follow(case: Case, actor: Actor) -> None:
-    case.emit(actor, case.pick((Incident.SUBSCRIBE, Incident.SUBSCRIBE, Incident.STANDBY)).sql)
-
-
 def aftermath(case: Case, actor: Actor, write: Episode) -> None:
     """What the script has left is put to a slow test, and then used."""
     # Rules that have changed since the rows were written are the likeliest to keep a dump out.

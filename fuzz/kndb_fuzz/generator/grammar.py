@@ -281,7 +281,7 @@ def index(s: Sentence) -> str:
 @slot
 def any_index(s: Sentence) -> str:
     """One that the table came with, or one of the script's."""
-    given = s.case.world.indexes if s.table == s.case.world.main.name else ()
+    given = tuple(s.case.world.indexes) if s.table == s.case.world.main.name else ()
     return s.case.pick(given) if given and s.case.chance(0.6) else index(s)
 
 

@@ -16,6 +16,12 @@ def _partition_by(case: Case, table: str) -> str:
     return f"PARTITION BY {strategy} ({column})"
 
 
+def _method(case: Case) -> str:
+    """Some scripts name the access method on the partitions, and not on their parent."""
+    below = case.habit("method below", lambda: case.chance(0.12))
+    return "".join(f"USING {name}" for name in case.world.access_methods[:1]) * below
+
+
 def _parent(case: Case) -> str | None:
     parents = case.objects["parent", case.table.name]
     return case.pick(parents) if parents else None
@@ -33,7 +39,7 @@ def _bound(case: Case, actor: Actor, parent: str) -> str:
     field = case.table.fields[column]
     value = field.typed(values.usual_cell(case, column) if case.chance(0.6) else case.pick(field.ordinary))
     if case.depth < nesting.DEEPEST and case.chance(0.1):
-        value = f"{nesting.running(case, actor, field.type)}({value})"
+        value = f"{nesting.running(case, actor, field.type, at_once=True)}({value})"
     if strategy == "LIST":
         return f"FOR VALUES IN ({value})"
     return f"FOR VALUES FROM {case.pick((f'({value}) TO (MAXVALUE)', f'(MINVALUE) TO ({value})'))}"
@@ -44,12 +50,12 @@ def lay_out(case: Case, actor: Actor) -> None:
     table = case.table.name
     sentence = Sentence(case, actor, table)
     # A table that a query fills has no constraints, and can be attached only to a parent with none.
-    strict = case.chance(0.5)
+    strict = case.chance(0.35)
     columns = ", ".join(
         f"{name} {field.type} {field.options if strict else field.options.replace('NOT NULL', '')}"
         for name, field in case.table.fields.items()
     )
-    method = "".join(f"USING {name}" for name in case.world.access_methods[:1])
+    method = "" if _method(case) else "".join(f"USING {name}" for name in case.world.access_methods[:1])
     case.emit(actor, "BEGIN")
     sentence.emit("DROP TABLE {table}")
     case.emit(actor, f"CREATE TABLE {table} ({columns}) {_partition_by(case, table)} {method}")
@@ -72,7 +78,7 @@ def lay_out_whole(case: Case, actor: Actor) -> None:
             further = (
                 _partition_by(case, name) if case.chance(_SUBDIVIDED_RATE / (4 if hashed else 1)) else ""
             )
-            case.emit(actor, f"CREATE TABLE {name} PARTITION OF {parent} {bound} {further}")
+            case.emit(actor, f"CREATE TABLE {name} PARTITION OF {parent} {bound} {further} {_method(case)}")
 
 
 def repartition(case: Case, actor: Actor) -> None:
@@ -129,10 +135,12 @@ def add_partition(case: Case, actor: Actor) -> None:
         name = _child(case, actor, parent)
         head = f"CREATE TABLE {name} PARTITION OF {parent} {_bound(case, actor, parent)}"
         if not case.chance(_SUBDIVIDED_RATE):
-            return case.emit(actor, head)
+            return case.emit(actor, f"{head} {_method(case)}")
         case.emit(actor, f"{head} {_partition_by(case, name)}")
         leaf = _child(case, actor, name)
-        case.emit(actor, f"CREATE TABLE {leaf} PARTITION OF {name} {_bound(case, actor, name)}")
+        case.emit(
+            actor, f"CREATE TABLE {leaf} PARTITION OF {name} {_bound(case, actor, name)} {_method(case)}"
+        )
 
 
 def attach_partition(case: Case, actor: Actor) -> None:

@@ -81,10 +81,11 @@ def _plain_write(case: Case, actor: Actor) -> None:
     case.emit(actor, writes.row_write(case, actor.role))
 
 
-def running(case: Case, actor: Actor, type_name: str) -> str:
+def running(case: Case, actor: Actor, type_name: str, *, at_once: bool = False) -> str:
     """A function that returns its argument, and runs a body on one of its first calls after `arm`.
 
-    Unless the script's code is dormant, every session starts armed.
+    Unless the script's code is dormant, every session starts armed. `at_once` ignores that, for a place
+    that calls it only once.
 
     It may claim to be immutable, which lets it into every site and has the planner run it.
     """
@@ -94,7 +95,7 @@ def running(case: Case, actor: Actor, type_name: str) -> str:
     calls = f"left(coalesce(current_setting({count}, true), ''), 9) || '.'"
     armed = "!" * case.habit("dormant code", lambda: case.chance(_DORMANT_RATE))
     case.objects["arming", ""].append(f"SET {count[1:-1]} = '{armed}'")
-    turn = armed + "." * case.pick((1, 1, 2, 3))
+    turn = "." if at_once else armed + "." * case.pick((1, 1, 2, 3))
     inner = f"BEGIN IF set_config({count}, {calls}, false) = '{turn}' THEN {body_of(case, actor)} END IF; END"
     case.emit(actor, f"CREATE FUNCTION {name}_run() RETURNS void LANGUAGE plpgsql AS {_dollars(inner)}")
     outer = quoted(f"BEGIN PERFORM {name}_run(); RETURN $1; END")
@@ -114,7 +115,7 @@ def arm(case: Case, actor: Actor) -> None:
 @slot
 def cast(s: Sentence) -> str:
     name, function = s.case.own_name(s.actor, "y"), s.case.own_name(s.actor, "f")
-    inner = running(s.case, s.actor, "int")
+    inner = running(s.case, s.actor, "int", at_once=True)
     s.case.emit(s.actor, f"CREATE TYPE {name} AS (n int)")
     s.case.emit(s.actor, f"CREATE FUNCTION {function}(int) RETURNS {name} RETURN ROW({inner}($1))::{name}")
     s.case.emit(s.actor, f"CREATE CAST (int AS {name}) WITH FUNCTION {function}(int)")
@@ -166,7 +167,7 @@ def _rows(case: Case, actor: Actor, count: int) -> tuple[Sequence[str], list[lis
     case.rows_made += count
     rows = [[field.typed(row.get(name)) for name, field in fields.items()] for row in cells]
     row, at = case.pick(rows), case.below(len(fields))
-    row[at] = f"{running(case, actor, list(fields.values())[at].type)}({row[at]})"
+    row[at] = f"{running(case, actor, list(fields.values())[at].type, at_once=True)}({row[at]})"
     return list(fields), rows
 
 
@@ -183,7 +184,7 @@ def in_fill(case: Case, actor: Actor) -> None:
     case.objects[f"table like {case.table.name}", actor.role] += [name] * 3
     columns, rows = _rows(case, actor, 1 + case.below(2))
     listed = ", ".join(f"({', '.join(row)})" for row in rows)
-    method = Sentence(case, actor, name).expand("{method}")
+    method = "".join(f"USING {name}" for name in case.world.access_methods[:1]) * case.chance(0.8)
     case.emit(actor, f"CREATE TABLE {name} ({', '.join(columns)}) {method} AS VALUES {listed}")
 
 

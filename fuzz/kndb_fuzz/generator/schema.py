@@ -74,6 +74,7 @@ _CONCURRENT = (
     "CREATE INDEX CONCURRENTLY ON {table} ({anchor}, {column})",
     "CREATE UNIQUE INDEX CONCURRENTLY ON {table} {key}",
     "REINDEX TABLE CONCURRENTLY {table}",
+    "{index_again}",
     "REINDEX INDEX CONCURRENTLY {any_index}",
     "DROP INDEX CONCURRENTLY {any_index}",
 )
@@ -85,6 +86,7 @@ _DEFINITIONS = (
     "ALTER TABLE {other} SET SCHEMA {schema}",
     "{DROP TABLE|TRUNCATE} {partition} {|CASCADE}",
     "DROP INDEX {|CONCURRENTLY} {any_index}",
+    "{index_again}",
     "DROP DOMAIN {domain} CASCADE",
     "DROP FUNCTION {function} CASCADE",
     "ALTER INDEX {any_index} {RENAME TO renamed|SET (fillfactor = 10)|SET TABLESPACE pg_default}",
@@ -131,6 +133,14 @@ def truncation(s: Sentence) -> str:
     """VACUUM would poll for seconds for the lock with which to shorten a table that others have open."""
     alone = all(step.session == MAIN for step in s.case.steps) and s.actor.session == MAIN
     return "" if alone else ", TRUNCATE false"
+
+
+@slot
+def index_again(s: Sentence) -> str:
+    """Another like one that the table came with."""
+    given = list(s.case.world.indexes.values()) or [f"({s.case.table.anchor})"]
+    head = s.expand("CREATE INDEX {||CONCURRENTLY} {new} ON {table}")
+    return f"{head} {s.case.pick(given)} {s.expand('{||WITH (fillfactor = 10)}')}"
 
 
 def _sentence(case: Case, actor: Actor, *, right: str = "OWN") -> Sentence:
@@ -193,7 +203,20 @@ def attach_index(case: Case, actor: Actor) -> None:
 
 
 def constrain(case: Case, actor: Actor) -> None:
-    _sentence(case, actor).expand("{constraint}")
+    """By a constraint, a policy, or a table that refers to it."""
+    sentence, form = _sentence(case, actor), case.below(4)
+    if form < 2:
+        sentence.expand("{constraint}")
+    elif form == 2:
+        sentence.expand("{policy}")
+        sentence.emit("ALTER TABLE {table} ENABLE ROW LEVEL SECURITY")
+    else:
+        key, referrer = sentence.expand("{key}"), case.own_name(actor, "t")
+        sentence.emit(f"CREATE UNIQUE INDEX ON {{table}} {key}")
+        sentence.emit(f"CREATE TABLE {referrer} AS TABLE {{table}}")
+        link = f"ADD FOREIGN KEY {key} REFERENCES {{table}} {key} ON UPDATE {{NO ACTION|CASCADE}}"
+        sentence.emit(f"ALTER TABLE {referrer} {link}")
+        case.objects["later", actor.role].append(f"INSERT INTO {referrer} TABLE {sentence.table}")
 
 
 def add_key(case: Case, actor: Actor) -> None:

@@ -36,6 +36,13 @@ def _copy(case: Case, actor: Actor) -> None:
     case.emit(actor, writes.copy_of(case, case.table.name, _rows(case, actor)))
 
 
+def _reload(case: Case, actor: Actor) -> None:
+    """The way to load a table fast."""
+    copy = writes.copy_of(case, case.table.name, _rows(case, actor), freeze=case.chance(0.7))
+    for statement in ("BEGIN", f"TRUNCATE {case.table.name}", copy, "COMMIT"):
+        case.emit(actor, statement)
+
+
 def _correction(case: Case, actor: Actor) -> tuple[str | None, str]:
     """A condition, and a SET list."""
     shape = case.table
@@ -163,11 +170,11 @@ _BEGINNINGS: Mapping[Episode, float] = {
     _as_owner(layouts.lay_out_whole): 0.22,
     _as_owner(schema.add_key): 0.22,
     _as_owner(schema.attach_index): 0.18,
-    _as_owner(schema.constrain): 0.05,
+    _as_owner(schema.constrain): 0.08,
     _aside: 0.25,
     context.go_abroad: 0.25,
-    depths.follow: 0.02,
     states.hold_snapshot: 0.15,
+    _as_owner(_reload): 0.06,
     states.litter: 0.1,
     states.grow: 0.2,
     _put: 0.5,
@@ -220,6 +227,26 @@ def _writer(case: Case) -> Callable[[], str]:
     return lambda: scripts.attacker(case).role if case.chance(0.4) else main
 
 
+def _work(case: Case, role: Callable[[], str], step: Episode, ticks: int) -> None:
+    sessions = (MAIN, "b", "c")[: case.pick(_SESSIONS)]
+    workers = [Worker(Actor(role(), session), step, step) for session in sessions]
+    worker = workers[0]
+    for _ in range(ticks):
+        worker = case.pick(workers) if case.chance(0.6) else worker
+        worker.tick(case)
+    for worker in workers:
+        worker.finish(case)
+
+
+def followed(case: Case) -> None:
+    """A replica is slow to start and follows no DDL, so its script is long and does nothing but write."""
+    role = _writer(case)
+    _begin(case, actor := Actor(role()), share=0.6)
+    states.release_snapshot(case, actor)
+    case.emit(actor, case.pick((Incident.SUBSCRIBE,) * 3 + (Incident.STANDBY,)).sql)
+    _work(case, role, _one_of(tuple(write for write in _writes(case) if write != scripts.carried_write)), 150)
+
+
 def traffic(case: Case) -> None:
     role = _writer(case)
     actor = Actor(role())
@@ -235,15 +262,7 @@ def traffic(case: Case) -> None:
     if (owner := _owner(case)) and case.chance(_CODE_RATE):
         nesting.plant(case, Actor(owner), (_put, _put, _correct, _lock, _upsert, nesting.in_block))
         others += (_set_off(_one_of(kept), _one_of((*kept, *others))),) * 6
-    sessions = (MAIN, "b", "c")[: case.pick(_SESSIONS)]
-    step = _one_of((*kept, *others))
-    workers = [Worker(Actor(role(), session), step, step) for session in sessions]
-    worker = workers[0]
-    for _ in range(case.pick(_TICKS)):
-        worker = case.pick(workers) if case.chance(0.6) else worker
-        worker.tick(case)
-    for worker in workers:
-        worker.finish(case)
+    _work(case, role, _one_of((*kept, *others)), case.pick(_TICKS))
     states.release_snapshot(case, actor)
     if case.chance(_ASSAULTED_RATE * (1 + bool(case.known("partition", case.table.name)))):
         _as_owner(layouts.assault)(case, actor)
@@ -279,7 +298,7 @@ def small_race(case: Case) -> None:
         case.emit(right, "COMMIT")
 
 
-_PLANS = weighted({traffic: 30, depths.delve: 14, small_race: 2})
+_PLANS = weighted({traffic: 30, depths.delve: 14, small_race: 2, followed: 1})
 
 
 def any_plan(case: Case) -> None:

@@ -91,7 +91,8 @@ class World:
     lengths: tuple[int, ...] = (42,)  # of scripts
     theme_rate: float = 0.14
     extensions: tuple[str, ...] = ()  # that an attacker can create
-    indexes: tuple[str, ...] = ()  # that the main table comes with
+    #: Those that the main table comes with: by name, the definition from USING on.
+    indexes: Mapping[str, str] = field(default_factory=dict)
     #: By base type, values that the server hashes alike.
     collisions: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)
     other_plan: Callable[["Case"], None] | None = None  # makes a whole script in another way

@@ -197,11 +197,11 @@ def copy(case: Case, role: str, table: str) -> Statement:
     return Statement(clauses(head, f"WITH ({', '.join(options)})" * bool(options), where(test)), data)
 
 
-def copy_of(case: Case, table: str, rows: list[Row]) -> Statement:
+def copy_of(case: Case, table: str, rows: list[Row], *, freeze: bool = False) -> Statement:
     case.inserted[table] += rows
     columns = [name for name in rows[0] if all(name in row for row in rows)]
     layout, data = _copy_data(case, columns, rows)
-    options = f"WITH (FORMAT {layout})" * (layout != "text")
+    options = f"WITH (FORMAT {layout}{', FREEZE true' * freeze})" * (layout != "text" or freeze)
     return Statement(clauses(f"COPY {table} ({', '.join(columns)}) FROM STDIN", options), data)
 
 

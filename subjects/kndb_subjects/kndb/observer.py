@@ -121,6 +121,9 @@ class Observer:
             self._last = None
             catalog = self._catalog = self._catalog or _catalog(*self._ask(b"catalog", queries.CATALOG))
         except _QueryError as error:
+            self._catalog = None
+            if error.locked_out:
+                return None
             raise ServerError(f"The observer cannot read the database: {error}") from None
         try:
             try:

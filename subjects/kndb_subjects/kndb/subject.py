@@ -27,6 +27,11 @@ from kndb_subjects.kndb.targets import Target
 from kndb_subjects.kndb.values import FACT
 from kndb_subjects.kndb.world import deepened, world_with
 
+_INDEXES = """
+    SELECT indexname, substring(indexdef FROM 'USING [^(]*\\([^()]*\\)$') FROM pg_indexes
+    WHERE (schemaname, tablename) = ('public', 'fact') AND indexdef ~ 'USING [^(]*\\([^()]*\\)$'
+"""
+
 
 @dataclass(frozen=True)
 class MatrixRow:
@@ -83,12 +88,12 @@ class Subject(subject.Subject):
     def guide(self, server: Server) -> Guide:
         world = world_with(callable_routines(server, ATTACKERS, [FACT]))
         with server.connect() as admin:
-            indexes = admin.execute("SELECT indexname FROM pg_indexes WHERE tablename = 'fact'").fetchall()
+            indexes = admin.execute(_INDEXES).fetchall()
         return Guide(
             deepened(
                 world,
                 extensions=creatable_extensions(server, OWNER),
-                indexes=tuple(identifier(name) for (name,) in indexes),
+                indexes={identifier(name): definition for name, definition in indexes},
                 collisions=colliding_values(server),
             )
         )

@@ -237,7 +237,9 @@ class _Fact(Table):
     def new_keys(self) -> Sequence[str]:
         wide = "entity_id, attribute, ep_specificity, ep_confidence"
         narrow = ("entity_id, attribute", "entity_id, attribute, value", "value")
-        return [f"({columns})" for columns in (*narrow, wide, wide, wide + ", valid_time")]
+        return [
+            f"({columns})" for columns in (*narrow, wide, wide, wide + ", valid_time", wide + ", sys_time")
+        ]
 
 
 def spare_sources(case: Case) -> tuple[str, str]:

@@ -29,7 +29,8 @@ def against_the_model(history: History) -> tuple[list[Violation], list[Violation
         event = step.event
         has_code = step.scene.has_code or "CreateFunctionStmt" in shape_of(event.step.sql).kinds
         plain_locks = not (has_code or "advisory" in event.step.sql.lower())
-        fault = breakdown(event, internal_error=_is_internal_error(event, has_code), plain_locks=plain_locks)
+        internal = _is_internal_error(event, has_code, code_alters=step.scene.code_alters)
+        fault = breakdown(event, internal_error=internal, plain_locks=plain_locks)
         if fault := fault or _refusal(step) or _against_the_manual(step, history):
             found.append(
                 Violation("progress", *fault, step.position, (event,), step.seen, event.after or step.seen)
@@ -39,11 +40,14 @@ def against_the_model(history: History) -> tuple[list[Violation], list[Violation
     return found, mismatches
 
 
-def _is_internal_error(event: Event, has_code: bool) -> bool:
-    """PostgreSQL raises two such errors by itself, on any table, and those are not the target's fault."""
+def _is_internal_error(event: Event, has_code: bool, *, code_alters: bool) -> bool:
+    """PostgreSQL raises three such errors by itself, on any table, and those are not the target's fault."""
     if event.sqlstate != "XX000":
         # A function in an index expression can read the index while it is half built.
         return event.sqlstate.startswith("XX") and not has_code
+    # The planner can run a function that drops or alters what the statement has already looked up.
+    if code_alters and not event.by_enforcer:
+        return False
     # Two sessions can race to change one row of a catalog.
     may_write = shape_of(event.step.sql).kinds & (WRITES | {"SelectStmt", "ExecuteStmt", "CallStmt"})
     return bool(may_write) or not event.waited

@@ -21,6 +21,9 @@ _NEUTRAL = (
     *("debug_parallel_query", "default_transaction_isolation", "default_table_access_method"),
     *("datestyle", "intervalstyle", "bytea_output"),  # the model reads only ISO dates
 )
+_WITHIN_CODE = (WRITES - {"TruncateStmt"}) | {
+    *("CreateFunctionStmt", "SelectStmt", "OnConflict", "ReturnStmt", "DoStmt", "VariableSetStmt")
+}
 _ENDINGS = (Incident.DISCONNECT, Incident.TERMINATE)
 
 
@@ -28,6 +31,7 @@ _ENDINGS = (Incident.DISCONNECT, Incident.TERMINATE)
 class Scene:
     reshaped: bool = False
     has_code: bool = False
+    code_alters: bool = False  # a function of the script's runs DDL
     #: Anywhere in the script, since a unique index counts before its build ends, and even if that fails.
     has_keys: bool = False
     unsettled: bool = False  # code may have changed any session's settings
@@ -39,7 +43,9 @@ class Scene:
 
     def follow(self, event: Event) -> None:
         shape, connection = shape_of(event.step.sql), event.step.connection
-        self.has_code |= "CreateFunctionStmt" in shape.kinds
+        if "CreateFunctionStmt" in shape.kinds:
+            self.has_code = True
+            self.code_alters |= not shape.kinds <= _WITHIN_CODE
         if incident_of(event.step.sql) in _ENDINGS:
             self.reconfigured.discard(connection)
         # A block can commit part of its work and then fail.
