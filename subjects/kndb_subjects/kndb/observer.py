@@ -276,6 +276,7 @@ def _catalog(text: bytes, definition: bytes, extra_columns: bytes) -> _Catalog:
     relations: list[Any] = json.loads(text)
     if relations[0] is None:
         return _Catalog(None, None, ())
+    relations[1:] = sorted(relations[1:])  # whatever the plan
     storage = tuple(
         Storage(name, method, frozenset(triggers))
         for _, name, kind, method, triggers, _ in relations
