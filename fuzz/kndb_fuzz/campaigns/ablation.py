@@ -17,11 +17,14 @@ from kndb_fuzz.subject import Subject
 from kndb_harness.results import Section, Table
 from kndb_harness.running.runner import Runner
 from kndb_harness.servers.server import Server
+from kndb_harness.sql.script import Script
 
 
-class Bug(NamedTuple):
-    name: str
-    broken: Subject
+class Bugs(NamedTuple):
+    """Rare bugs seldom meet, so one search for them all does the work of a search for each."""
+
+    together: Subject
+    alone: Mapping[str, Subject]
     whole: Subject
 
 
@@ -43,42 +46,63 @@ def cpu_seconds() -> float:
 
 
 def attempts(
-    bug: Bug, arms: Mapping[str, frozenset[str]], seeds: Sequence[int], limit: float
+    bugs: Bugs, arms: Mapping[str, frozenset[str]], seeds: Sequence[int], limit: float
 ) -> Iterator[Attempt]:
     """Each arm is a set of signals. All share one server, whose start is not counted."""
-    with server_for(bug.whole) as server, Runner(server) as whole, contextlib.closing(InlinePool()) as pool:
-        list(Campaign(bug.broken, State("", 0), scouts=True).run(pool, Budget(cases=1), threading.Event()))
+    with contextlib.ExitStack() as stack:
+
+        def start(subject: Subject) -> Runner[Server]:
+            server = stack.enter_context(server_for(subject, trace=True))  # which is the quicker to build
+            return stack.enter_context(Runner(server))
+
+        whole, alone = start(bugs.whole), {name: start(subject) for name, subject in bugs.alone.items()}
+        pool = stack.enter_context(contextlib.closing(InlinePool()))
+        list(Campaign(bugs.together, State("", 0), scouts=True).run(pool, Budget(cases=1), threading.Event()))
         for seed in seeds:
             for arm, signals in arms.items():
-                campaign = Campaign(bug.broken, State(bug.broken.label, seed), signals=signals, scouts=True)
-                yield Attempt(bug.name, arm, *_hunt(campaign, pool, whole, limit))
+                campaign = Campaign(bugs.together, State(arm, seed), signals=signals, scouts=True)
+                yield from _hunt(campaign, pool, whole, dict(alone), limit)
 
 
-def _hunt(campaign: Campaign, pool: Pool, whole: Runner[Server], limit: float) -> tuple[bool, float, int]:
-    """A kill is a script that breaks an invariant, and breaks none without the bug."""
-    began, killed, spent = cpu_seconds(), False, 0.0
+def _breaks(script: Script, runner: Runner[Server]) -> bool:
+    return bool(runner.server.judge(runner.run(script, quick=True)))
+
+
+def _hunt(
+    campaign: Campaign, pool: Pool, whole: Runner[Server], alive: dict[str, Runner[Server]], limit: float
+) -> Iterator[Attempt]:
+    """A kill is a script that breaks an invariant with that bug alone, and none without it."""
+    arm, stats = campaign.state.target, campaign.state.stats
+    spent, since = 0.0, cpu_seconds()
     for _ in campaign.run(pool, Budget(), threading.Event()):
-        spent = cpu_seconds() - began
-        killed = bool(campaign.escapes) and not whole.server.judge(whole.run(campaign.escapes.pop()))
-        if killed or spent >= limit:
+        spent += cpu_seconds() - since
+        while campaign.escapes:
+            script = campaign.escapes.pop()
+            killed = [name for name, runner in alive.items() if _breaks(script, runner)]
+            for name in killed if killed and not _breaks(script, whole) else ():
+                del alive[name]
+                yield Attempt(name, arm, True, spent, stats.statements)
+        if not alive or spent >= limit:
             break
+        since = cpu_seconds()
     if campaign.lost_batches:
         raise RuntimeError(f"A batch failed, so the measurement is void: {campaign.lost_batches[0]}")
-    return killed, spent, campaign.state.stats.statements
+    yield from (Attempt(name, arm, False, spent, stats.statements) for name in alive)
 
 
 def ablation_section(
-    bugs: Sequence[Bug],
+    groups: Sequence[Bugs],
     arms: Mapping[str, frozenset[str]],
     seeds: Sequence[int],
     limit: float,
     on_trial: Callable[[int, int], None],
 ) -> Section:
     done: list[Attempt] = []
-    for bug in bugs:
-        for attempt in attempts(bug, arms, seeds, limit):
+    total = sum(len(bugs.alone) for bugs in groups) * len(arms) * len(seeds)
+    for bugs in groups:
+        for attempt in attempts(bugs, arms, seeds, limit):
             done.append(attempt)
-            on_trial(len(done), len(bugs) * len(arms) * len(seeds))
+            on_trial(len(done), total)
     method = (
         f"No corpus, one worker, the seeds {', '.join(map(str, seeds))}, {limit:g} s of CPU for each trial."
     )
@@ -86,7 +110,7 @@ def ablation_section(
 
 
 def tables_of(done: Sequence[Attempt]) -> list[Table]:
-    arms, bugs = list(dict.fromkeys(a.arm for a in done)), dict.fromkeys(a.bug for a in done)
+    arms, bugs = list(dict.fromkeys(a.arm for a in done)), sorted({a.bug for a in done})
 
     def each(bug: str, arm: str) -> str:
         return ", ".join(

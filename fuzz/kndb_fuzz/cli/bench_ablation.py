@@ -2,17 +2,16 @@
 
 import tempfile
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
-from kndb_fuzz.campaigns.ablation import Bug, ablation_section
+from kndb_fuzz.campaigns.ablation import Bugs, ablation_section
 from kndb_fuzz.cli.options import chosen
 from kndb_fuzz.searching.signals import SIGNALS
 from kndb_harness.errors import InputError
 from kndb_harness.results import Section
 from kndb_subjects.contract.holes import unpack_hole
 from kndb_subjects.contract.subject import ContractSubject
-from kndb_subjects.kndb.benchmark.planted import patched
+from kndb_subjects.kndb.benchmark.planted import apply_patch, copy_of_source
 from kndb_subjects.kndb.benchmark.sections import Bench
 from kndb_subjects.kndb.subject import Subject
 from kndb_subjects.kndb.targets import EXTERNAL, Target
@@ -36,16 +35,29 @@ def bug_files(paths: Sequence[Path]) -> list[Path]:
     return files
 
 
-def _bug(file: Path, folder: Path, pg_config: Path | None) -> Bug:
-    if file.suffix == ".txt":
-        broken, mended = (unpack_hole(file, folder / str(fix), mended=fix) for fix in (False, True))
-        return Bug(file.stem, ContractSubject(broken, pg_config), ContractSubject(mended, pg_config))
-    source = patched(file, folder)
-    whole = Subject(Target("hardened"), pg_config)
-    return Bug(file.stem, replace(whole, target=Target(EXTERNAL, extension_dir=source)), whole)
+def _hole(file: Path, scratch: Path, pg_config: Path | None) -> Bugs:
+    broken, mended = (
+        ContractSubject(unpack_hole(file, Path(tempfile.mkdtemp(dir=scratch)), mended=fix), pg_config)
+        for fix in (False, True)
+    )
+    return Bugs(broken, {file.stem: broken}, mended)
+
+
+def _planted(patches: Sequence[Path], scratch: Path, pg_config: Path | None) -> Bugs:
+    def with_patches(files: Sequence[Path]) -> Subject:
+        source = copy_of_source(Path(tempfile.mkdtemp(dir=scratch), "extension"))
+        for file in files:
+            apply_patch(file, source)
+        return Subject(Target(EXTERNAL, extension_dir=source), pg_config)
+
+    return Bugs(
+        with_patches(patches), {file.stem: with_patches([file]) for file in patches}, with_patches([])
+    )
 
 
 def ablation(bench: Bench, files: Sequence[Path], arms: dict[str, frozenset[str]]) -> Section:
     with tempfile.TemporaryDirectory() as scratch:
-        bugs = [_bug(file, Path(scratch, str(n)), bench.pg_config) for n, file in enumerate(files)]
-        return ablation_section(bugs, arms, bench.seeds, bench.seconds or 60, bench.on_trial)
+        groups = [_hole(file, Path(scratch), bench.pg_config) for file in files if file.suffix == ".txt"]
+        if patches := [file for file in files if file.suffix == ".patch"]:
+            groups.append(_planted(patches, Path(scratch), bench.pg_config))
+        return ablation_section(groups, arms, bench.seeds, bench.seconds or 60, bench.on_trial)

@@ -27,16 +27,18 @@ def copy_of_source(folder: Path, flags: str = "") -> Path:
 
 
 def patched(patch: Path, folder: Path) -> Path:
+    apply_patch(patch, copy_of_source(folder))
+    return folder
+
+
+def apply_patch(patch: Path, folder: Path) -> None:
     if not shutil.which("patch"):
         raise SetupError("patch is not installed. Install it (Debian: apt-get install patch).")
     command = ["patch", "--batch", "--forward", "--strip=1", f"--input={patch.absolute()}"]
-    done = subprocess.run(
-        command, cwd=copy_of_source(folder), capture_output=True, text=True, errors="replace"
-    )
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
     if done.returncode:
         said = " ".join((done.stdout + done.stderr).split())[:200]
         raise InputError(f"{patch}: does not apply inside extension/ with patch -p1: {said}")
-    return folder
 
 
 def mutant_in(source: Path, bench: Bench) -> Subject:
