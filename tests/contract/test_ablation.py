@@ -1,16 +1,12 @@
 from pathlib import Path
 
-import pytest
-
-from kndb_fuzz.campaigns.ablation import Attempt, tables_of
-from kndb_fuzz.cli.bench_ablation import ablation, arms_named
-from kndb_fuzz.searching.signals import SIGNALS
-from kndb_harness.errors import InputError
+from kndb_fuzz.campaigns.ablation import ARMS, Attempt, tables_of
+from kndb_fuzz.cli.bench_ablation import ablation
 from kndb_subjects.kndb.benchmark.sections import Bench
 
 
 def test_every_arm_kills_an_easy_hole():
-    arms = arms_named(["none", "+".join(SIGNALS[1:])])
+    arms = list(ARMS)
     bench = Bench([1], 60, 1, (), (), None, lambda *_: None)
     costs, _ = ablation(bench, [Path(__file__).with_name("holes") / "unguarded.txt"], arms).tables
     assert [row[:2] for row in costs.rows] == [[arm, "1 of 1"] for arm in arms]
@@ -20,8 +16,3 @@ def test_a_trial_with_no_kill_still_costs():
     costs, each = tables_of([Attempt("x", "none", True, 2, 100), Attempt("x", "none", False, 10, 900)])
     assert costs.rows == [["none", "1 of 2", "12.0", "2.2 to 474.0", "1,000"]]
     assert each.rows == [["x", "2.0, >10.0"]]
-
-
-def test_an_unknown_signal_is_refused():
-    with pytest.raises(InputError, match="Unknown signal 'luck'"):
-        arms_named(["none+luck"])

@@ -1,6 +1,7 @@
-"""What each signal is worth: the CPU time and the statements that a search with it spends on known bugs."""
+"""What guidance is worth: the CPU time and the statements that each way of searching spends on known bugs."""
 
 import contextlib
+import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,6 +19,12 @@ from kndb_harness.results import Section, Table
 from kndb_harness.running.runner import Runner
 from kndb_harness.servers.server import Server
 from kndb_harness.sql.script import Script
+
+#: Each makes a campaign. To weigh a new signal, give `Campaign` a switch for it and add a line here.
+ARMS: dict[str, Callable[..., Campaign]] = {
+    "none": functools.partial(Campaign, guided=False),
+    "behaviours": functools.partial(Campaign, guided=True),
+}
 
 
 class Bugs(NamedTuple):
@@ -45,10 +52,8 @@ def cpu_seconds() -> float:
     return total
 
 
-def attempts(
-    bugs: Bugs, arms: Mapping[str, frozenset[str]], seeds: Sequence[int], limit: float
-) -> Iterator[Attempt]:
-    """Each arm is a set of signals. All share one server, whose start is not counted."""
+def attempts(bugs: Bugs, arms: Sequence[str], seeds: Sequence[int], limit: float) -> Iterator[Attempt]:
+    """All arms share one server, whose start is not counted."""
     with contextlib.ExitStack() as stack:
 
         def start(subject: Subject) -> Runner[Server]:
@@ -59,8 +64,8 @@ def attempts(
         pool = stack.enter_context(contextlib.closing(InlinePool()))
         list(Campaign(bugs.together, State("", 0), scouts=True).run(pool, Budget(cases=1), threading.Event()))
         for seed in seeds:
-            for arm, signals in arms.items():
-                campaign = Campaign(bugs.together, State(arm, seed), signals=signals, scouts=True)
+            for arm in arms:
+                campaign = ARMS[arm](bugs.together, State(arm, seed), scouts=True)
                 yield from _hunt(campaign, pool, whole, dict(alone), limit)
 
 
@@ -92,7 +97,7 @@ def _hunt(
 
 def ablation_section(
     groups: Sequence[Bugs],
-    arms: Mapping[str, frozenset[str]],
+    arms: Sequence[str],
     seeds: Sequence[int],
     limit: float,
     on_trial: Callable[[int, int], None],

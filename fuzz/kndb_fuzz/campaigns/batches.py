@@ -1,9 +1,7 @@
 """What a campaign sends to a worker and gets back. Both are plain data, so they can cross machines."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 
-from kndb_fuzz.searching.signals import DEFAULT_SIGNALS
 from kndb_fuzz.subject import Subject
 from kndb_harness.coverage.listing import Listing
 from kndb_harness.results import Finding, Stats
@@ -22,8 +20,6 @@ class Batch:
     examined: frozenset[str]  # the signatures of violations that were reduced already
     credit: int  # runs that may go on reducing violations which a known cause would explain
     leads: tuple[Script, ...] = ()  # scripts that are known to escape, to be reduced before any is drawn
-    prefixes: tuple[Script, ...] = ()  # scripts to go on from
-    signals: frozenset[str] = DEFAULT_SIGNALS
     wants_listings: bool = False  # they are large, and do not change
     scouts: bool = False  # end at the first script that breaks an invariant, and reduce nothing
 
@@ -36,7 +32,6 @@ class Harvest:
     examined: set[str] = field(default_factory=set)
     reduction_runs: int = 0
     loading: float = 0.0  # seconds that a slow subject took to start, which are not held against the budget
-    sightings: Counter[int] = field(default_factory=Counter)  # how many scripts showed each feature
     marks: dict[str, set[int]] = field(default_factory=dict)  # all that has run on the worker's server
     listings: list[Listing] = field(default_factory=list)
     unfollowed: list[str] = field(default_factory=list)  # code that has no listing, and why

@@ -1,6 +1,8 @@
 """Hands out batches, merges what comes back, and stops for a stated reason."""
 
 import collections
+import contextlib
+import functools
 import math
 import random
 import threading
@@ -11,22 +13,25 @@ from dataclasses import dataclass
 
 from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.campaigns.lines import Lines
-from kndb_fuzz.campaigns.parents import Parents
 from kndb_fuzz.campaigns.pools import Pending, Pool
 from kndb_fuzz.campaigns.state import State
 from kndb_fuzz.searching import feedback
-from kndb_fuzz.searching.signals import DEFAULT_SIGNALS
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError, ServerError, SetupError
 from kndb_harness.results import Finding
-from kndb_harness.sql.script import Script
+from kndb_harness.sql.script import Script, format_script, parse_script
 
 _BATCH_CASES = 20
 _PARENTS = 24
+_MAX_KEPT = 1000
+_MAX_KEPT_BYTES = 20_000
+_MAX_FEATURES = 100_000
 _MAX_EXAMINED = 5_000
 _CREDIT_PER_CASE = 2  # runs of the reducer, each about an eighth of a case
 _WATCHDOG_SECONDS = 600
 _MAX_FAILURES_IN_A_ROW = 3
+
+_parsed = functools.lru_cache(maxsize=_MAX_KEPT)(parse_script)
 
 
 @dataclass(frozen=True)
@@ -46,11 +51,10 @@ class Campaign:
         corpus: Sequence[Script] = (),
         guided: bool = True,
         leads: Sequence[Script] = (),
-        signals: frozenset[str] = DEFAULT_SIGNALS,
         scouts: bool = False,
     ) -> None:
         """One that `scouts` makes no findings. It leaves the scripts that break an invariant in `escapes`."""
-        self._signals, self._scouts = signals, scouts
+        self._scouts = scouts
         self.escapes: list[Script] = []
         self._leads = tuple(leads)
         self.subject, self.state, self.corpus, self.guided = subject, state, corpus, guided
@@ -58,9 +62,10 @@ class Campaign:
         self.lost_batches: list[str] = []
         self.failed = False
         self.fraction = 0.0
-        self._parents, self._lines = Parents(state), Lines(state)
+        self._features = set(state.features)
         self._examined = dict.fromkeys(state.examined)
         self._credit = 0
+        self._lines = Lines(state)
 
     def run(self, pool: Pool, budget: Budget, stop: threading.Event) -> Iterator[list[Finding]]:
         """Yields after each batch, with the findings that it added."""
@@ -108,9 +113,8 @@ class Campaign:
         self.stopped = "it was interrupted"
 
     def snapshot(self) -> State:
-        self._parents.save()
+        self.state.features, self.state.examined = sorted(self._features), list(self._examined)
         self._lines.save()
-        self.state.examined = list(self._examined)
         return self.state
 
     def _batch(self, cases: int, deadline: float) -> Batch:
@@ -118,13 +122,11 @@ class Campaign:
         state.batches += 1
         seed = f"{state.seed}/{state.batches}"
         rng = random.Random(f"parents {seed}")
-        by_excerpt = "excerpts" in self._signals
-        parents = self._parents.any(_PARENTS, rng) if by_excerpt else []
-        prefixes = [] if by_excerpt else self._parents.promising(_PARENTS, rng)
+        parents = [_parsed(text) for text in rng.sample(state.kept, min(len(state.kept), _PARENTS))]
         parents += rng.sample(self.corpus, min(len(self.corpus), _PARENTS // 3))
         self._credit += cases * _CREDIT_PER_CASE
         causes = tuple(finding.cause for finding in state.findings)
-        features, examined = frozenset(self._parents.sightings), frozenset(self._examined)
+        features, examined = frozenset(self._features), frozenset(self._examined)
         leads, self._leads = self._leads, ()
         return Batch(
             self.subject,
@@ -137,8 +139,6 @@ class Campaign:
             examined,
             self._credit,
             leads,
-            tuple(prefixes),
-            self._signals,
             wants_listings=not self._lines.listings,
             scouts=self._scouts,
         )
@@ -151,9 +151,14 @@ class Campaign:
         for signature in list(self._examined)[:-_MAX_EXAMINED]:
             del self._examined[signature]
         for script, features in harvest.novel:
-            self._parents.offer(script if self.guided else (), features)
-        self._parents.count(harvest.sightings)
-        state.stats.features = len(self._parents.sightings)
+            if not features <= self._features and len(self._features) < _MAX_FEATURES:
+                self._features |= features
+                if self.guided and script and len(text := format_script(script)) <= _MAX_KEPT_BYTES:
+                    with contextlib.suppress(InputError):  # a step with a syntax error cannot be read back
+                        _parsed(text)
+                        state.kept.append(text)
+        del state.kept[:-_MAX_KEPT]
+        state.stats.features = len(self._features)
         self._lines.merge(harvest)
         self.escapes += filter(None, [harvest.escape])
         known = {finding.id for finding in state.findings}

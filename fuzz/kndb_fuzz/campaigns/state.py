@@ -21,10 +21,6 @@ class State:
     kept: list[str] = field(default_factory=list)  # scripts that showed something new, as SQL files
     features: list[int] = field(default_factory=list)
     examined: list[str] = field(default_factory=list)
-    sightings: list[int] = field(default_factory=list)  # for each feature, how many scripts showed it
-    reasons: list[list[int]] = field(
-        default_factory=list
-    )  # for each kept script, features that it showed first
     marks: dict[str, list[int]] = field(default_factory=dict)  # what has run, by the key of its listing
     coverage: Coverage = field(default_factory=Coverage)  # the same, as the report shows it
 

@@ -1,12 +1,10 @@
-"""The bugs and the arms of `kndb-fuzz bench search --parts ablation`."""
+"""The bugs of `kndb-fuzz bench search --parts ablation`."""
 
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from kndb_fuzz.campaigns.ablation import Bugs, ablation_section
-from kndb_fuzz.cli.options import chosen
-from kndb_fuzz.searching.signals import SIGNALS
 from kndb_harness.errors import InputError
 from kndb_harness.results import Section
 from kndb_subjects.contract.holes import unpack_hole
@@ -16,16 +14,7 @@ from kndb_subjects.kndb.benchmark.sections import Bench
 from kndb_subjects.kndb.subject import Subject
 from kndb_subjects.kndb.targets import EXTERNAL, Target
 
-UNGUIDED = "none"
 _SUFFIXES = (".patch", ".txt")
-
-
-def arms_named(names: Iterable[str]) -> dict[str, frozenset[str]]:
-    """An arm is signals with `+` between them."""
-    return {
-        name: frozenset(chosen("signal", name.split("+"), (UNGUIDED, *SIGNALS))) - {UNGUIDED}
-        for name in names
-    }
 
 
 def bug_files(paths: Sequence[Path]) -> list[Path]:
@@ -55,7 +44,7 @@ def _planted(patches: Sequence[Path], scratch: Path, pg_config: Path | None) -> 
     )
 
 
-def ablation(bench: Bench, files: Sequence[Path], arms: dict[str, frozenset[str]]) -> Section:
+def ablation(bench: Bench, files: Sequence[Path], arms: Sequence[str]) -> Section:
     with tempfile.TemporaryDirectory() as scratch:
         groups = [_hole(file, Path(scratch), bench.pg_config) for file in files if file.suffix == ".txt"]
         if patches := [file for file in files if file.suffix == ".patch"]:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import click
 
-from kndb_fuzz.cli.bench_ablation import UNGUIDED, ablation, arms_named, bug_files
+from kndb_fuzz.campaigns.ablation import ARMS
+from kndb_fuzz.cli.bench_ablation import ablation, bug_files
 from kndb_fuzz.cli.bench_common import Several, begin, publish
 from kndb_fuzz.cli.options import FOLDER, Duration, pg_config_option, words
-from kndb_fuzz.searching.signals import SIGNALS
 from kndb_harness.errors import InputError
 from kndb_harness.results import Section
 from kndb_harness.servers.postgres import find_postgres
@@ -73,10 +73,10 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
 )
 @click.option(
     "--signals",
-    type=Several(click.STRING),
-    default=",".join((UNGUIDED, *SIGNALS)),
+    type=Several(click.Choice(list(ARMS))),
+    default=",".join(ARMS),
     show_default=True,
-    help="The arms of the ablation. Join signals with + to use them together.",
+    help="The arms of the ablation.",
 )
 @click.option("--jobs", type=click.IntRange(1), default=1, show_default=True, help="Trials to run at a time.")
 @click.option("--markdown", is_flag=True, help="Print the tables as Markdown, and nothing else.")
@@ -100,10 +100,10 @@ def search(
     for guard in words(guards):
         if not any(guard in guards_of(build) for build in builds):
             raise InputError(f"There is no guard {guard!r} in {' or '.join(builds)}.")
-    arms, files = arms_named(signals), bug_files(bugs) if {"planted", "ablation"} & set(parts) else []
+    files = bug_files(bugs) if {"planted", "ablation"} & set(parts) else []
     measures = _PARTS | {
         "planted": lambda bench: planted_section(bench, files),
-        "ablation": lambda bench: ablation(bench, files, arms),
+        "ablation": lambda bench: ablation(bench, files, signals),
     }
     results = begin(out, find_postgres(pg_config))
 

@@ -17,8 +17,6 @@ from kndb_harness.sql.shape import shape_of
 
 _ROW_WRITES = ("InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt")
 _MAX_STEPS = 60
-_RECENT_STEPS = 6  # what made a script worth keeping is at its end
-_FURTHER_STEPS = 6  # few, as each takes the state further from the one that was wanted
 _KIN = {
     "AlterTableStmt": schema.alter_table,
     "IndexStmt": schema.add_key,
@@ -39,39 +37,12 @@ def mutations(
     steps: int | None = None,
 ) -> Script:
     """`parent` with a few changes, some taken from `donor`, and fresh steps to make up the length."""
-    case = _changed(draw, world, parent, donor, roles, fewest=1)
-    for _ in range(4):
-        episode(case)
-    fill(case, steps or case.pick(world.lengths) + 4)
-    return tuple(case.steps)
-
-
-@st.composite
-def continuations(
-    draw: st.DrawFn, world: World, prefix: Script, donor: Script, *, roles: Sequence[str]
-) -> Script:
-    """`prefix`, perhaps changed near its end, and a few steps more. Some vary its own, to meet its rows."""
-    case = _changed(draw, world, prefix, donor, roles, fewest=0)
-    own, length = tuple(case.steps), len(case.steps) + _FURTHER_STEPS
-    writes = [step for step in own if _is_attackers_write(case, step)][-_RECENT_STEPS:]
-    for _ in range(case.below(4) if writes else 0):
-        _aim_as(case, step := case.pick(writes))
-        case.pick((_change_value, _change_value, _wrap, _graft, _precede))(case, step, own)
-    case.steps = list(filter(world.allows, case.steps))
-    episode(case)
-    fill(case, length)
-    return tuple(case.steps)
-
-
-def _changed(
-    draw: st.DrawFn, world: World, parent: Script, donor: Script, roles: Sequence[str], *, fewest: int
-) -> Case:
     case = Case(draw, world, roles, first_name=100 * (1 + draw(st.integers(0, 99))))
     script, donor = list(_in_scope(parent, case)), _in_scope(donor, case)
-    for _ in range(fewest + case.below(3)):
+    for _ in range(1 + case.below(3)):
         if not script:
             break
-        at = len(script) - 1 - case.below(min(_RECENT_STEPS, len(script)))
+        at = len(script) - 1 - case.below(min(6, len(script)))
         if at and script[at].connection != script[at - 1].connection and case.chance(0.3):
             script[at - 1 : at + 1] = script[at], script[at - 1]  # another schedule
             continue
@@ -81,7 +52,10 @@ def _changed(
         script[at : at + 1] = replacement
     case.steps = [step for step in script[:_MAX_STEPS] if world.allows(step)]
     case.rows_made += len(script)
-    return case
+    for _ in range(4):
+        episode(case)
+    fill(case, steps or case.pick(world.lengths) + 4)
+    return tuple(case.steps)
 
 
 def _in_scope(script: Script, case: Case) -> Script:

@@ -1,7 +1,6 @@
 """A subject's hints for one search. The defaults know only what the world tells them."""
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence
 
 from kndb_fuzz.generator.world import World
 from kndb_fuzz.reducing import plainness
@@ -20,12 +19,6 @@ class Guide:
 
     def count(self, history: History, stats: Stats) -> None:
         feedback.count(history, stats, feedback.reached(history, self.watched))
-
-    def states(self, before: Any, after: Any) -> Iterator[Hashable]:
-        """Abstractions of the data that a commit left, between two observations. Each must print the same
-        in every process, and there should be some hundreds in all."""
-        if growth := after.growth(before):
-            yield tuple(max(-2, min(rows, 2)) for rows in growth)
 
     def kin(self, violation: Violation) -> Collection[str] | None:
         """The invariants to judge while this one is reduced. None for all that are in scope."""

@@ -9,17 +9,15 @@ from typing import Self
 from pglast.parser import ParseError
 
 from kndb_fuzz.campaigns.batches import Batch, Harvest
-from kndb_fuzz.generator.mutation import continuations, mutations
+from kndb_fuzz.generator.mutation import mutations
 from kndb_fuzz.generator.retries import Precedents, retries
 from kndb_fuzz.generator.schedules import other_schedules
 from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.reducing.reducer import Trial, reduced
 from kndb_fuzz.searching import feedback
 from kndb_fuzz.searching.causes import Cause
-from kndb_fuzz.searching.prefixes import prefixes
 from kndb_fuzz.searching.reproducer import finding_of
 from kndb_fuzz.searching.sampler import Sampler
-from kndb_fuzz.searching.signals import Features, Sensor
 from kndb_fuzz.splicing.splices import is_spliced, with_splices
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import HarnessError
@@ -31,7 +29,6 @@ from kndb_harness.sql.script import Script
 from kndb_harness.sql.shape import shape_of
 
 _MUTATION_RATE = 0.3
-_CONTINUATION_RATE = 0.6  # of scripts; they are short, and take well under that share of the time
 _HANG_SECONDS = 10
 _HANG_SECONDS_WHILE_REDUCING = 3
 _CONFIRMATIONS = 3
@@ -40,27 +37,6 @@ _CREDIT_STEP = 100  # the less promising a violation, the more runs must be to s
 
 def server_for(subject: Subject, *, trace: bool = False) -> Server:
     return subject.server(SCRIPT_SETTINGS, trace=trace)
-
-
-def _novelties(
-    trial: Trial, shown: Features, known: set[int], *, by_excerpt: bool
-) -> list[tuple[Script, frozenset[int]]]:
-    """What to keep of the script, with the features that each part showed first. They become known."""
-    novel = {}
-    for index in sorted(shown):
-        if new := shown[index] - known:
-            known |= new
-            novel[index] = new
-    if not novel:
-        return []
-    if is_spliced(trial.script):  # a mutant of it could lose its time limit, and then seem to hang
-        return [((), frozenset().union(*novel.values()))]
-    if by_excerpt:
-        return [(feedback.excerpt(trial.script, trial.history, novel), frozenset().union(*novel.values()))]
-    # A child of a script that escapes would mostly escape in the same way.
-    events = trial.history.events
-    end = min((events[found.position].index for found in trial.violations), default=len(trial.script))
-    return list(prefixes(trial.script, trial.history, novel, end))
 
 
 class Searcher:
@@ -77,7 +53,6 @@ class Searcher:
         with self._stack as stack:
             self._runner = self._start_instrumented()
             self._guide = self.subject.guide(self._runner.server)
-            self._sensor = stack.enter_context(contextlib.closing(Sensor(self._runner, self._guide)))
             self._stack = stack.pop_all()
         self._naming = self._guide.naming
         self._scripts = scripts(self._guide.world, roles=self.subject.roles)
@@ -107,13 +82,17 @@ class Searcher:
         for script in self._drawn(batch, rng, precedents):
             if time.time() > batch.deadline:
                 break
-            history, shown = self._sensor.run(script, batch.signals)
-            trial = Trial(script, history, self._runner.server.judge(history, self.subject.invariants))
+            trial = self._try(script)
             if self._guide.world.retry_rate:
                 precedents.learn(trial.history)
             self._guide.count(trial.history, harvest.stats)
-            harvest.sightings.update(set[int]().union(*shown.values()))
-            harvest.novel += _novelties(trial, shown, features, by_excerpt="excerpts" in batch.signals)
+            if novel := {
+                f: event.index for event, f in feedback.behaviours(trial.history) if f not in features
+            }:
+                features.update(novel)
+                kept = feedback.excerpt(trial.script, trial.history, novel.values())
+                # A mutant of a spliced script could lose its time limit, and then seem to hang.
+                harvest.novel.append((() if is_spliced(script) else kept, frozenset(novel)))
             if batch.scouts and trial.violations:
                 harvest.escape = script
                 break
@@ -159,18 +138,14 @@ class Searcher:
             with contextlib.suppress(NotImplementedError, ParseError):
                 strategy = retries(self._guide.world, precedents.pick(rng), roles=self.subject.roles)
                 return self._sampler.draw(strategy, rng)
-        for kept, rate, vary in (
-            (batch.parents, _MUTATION_RATE, mutations),
-            (batch.prefixes, _CONTINUATION_RATE, continuations),
-        ):
-            if kept and rng.random() < rate:
-                parent, donor = rng.choices(kept, k=2)
-                # A user's SQL may be more than pglast can print.
-                with contextlib.suppress(NotImplementedError, ParseError):
-                    strategy = vary(self._guide.world, parent, donor, roles=self.subject.roles)
-                    script = self._sampler.draw(strategy, rng)
-                    if all(shape_of(step.sql).kind for step in script):
-                        return script
+        if batch.parents and rng.random() < _MUTATION_RATE:
+            parent, donor = rng.choices(batch.parents, k=2)
+            # A user's SQL may be more than pglast can print.
+            with contextlib.suppress(NotImplementedError, ParseError):
+                strategy = mutations(self._guide.world, parent, donor, roles=self.subject.roles)
+                script = self._sampler.draw(strategy, rng)
+                if all(shape_of(step.sql).kind for step in script):
+                    return script
         return self._sampler.draw(self._scripts, rng)
 
     def _try(

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from kndb_harness.coverage.instrumenting import BLOCKS_FILE
 from kndb_harness.coverage.listing import Listing, mark
-from kndb_harness.coverage.mapping import mapped, taken
+from kndb_harness.coverage.mapping import mapped
 
-_SLOTS, _PLACES = 1 << 15, 1 << 25
-_LAYOUT = np.dtype([("edges", "u1", _SLOTS), ("comparisons", "u1", _SLOTS), ("ran", "u1", _PLACES)])
+_PLACES = 1 << 25
+_LAYOUT = np.dtype([("ran", "u1", _PLACES)])
 
 
 class Blocks:
@@ -43,10 +43,6 @@ class Blocks:
             for row in np.flatnonzero(shared["ran"][self._places[library]]):
                 file, line = self._lines[library][row]
                 yield self._keys[file], mark(line)
-
-    def take(self, part: str) -> list[int]:
-        """The "edges" or the "comparisons" since the last call."""
-        return [found for _, shared in self._loaded() for found in taken(shared[part])]
 
     def _loaded(self) -> list[tuple[str, NDArray[np.void]]]:
         for library in self._places.keys() - self._maps.keys():

@@ -20,7 +20,7 @@ STRICT = ("-O2", "-fPIC", "-Wall", "-Wextra", "-Werror")
 # They come last, so they win over the Makefile's own. An optimiser would merge and move lines.
 _FLAGS = ("-O0", "-g", "-w", "-fno-lto")
 #: clang leaves out the blocks that others imply unless told not to, and gcc does not know the word.
-_SWITCHES = ("-fsanitize-coverage=trace-pc,trace-cmp,no-prune", "-fsanitize-coverage=trace-pc,trace-cmp")
+_SWITCHES = ("-fsanitize-coverage=trace-pc,no-prune", "-fsanitize-coverage=trace-pc")
 _WRAPPER = """\
 case " $* " in
 *" -c "*) exec {compiler} "$@" {flags} ;;

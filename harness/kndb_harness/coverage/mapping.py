@@ -7,9 +7,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-#: A count matters only by its size: 1, 2, 3, 4 to 7, and so on.
-_BUCKETS = np.array([count if count < 4 else count.bit_length() + 1 for count in range(256)])
-
 
 def mapped(path: Path, layout: np.dtype[np.void]) -> NDArray[np.void] | None:
     """One record. None until the server has made the file."""
@@ -25,11 +22,3 @@ def mapped(path: Path, layout: np.dtype[np.void]) -> NDArray[np.void] | None:
         return np.ndarray((), layout, mmap.mmap(descriptor, 0))
     finally:
         os.close(descriptor)
-
-
-def taken(counts: NDArray[np.uint8]) -> list[int]:
-    """Each count that is not 0, as one number for its place and its size. It is then set to 0."""
-    places = np.flatnonzero(counts != 0)
-    found: list[int] = (places * 16 + _BUCKETS[counts[places]]).tolist()
-    counts[places] = 0
-    return found

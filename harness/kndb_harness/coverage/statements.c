@@ -1,9 +1,9 @@
 /*
  * statements.c
- *		A PL/pgSQL plugin that counts the statements of the functions that the
- *		fuzzer has listed in a shared file.  For shared_preload_libraries.
+ *		A PL/pgSQL plugin that marks each statement that runs, in the functions
+ *		that the fuzzer has listed in a shared file.  It must be preloaded.
  *
- * statements.py writes the list and reads the counts, and must agree on the
+ * statements.py writes the list and reads the marks, and must agree on the
  * layout.
  */
 #include "postgres.h"
@@ -28,7 +28,7 @@ typedef struct Listed
 {
 	uint32		oid;
 	uint32		xmin;			/* a script may give the function another body */
-	uint32		first;			/* its place in lines and counts */
+	uint32		first;			/* its place in lines */
 	uint32		length;
 } Listed;
 
@@ -37,7 +37,6 @@ static struct
 	uint32		listed;
 	Listed		functions[FUNCTIONS];	/* in the order of their OIDs */
 	uint32		lines[STATEMENTS];	/* 0 until the statement has run */
-	uint8		counts[STATEMENTS];
 }		   *shared;
 
 PGDLLEXPORT void _PG_init(void);
@@ -61,23 +60,18 @@ find_function(PLpgSQL_execstate *state, PLpgSQL_function *function)
 }
 
 static void
-count_statement(PLpgSQL_execstate *state, PLpgSQL_stmt *statement)
+mark_statement(PLpgSQL_execstate *state, PLpgSQL_stmt *statement)
 {
 	Listed	   *function = state->plugin_info;
 
 	if (function != NULL && statement->stmtid < function->length)
-	{
-		uint32		place = function->first + statement->stmtid;
-
-		shared->lines[place] = statement->lineno;
-		shared->counts[place] += shared->counts[place] < PG_UINT8_MAX;
-	}
+		shared->lines[function->first + statement->stmtid] = statement->lineno;
 }
 
 void
 _PG_init(void)
 {
-	static PLpgSQL_plugin plugin = {.func_setup = find_function,.stmt_beg = count_statement};
+	static PLpgSQL_plugin plugin = {.func_setup = find_function,.stmt_beg = mark_statement};
 
 	shared = map_shared("plpgsql", "statements", sizeof(*shared));
 	if (shared != NULL)

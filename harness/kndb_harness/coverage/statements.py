@@ -12,7 +12,7 @@ from kndb_harness.catalog.model import OWN_SCHEMA
 from kndb_harness.catalog.outward import DISARMED
 from kndb_harness.coverage.instrumenting import HERE, STRICT, run_tool
 from kndb_harness.coverage.listing import Listing, mark
-from kndb_harness.coverage.mapping import mapped, taken
+from kndb_harness.coverage.mapping import mapped
 from kndb_harness.coverage.plpgsql import statement_lines
 from kndb_harness.errors import SetupError
 from kndb_harness.files.paths import cached
@@ -26,7 +26,6 @@ _LAYOUT = np.dtype(
         ("listed", "u4"),
         ("functions", "u4", (_FUNCTIONS, 4)),
         ("lines", "u4", _STATEMENTS),
-        ("counts", "u1", _STATEMENTS),
     ]
 )
 _SPARE = 4  # numbers start at 1, and the server adds a RETURN and perhaps a block of its own
@@ -71,7 +70,7 @@ class Statements:
     def __init__(self, functions: list[Function], cluster: Path) -> None:
         shared = mapped(cluster / "plpgsql.statements", _LAYOUT)
         if shared is None:
-            raise SetupError("the server could not map a file for the counts")
+            raise SetupError("the server could not map a file for the marks")
         self.listings: list[Listing] = []
         self._spans: list[tuple[str, int, int]] = []
         used = 0
@@ -85,13 +84,9 @@ class Statements:
                     self._spans.append((listing.key, used, used + length))
                     used += length
         shared["listed"] = len(self.listings)
-        self._lines, self._counts = shared["lines"][:used], shared["counts"][:used]
+        self._lines = shared["lines"][:used]
 
     def marks(self) -> Iterator[tuple[str, int]]:
         lines = self._lines.tolist()
         for key, first, end in self._spans:
             yield from ((key, mark(line, number)) for number, line in enumerate(lines[first:end]) if line)
-
-    def take(self) -> list[int]:
-        """The statements that have run since the last call, with how often."""
-        return taken(self._counts)

@@ -1,6 +1,6 @@
 """KNDB's hints for the search and for reduction."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from kndb_fuzz.generator.world import World
 from kndb_fuzz.searching import guide
@@ -9,17 +9,12 @@ from kndb_harness.running.history import History
 from kndb_harness.sql.script import Script, Step
 from kndb_subjects.kndb import plainness, restating
 from kndb_subjects.kndb.naming import NAMING
-from kndb_subjects.kndb.snapshot import Snapshot
-from kndb_subjects.kndb.states import slot_states
 from kndb_subjects.kndb.world import WORLD
 
 
 class Guide(guide.Guide):
     def __init__(self, world: World = WORLD) -> None:
         super().__init__(world, NAMING, ["fact"])
-
-    def states(self, before: Snapshot, after: Snapshot) -> Iterator[Hashable]:
-        return slot_states(before, after)
 
     def is_like(self, goal: Violation, other: Violation) -> bool:
         """A NULL in the conflicting rows may be incidental, so there the symptom is free to change."""
