@@ -49,7 +49,7 @@ class Campaign:
         state: State,
         *,
         corpus: Sequence[Script] = (),
-        guided: bool = True,
+        guided: bool = False,
         leads: Sequence[Script] = (),
         scouts: bool = False,
     ) -> None:

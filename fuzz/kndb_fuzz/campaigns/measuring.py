@@ -12,7 +12,7 @@ from kndb_harness.results import Finding
 
 
 def findings(
-    subject: Subject, state: State, seconds: float, *, guided: bool = True, jobs: int = 0
+    subject: Subject, state: State, seconds: float, *, guided: bool = False, jobs: int = 0
 ) -> Iterator[Finding]:
     """In this process, unless `jobs` asks for workers."""
     with contextlib.closing(LocalPool(jobs) if jobs else InlinePool()) as pool:

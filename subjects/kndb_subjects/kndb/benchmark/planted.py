@@ -49,7 +49,7 @@ def hunt(bench: Bench, sources: Mapping[str, Path], seconds: float) -> Times:
     """Each has a seed of its own, or one lucky script would count for many."""
     whole, first = Subject(Target("hardened"), bench.pg_config), 1000 * bench.seeds[-1]
     trials = [
-        (mutant_in(source, bench), seed, seconds, True, whole)
+        (mutant_in(source, bench), seed, seconds, False, whole)
         for seed, source in enumerate(sources.values(), first)
     ]
     return dict(zip(sources, bench.each(time_to_kill, trials), strict=True))

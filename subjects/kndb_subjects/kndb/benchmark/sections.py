@@ -46,35 +46,21 @@ class Bench:
             names = [
                 g for g in guards_of(build) if (build, g) not in _UNREACHABLE and g in (self.guards or [g])
             ]
-            rows, totals = [], [0.0, 0.0]
-            ways = [(seed, limit, is_guided) for is_guided in (True, False) for seed in self.seeds]
-            mutants = [self._subject(build, guard) for guard in names]
-            outcomes = iter(self.each(trials.time_to_kill, [(m, *way) for m in mutants for way in ways]))
+            trials_of = [
+                (self._subject(build, guard), seed, limit, False) for guard in names for seed in self.seeds
+            ]
+            outcomes, rows = iter(self.each(trials.time_to_kill, trials_of)), []
             for guard in names:
-                times = [next(outcomes) for _ in ways]
+                times = [next(outcomes) for _ in self.seeds]
                 seconds = [math.inf if time is None else time for time in times]
-                guided, unguided = seconds[: len(self.seeds)], seconds[len(self.seeds) :]
-                totals = [
-                    total + min(limit, median(part))
-                    for total, part in zip(totals, (guided, unguided), strict=True)
-                ]
                 bar = 60 if guard in _HISTORICAL else 300
-                shown = (median(guided), max(guided), median(unguided))
+                shown = (median(seconds), max(seconds))
                 cells = [f"{time:.1f}" if time < math.inf else f"over {limit:g}" for time in shown]
-                rows.append([guard, *cells, f"{bar} s: {_bar(median(guided) <= bar)}"])
-            rows.append(
-                [
-                    "sum of medians",
-                    f"{totals[0]:.1f}",
-                    "",
-                    f"{totals[1]:.1f}",
-                    f"guided is sooner: {_bar(totals[0] < totals[1])}",
-                ]
-            )
+                rows.append([guard, *cells, f"{bar} s: {_bar(median(seconds) <= bar)}"])
             left_out = " ".join(
                 f"{g} is left out: {why}." for (b, g), why in _UNREACHABLE.items() if b == build
             )
-            columns = ["guard removed", "median", "slowest seed", "median, unguided", "bar"]
+            columns = ["guard removed", "median", "slowest seed", "bar"]
             tables.append(Table(f"Seconds to kill each mutant of {build}", columns, rows, left_out))
         return Section("kills", "Mutants", self._method(), tables)
 

@@ -22,7 +22,7 @@ from kndb_subjects.kndb.subject import Subject
 
 
 def _findings(
-    subject: Subject, state: State, seconds: float, *, guided: bool = True, jobs: int = 0
+    subject: Subject, state: State, seconds: float, *, guided: bool = False, jobs: int = 0
 ) -> Iterator[Finding]:
     for trace in (False, True):  # so that no trial's clock includes a build
         build_target(subject.target, find_postgres(subject.pg_config), trace=trace)
