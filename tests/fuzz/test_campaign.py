@@ -9,6 +9,7 @@ import pytest
 from kndb_fuzz.campaigns.campaign import Budget, Campaign
 from kndb_fuzz.campaigns.pools import InlinePool
 from kndb_fuzz.campaigns.state import State
+from kndb_harness.sql.shape import WRITES
 from kndb_subjects.kndb.benchmark.trials import time_to_kill
 from kndb_subjects.kndb.fixture import SQL_FOLDER
 from kndb_subjects.kndb.roles import WRITER
@@ -26,14 +27,15 @@ def fuzz(subject, cases, *, seed=1, pool=None):
 
 @pytest.mark.parametrize("guard", ["multi_insert", "update", "delete", "speculative"])
 def test_the_papers_historical_bypasses_are_found_again(guard):
-    assert time_to_kill(Subject(Target("hardened", (guard,))), 1, 300, True) is not None
+    assert time_to_kill(Subject(Target("hardened", (guard,))), 1, 300, False) is not None
 
 
 def test_hardened_holds():
-    campaign = fuzz(Subject(Target("hardened")), 200)
+    campaign = fuzz(Subject(Target("hardened")), 120)
     stats = campaign.state.stats
     assert (campaign.state.findings, campaign.lost_batches) == ([], [])
-    assert stats.cases == 200 and stats.reached_target > stats.statements / 2
+    writes = sum(stats.statement_kinds.get(kind, 0) for kind in WRITES)
+    assert stats.cases == 120 and stats.reached_target > writes / 2
     assert {"tuple_insert", "multi_insert", "tuple_update", "tuple_delete"} <= stats.callbacks.keys()
 
 

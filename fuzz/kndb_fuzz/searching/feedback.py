@@ -36,12 +36,18 @@ def reached(history: History, tables: Collection[str]) -> int:
     """Statements that committed a change to a watched table, or that the enforcer refused."""
     arrived, seen = 0, history.start
     uncommitted: dict[object, int] = {}
+    saved: dict[object, int] = {}  # how many there were at each savepoint
     committed = 0
     for event in history.events:
         connection, shape = event.step.connection, shape_of(event.step.sql)
         arrived += event.by_enforcer
         wrote = event.ok and event.row_count > 0 and shape.kind in WRITES and shape.relation in tables
-        uncommitted[connection] = 0 if event.tag == "ROLLBACK" else uncommitted.get(connection, 0) + wrote
+        if (name := shape.tree.get("savepoint_name")) and event.tag == "SAVEPOINT":
+            saved[connection, name] = uncommitted.get(connection, 0)
+        undone = event.tag == "ROLLBACK"
+        uncommitted[connection] = (
+            saved.get((connection, name), 0) if undone else uncommitted.get(connection, 0) + wrote
+        )
         if not event.in_transaction:
             writes = uncommitted.pop(connection)
             committed += writes if event.ok else 0
