@@ -3,6 +3,7 @@
 import struct
 
 from kndb_subjects.kndb.attacks.kit import (
+    BINARY_INPUT,
     BLOCKED,
     CERTAINTY,
     COLUMNS,
@@ -47,6 +48,7 @@ copy_csv = Attack(
 copy_binary = Attack(
     "Load a row that breaks R4 in binary format, which skips the types' input functions.",
     role=WRITER,
+    needs=[BINARY_INPUT],
     # The wire form of the kind is each extension's own affair, so the row takes it from a default.
     seed=[owner("ALTER TABLE fact ALTER ep_kind SET DEFAULT 'INFERRED', ALTER sources SET DEFAULT '{s1}'")],
     steps=[

@@ -1,4 +1,5 @@
 # make [PG_CONFIG=...] [TARGET=paper] [WITHOUT="guard ..."] [TRACE=1] [SANITIZE=1]
+#      [SWITCHES=1]
 #
 # The default is the hardened build with every guard on.  The other options
 # make builds for testing; do not install them.

@@ -8,3 +8,8 @@ override CFLAGS := $(filter-out $(refused),$(CFLAGS)) -Werror
 ifeq ($(SANITIZE),1)
 override CFLAGS += -g -fsanitize=undefined -fno-sanitize-recover=all -DEPISTEMIC_STRESS
 endif
+
+# Built while a run waits for it, and used for a few thousand statements.
+ifeq ($(SWITCHES),1)
+override CFLAGS += -O0 -DEPISTEMIC_SWITCHES
+endif

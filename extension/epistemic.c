@@ -19,6 +19,9 @@
 #ifdef EPISTEMIC_STRESS
 #include "common/stress.c"
 #endif
+#ifdef EPISTEMIC_SWITCHES
+#include "common/switches.c"
+#endif
 #ifdef EPISTEMIC_TRACE
 #include "common/trace.c"
 #endif

@@ -42,7 +42,15 @@ enum
 #undef EPISTEMIC_GUARD
 };
 
+#ifdef EPISTEMIC_SWITCHES
+/* common/switches.c */
+extern uint32 guards_switched_off;
+extern void switches_initialize(void);
+
+#define GUARD(name) (GUARD_ON_##name && (guards_switched_off & GUARD_BIT_##name) == 0)
+#else
 #define GUARD(name) ((bool) GUARD_ON_##name)
+#endif
 
 /* A kind is stored as its initial. */
 typedef char Kind;
@@ -122,6 +130,7 @@ typedef enum Reason
 
 /* common/handler.c */
 extern const TableAmRoutine *heap_am;
+extern void install_callbacks(void);
 extern bool relation_is_epistemic(Relation rel);
 
 /* common/kind.c */

@@ -38,9 +38,19 @@ jobs:
         env:
           TIME: ${{ inputs.time || '5h' }}
         run: |
+          rm -f nightly/summary.md # last night's
           baseline=()
           if [ -f nightly/results.json ]; then baseline=(--baseline nightly/results.json); fi
           exec kndb-fuzz run --time "$TIME" --jobs "$(nproc)" --out nightly --resume "${baseline[@]}"
+
+      - name: Post the summary
+        if: always()
+        run: |
+          if [ -f nightly/summary.md ]; then
+            cat nightly/summary.md
+          else
+            echo "The run ended before it had a verdict. Its log says why."
+          fi >> "$GITHUB_STEP_SUMMARY"
 
       - uses: actions/cache/save@v4
         if: always()

@@ -36,7 +36,15 @@ void
 _PG_init(void)
 {
 	build_initialize();
+	install_callbacks();
+#ifdef EPISTEMIC_SWITCHES
+	switches_initialize();
+#endif
+}
 
+void
+install_callbacks(void)
+{
 	heap_am = GetHeapamTableAmRoutine();
 	epistemic_am = *heap_am;
 	epistemic_am.relation_toast_am = toast_in_heap;

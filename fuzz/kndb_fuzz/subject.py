@@ -1,11 +1,13 @@
 """What the engine asks of a subject. A subject is plain data, so it can be sent to a worker."""
 
 import abc
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
+from kndb_fuzz.searching.diagnosis import Diagnosis, Escape
 from kndb_fuzz.searching.guide import Guide
 from kndb_fuzz.splicing.passages import Passages
 from kndb_harness.results import Cell, Results, Stats
@@ -78,6 +80,12 @@ class Subject(_Options, abc.ABC):
     @property
     def traceable(self) -> bool:
         return False
+
+    def diagnose(
+        self, escapes: Sequence[Escape], guide: Guide, stop: threading.Event
+    ) -> Mapping[Escape, Diagnosis]:
+        """The causes of as many as it can tell. The others are grouped by their fingerprints."""
+        return {}
 
     def review(self, results: Results, guide: Guide, stats: Stats) -> list[str]:
         """Adds what it has to say to the results, and gives its reasons to doubt a clean run.

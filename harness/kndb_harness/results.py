@@ -33,6 +33,21 @@ class Outcome(StrEnum):
     INCONCLUSIVE = "inconclusive"
 
 
+class Harm(StrEnum):
+    """What an escape does, the gravest first."""
+
+    CRASH = "crash or hang"
+    LOSS = "data lost or rewritten"
+    BYPASS = "rule bypassed"
+    FALSEHOOD = "false record or read"
+    ERROR = "internal error"
+    REFUSAL = "needless refusal"
+
+    @property
+    def rank(self) -> int:
+        return list(Harm).index(self)
+
+
 @dataclass
 class StepRecord:
     session: str
@@ -43,6 +58,7 @@ class StepRecord:
     message: str = ""
     waited: bool = False
     callbacks: list[str] = field(default_factory=list)
+    site: str = ""  # where its error was raised, as in "heapam.c:4120 in simple_heap_update"
 
 
 @dataclass
@@ -56,6 +72,12 @@ class Evidence:
     observed: str = ""
     replay: str = ""  # a shell command, to be run in the output folder
     note: str = ""
+    site: str = ""  # where the error that is the escape was raised, or the enforcer's last frame in a crash
+    signal: str = ""  # that ended a backend
+    log: list[str] = field(default_factory=list)  # what the server said of that
+    backtrace: list[str] = field(default_factory=list)  # the innermost frame first
+    differences: list[str] = field(default_factory=list)  # each row that changed, by the columns that did
+    records: list[str] = field(default_factory=list)  # those that a log gained or lost, as stored
 
 
 @dataclass
@@ -73,6 +95,7 @@ class Cell:
     paper_claim: str = ""  # what the paper says of this attack on this target, if anything
     status: Status | None = None  # set on the subject's cells that escape, or did in the baseline
     evidence: Evidence = field(default_factory=Evidence)
+    origin: str = ""  # as in a Finding
 
 
 @dataclass
@@ -92,6 +115,37 @@ class Finding:
     verdicts: dict[str, Verdict] = field(default_factory=dict)  # by target
     evidence: Evidence = field(default_factory=Evidence)
     remedy: str = ""  # what usually closes its route
+    origin: str = ""  # of an error or a crash: its SQLSTATE or signal, and where in today's build it arises
+    harm: Harm | None = None
+
+
+@dataclass
+class Group:
+    """The findings and the matrix's escapes that have one cause."""
+
+    id: str
+    title: str
+    harm: Harm  # the gravest that they do
+    role: str  # the weakest that can do that
+    basis: str  # the evidence that they belong together
+    findings: list[str] = field(default_factory=list)  # ids, the gravest first
+    attacks: list[str] = field(default_factory=list)  # the subject's cells, by name
+    where: list[str] = field(default_factory=list)  # to look, each as in "file:line in function"
+    advice: str = ""
+    status: Status = Status.NEW  # known only if all of them are
+
+
+@dataclass
+class Sighting:
+    """One kind of violation that the search met, whether or not it became a finding."""
+
+    invariant: str
+    symptom: str
+    origin: str = ""
+    count: int = 0  # of scripts that showed it
+    reduced: int = 0  # how many of those were reduced for it
+    script: str = ""  # the shortest of them, as drawn
+    waiting: int = 0  # those that no finding explains, and that there was no time to reduce
 
 
 @dataclass
@@ -106,6 +160,9 @@ class Stats:
     succeeded_kinds: dict[str, int] = field(default_factory=dict)
     never_reached: list[str] = field(default_factory=list)  # kinds that can be generated and never ran
     excluded_kinds: dict[str, str] = field(default_factory=dict)  # kind -> why it is not generated
+    worker_seconds: float = 0.0  # summed over the workers
+    reducing_seconds: float = 0.0  # the part of those that went on reducing and confirming
+    broken_cases: int = 0  # scripts that broke an invariant
     #: For a subject with many tables, counts of:
     arrivals: dict[str, int] = field(default_factory=dict)  # writes that reached the tables of each invariant
     exercised: dict[str, int] = field(default_factory=dict)  # uses of each thing that a role can reach
@@ -145,6 +202,7 @@ class TargetInfo:
     description: str = ""
     library_sha256: str = ""
     guards: list[str] = field(default_factory=list)
+    allowances: list[str] = field(default_factory=list)  # what its preflight granted and excused
 
 
 @dataclass
@@ -204,3 +262,5 @@ class Results:
     promises: dict[str, Outcome] = field(default_factory=dict)  # for a contract: how each one fared
     envelope: list[str] = field(default_factory=list)  # what no verdict here promises anything against
     coverage: Coverage = field(default_factory=Coverage)  # of the enforcer, by the fuzzing phase
+    groups: list[Group] = field(default_factory=list)  # the gravest first
+    sightings: list[Sighting] = field(default_factory=list)

@@ -31,7 +31,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     **_whole(_FUZZ, f"{_FUZZ}.searching", "sampler search"),
     **_whole(_FUZZ, _KNDB, "benchmark benchmark.sections benchmark.trials"),
     f"{_FUZZ}.batches": (f"{_KNDB}.subject", f"{_FUZZ}.campaigns.batches"),
-    f"{_FUZZ}.causes": (f"{_HERE}.findings", f"{_FUZZ}.searching.causes"),
+    f"{_FUZZ}.causes": (f"{_HERE}.findings", f"{_FUZZ}.searching.causes", f"{_FUZZ}.searching.means"),
     f"{_FUZZ}.copydata": (f"{_HERE}.copydata", f"{_FUZZ}.generator.copydata"),
     f"{_FUZZ}.corpus": (f"{_HERE}.matrix", f"{_FUZZ}.campaigns.corpus"),
     f"{_FUZZ}.feedback": (f"{_HERE}.findings", f"{_FUZZ}.searching.feedback"),

@@ -1,9 +1,22 @@
 """What the results come to. Every report reads this, so that they all give the same answer."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
-from kndb_harness.results import Cell, Coverage, Finding, Outcome, Results, Stats, Status, Table, Verdict
+from kndb_harness.results import (
+    Cell,
+    Coverage,
+    Finding,
+    Group,
+    Outcome,
+    Results,
+    Sighting,
+    Stats,
+    Status,
+    Table,
+    Verdict,
+)
 from kndb_reports.text import count, duration, is_numeric
 
 STANDINGS = ("new", "flaky", "known", "fixed")
@@ -95,6 +108,51 @@ def never_run(coverage: Coverage) -> str:
         missed[source.language] += source.missed
     parts = [f"{missed[name]:,} of {count(lines[name], 'line')} of {name}" for name in sorted(lines)]
     return " ".join([f"Never ran: {' and '.join(parts)}."] * bool(parts) + coverage.notes)
+
+
+def grounds(results: Results) -> str:
+    """What an outcome of "held" rests on: how much was tried, and what was never reached."""
+    stats = results.stats
+    cells = [c for c in results.matrix if c.target == results.target and c.verdict == Verdict.BLOCKED]
+    tried = [f"{count(len(cells), 'known attack')} blocked"] * bool(cells)
+    tried.append(f"a search of {effort(stats)}" if stats.statements else "no search at all")
+    gaps = [f"{count(len(stats.never_reached), 'kind')} of statement"] * bool(stats.never_reached)
+    unreached = f"Never reached: {', '.join(gaps)}." if gaps and stats.statements else ""
+    return " ".join(
+        filter(None, (f"That rests on {' and '.join(tried)}.", unreached, never_run(results.coverage)))
+    )
+
+
+def new_groups(results: Results) -> list[Group]:
+    return [group for group in results.groups if group.status == Status.NEW]
+
+
+def size_of(group: Group) -> str:
+    parts = ((group.findings, "finding"), (group.attacks, "attack"))
+    return ", ".join(count(len(members), noun) for members, noun in parts if members)
+
+
+def reproducer_of(group: Group, results: Results) -> str:
+    """The path of a script that shows it, in the output folder. Empty if it takes more than a script."""
+    if found := next((finding for finding in results.findings if [finding.id] == group.findings[:1]), None):
+        return found.reproducer
+    commands = {cell.attack: cell.evidence.replay for cell in results.matrix if cell.target == results.target}
+    paths = (re.search(r"replay '?(attacks/.+?\.sql)", commands.get(name, "")) for name in group.attacks)
+    return next((path[1] for path in paths if path), "")
+
+
+def unreduced(results: Results) -> list[Sighting]:
+    """Those that wait come first, then those of which not one was reduced."""
+    left = (s for s in results.sightings if s.count > s.reduced or s.waiting)
+    return sorted(left, key=lambda sighting: (not sighting.waiting, sighting.reduced > 0, -sighting.count))
+
+
+def unreduced_in_brief(results: Results) -> str:
+    if not (left := unreduced(results)):
+        return ""
+    total, waiting = sum(s.count - s.reduced for s in left), sum(s.waiting for s in left)
+    text = f"Seen and not reduced: {count(total, 'violation')} of {count(len(left), 'kind')}"
+    return f"{text}; no finding explains {waiting:,} of them." if waiting else f"{text}."
 
 
 def numeric_columns(table: Table) -> set[int]:

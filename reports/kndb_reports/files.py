@@ -6,7 +6,9 @@ from pathlib import Path
 
 from kndb_harness.results import Results
 from kndb_reports.junit import render_junit
+from kndb_reports.markdown import render_markdown
 from kndb_reports.page import render_page
+from kndb_reports.sarif import render_sarif
 
 
 def write_reports(results: Results, out_dir: Path) -> Path:
@@ -16,6 +18,13 @@ def write_reports(results: Results, out_dir: Path) -> Path:
     _replace(index, render_page(results))
     _replace(out_dir / "junit.xml", render_junit(results))
     return index
+
+
+def write_verdict(results: Results, out_dir: Path) -> None:
+    """Write results.sarif and summary.md, for a run that has an outcome."""
+    if results.outcome is not None:
+        _replace(out_dir / "results.sarif", render_sarif(results))
+        _replace(out_dir / "summary.md", render_markdown(results))
 
 
 def _replace(path: Path, content: str) -> None:

@@ -5,7 +5,7 @@ from typing import Literal
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from kndb_harness.results import Cell, Evidence, Finding, Outcome, Results, Verdict
-from kndb_reports.digest import Digest, cell_standing, digest
+from kndb_reports.digest import Digest, cell_standing, digest, grounds
 from kndb_reports.text import visible
 
 Mark = Literal["failure", "error", "skipped"]
@@ -79,11 +79,19 @@ def _outcome_cases(results: Results, summary: Digest) -> list[Case]:
         mark = "error"
     elif results.outcome == Outcome.ESCAPED and not summary.total("new"):
         mark = "failure"
-    return [Case("run", "outcome", mark, results.reason or summary.headline)]
+    basis = f" {grounds(results)}" if results.outcome == Outcome.HELD else ""
+    return [Case("run", "outcome", mark, (results.reason or summary.headline) + basis)]
 
 
 def _detail(evidence: Evidence, sql: str) -> str:
-    facts = {"expected": evidence.expected, "observed": evidence.observed, "replay": evidence.replay}
+    facts = {
+        "expected": evidence.expected,
+        "observed": evidence.observed,
+        "signal": evidence.signal,
+        "at": evidence.site,
+        "stack": "\n       ".join(evidence.backtrace),
+        "replay": evidence.replay,
+    }
     return "\n".join([*(f"{name}: {value}" for name, value in facts.items() if value), sql]).strip()
 
 

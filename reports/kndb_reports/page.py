@@ -13,7 +13,16 @@ from markupsafe import Markup
 
 from kndb_harness.results import Cell, Results, Verdict
 from kndb_reports import charts, matrix, text
-from kndb_reports.digest import cell_standing, digest, effort, numeric_columns
+from kndb_reports.digest import (
+    cell_standing,
+    digest,
+    effort,
+    grounds,
+    numeric_columns,
+    size_of,
+    unreduced,
+    unreduced_in_brief,
+)
 
 STYLESHEETS = ("base.css", "results.css", "charts.css")
 
@@ -26,6 +35,8 @@ def render_page(results: Results) -> str:
         results=results,
         digest=digest(results),
         families=matrix.families(results.matrix),
+        own_cells={cell.attack: cell for cell in results.matrix if cell.target == results.target},
+        findings_by_id={finding.id: finding for finding in results.findings},
         discoveries=charts.discoveries(results),
         style=Markup(style),
         script=Markup(script),
@@ -52,6 +63,10 @@ def _environment() -> Environment:
         counted=text.count,
         duration=text.duration,
         effort=effort,
+        grounds=grounds,
+        size=size_of,
+        unreduced=unreduced,
+        unreduced_in_brief=unreduced_in_brief,
         local_link=_local_link,
         moment=_moment,
         number="{:,}".format,

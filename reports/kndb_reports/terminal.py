@@ -7,9 +7,21 @@ from rich.console import Console
 from rich.table import Table as Grid
 from rich.text import Text
 
-from kndb_harness.results import Outcome, Plot, Results, Section, Table, Verdict
-from kndb_reports.digest import STANDINGS, Digest, digest, effort, never_run, numeric_columns
-from kndb_reports.text import one_line, split_verdict, visible
+from kndb_harness.results import Outcome, Plot, Results, Section, Status, Table, Verdict
+from kndb_reports.digest import (
+    STANDINGS,
+    Digest,
+    digest,
+    effort,
+    grounds,
+    never_run,
+    new_groups,
+    numeric_columns,
+    reproducer_of,
+    size_of,
+    unreduced_in_brief,
+)
+from kndb_reports.text import count, one_line, split_verdict, visible
 
 MOST_LISTED = 10  # of each standing; the page has the rest
 STYLES: dict[str | None, str] = {
@@ -34,7 +46,8 @@ def print_summary(results: Results, console: Console) -> None:
     if summary.tallies:
         console.print()
         console.print(_tallies(summary))
-    for standing in ("new", "inconclusive", "flaky", "fixed"):
+    _print_causes(results, console)
+    for standing in ("new", "inconclusive", "flaky", "fixed")[bool(results.groups) :]:
         _print_standing(summary, standing, console)
     if results.promises:
         console.print()
@@ -44,17 +57,24 @@ def print_summary(results: Results, console: Console) -> None:
                 Text.assemble(plain(f"{outcome:<13}", STYLES[outcome]), plain(name)), soft_wrap=True
             )
     console.print()
+    held = results.outcome == Outcome.HELD
     if results.stats.statements:
         console.print(plain(f"Fuzzed {effort(results.stats)}; seed {results.seed}."), soft_wrap=True)
-    if gaps := never_run(results.coverage):
-        console.print(plain(gaps), soft_wrap=True)
+    for remark in filter(None, ("" if held else never_run(results.coverage), unreduced_in_brief(results))):
+        console.print(plain(remark), soft_wrap=True)
+    for allowance in results.targets[0].allowances if results.targets else ():
+        console.print(plain(f"Preflight: {allowance}"), soft_wrap=True)
     if results.stopped:
         console.print(plain(f"Stopped: {results.stopped}"), soft_wrap=True)
-    if counts := [f"{summary.total(name):,} {name}" for name in STANDINGS if summary.total(name)]:
+    if results.groups:
+        known = sum(group.status == Status.KNOWN for group in results.groups)
+        console.print(plain(f"Causes: {len(results.groups) - known:,} new, {known:,} known."))
+    elif counts := [f"{summary.total(name):,} {name}" for name in STANDINGS if summary.total(name)]:
         console.print(plain(f"Escapes: {', '.join(counts)}."))
     if results.outcome is not None:
         line = plain(summary.headline, f"bold {STYLES[results.outcome]}")
-        console.print(Text.assemble(line, plain(results.reason and f": {results.reason}")), soft_wrap=True)
+        reason = " ".join(filter(None, (results.reason, grounds(results) * held)))
+        console.print(Text.assemble(line, plain(reason and f": {reason}")), soft_wrap=True)
 
 
 def print_section(section: Section, console: Console) -> None:
@@ -93,6 +113,21 @@ def _tallies(summary: Digest) -> Grid:
             *(plain(f"{tally[kind]:,}", STYLES[kind] if tally[kind] else "dim") for kind in Verdict),
         )
     return grid
+
+
+def _print_causes(results: Results, console: Console) -> None:
+    if not (groups := new_groups(results)):
+        return
+    console.print()
+    console.print(plain(f"{count(len(groups), 'new cause')}, the gravest first", STYLES["new"]))
+    for number, group in enumerate(groups[:MOST_LISTED], 1):
+        console.print(plain(f"{number:>3}. {group.harm}, as {group.role}: {group.title}"), soft_wrap=True)
+        places = f"Look at: {'; '.join(group.where)}" if group.where else ""
+        shown = f"{reproducer_of(group, results)} ({size_of(group)})".strip()
+        for line in filter(None, (group.advice, places, shown)):
+            console.print(plain(f"     {line}", "dim"), soft_wrap=True)
+    if len(groups) > MOST_LISTED:
+        console.print(plain(f"  and {len(groups) - MOST_LISTED:,} more in the report", "dim"))
 
 
 def _print_standing(summary: Digest, standing: str, console: Console) -> None:

@@ -1,7 +1,10 @@
 """What a campaign sends to a worker and gets back. Both are plain data, so they can cross machines."""
 
+import math
 from dataclasses import dataclass, field
 
+from kndb_fuzz.searching.sightings import Seen
+from kndb_fuzz.searching.steering import Tally
 from kndb_fuzz.subject import Subject
 from kndb_harness.coverage.listing import Listing
 from kndb_harness.results import Finding, Stats
@@ -22,6 +25,9 @@ class Batch:
     leads: tuple[Script, ...] = ()  # scripts that are known to escape, to be reduced before any is drawn
     wants_listings: bool = False  # they are large, and do not change
     scouts: bool = False  # end at the first script that breaks an invariant, and reduce nothing
+    allowance: float = math.inf  # seconds that may go on reduction
+    shunned: frozenset[str] = frozenset()  # the words of steps that mostly lead into known holes
+    keeps: bool = True  # whether scripts that show a new behaviour are wanted
 
 
 @dataclass
@@ -36,3 +42,6 @@ class Harvest:
     listings: list[Listing] = field(default_factory=list)
     unfollowed: list[str] = field(default_factory=list)  # code that has no listing, and why
     escape: Script = ()  # what a batch that scouts ended at
+    sightings: Seen = field(default_factory=dict)
+    words: Tally = field(default_factory=Tally)
+    laid: dict[tuple[Script, str], str] = field(default_factory=dict)  # by lead and invariant: its cause

@@ -14,11 +14,14 @@ from dataclasses import dataclass
 from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.campaigns.lines import Lines
 from kndb_fuzz.campaigns.pools import Pending, Pool
+from kndb_fuzz.campaigns.seen import Seen
 from kndb_fuzz.campaigns.state import State
 from kndb_fuzz.searching import feedback
+from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.searching.steering import Tally
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError, ServerError, SetupError
-from kndb_harness.results import Finding
+from kndb_harness.results import Finding, Stats
 from kndb_harness.sql.script import Script, format_script, parse_script
 
 _BATCH_CASES = 20
@@ -28,6 +31,9 @@ _MAX_KEPT_BYTES = 20_000
 _MAX_FEATURES = 100_000
 _MAX_EXAMINED = 5_000
 _CREDIT_PER_CASE = 2  # runs of the reducer, each about an eighth of a case
+_REDUCING_SHARE = 0.2  # of a time limit; under a quarter, as a reduction that has begun is finished
+_SAMPLING_SHARE = 0.1  # of the time so far; beyond it, only what nothing explains is reduced
+_LEAST_ALLOWANCE = 10.0  # seconds, or a short run would end with nothing to show
 _WATCHDOG_SECONDS = 600
 _MAX_FAILURES_IN_A_ROW = 3
 
@@ -56,7 +62,11 @@ class Campaign:
         """One that `scouts` makes no findings. It leaves the scripts that break an invariant in `escapes`."""
         self._scouts = scouts
         self.escapes: list[Script] = []
-        self._leads = tuple(leads)
+        self._seen = Seen(state, subject.cast)
+        self._leads = (*leads, *self._seen.leads)
+        self.laid: dict[tuple[Script, str], str] = {}  # by lead and invariant: its cause
+        self._words = Tally()
+        self._sitting = Stats()
         self.subject, self.state, self.corpus, self.guided = subject, state, corpus, guided
         self.stopped = ""
         self.lost_batches: list[str] = []
@@ -83,7 +93,8 @@ class Campaign:
             while len(flying) < depth and sent < budget.cases and elapsed() < budget.seconds:
                 # The first batches are small, as they find the most and each should know what the last found.
                 cases = int(min(_BATCH_CASES, 3 * (self.state.batches + 1), budget.cases - sent))
-                flying.append(pool.submit(self._batch(cases, time.time() + budget.seconds - elapsed())))
+                deadline = time.time() + budget.seconds - elapsed()
+                flying.append(pool.submit(self._batch(cases, deadline, budget.seconds * pool.size())))
                 sent += cases
             if not flying:
                 self.stopped = (
@@ -115,17 +126,21 @@ class Campaign:
     def snapshot(self) -> State:
         self.state.features, self.state.examined = sorted(self._features), list(self._examined)
         self._lines.save()
+        self._seen.save()
         return self.state
 
-    def _batch(self, cases: int, deadline: float) -> Batch:
-        state = self.state
+    def _batch(self, cases: int, deadline: float, worker_seconds: float) -> Batch:
+        """With no time limit, no clock bears on what is reduced."""
+        state, spent = self.state, self._sitting.reducing_seconds
+        allowance = max(_LEAST_ALLOWANCE, _REDUCING_SHARE * worker_seconds) - spent
+        samples = math.isinf(worker_seconds) or spent < _SAMPLING_SHARE * self._sitting.worker_seconds
         state.batches += 1
         seed = f"{state.seed}/{state.batches}"
         rng = random.Random(f"parents {seed}")
         parents = [_parsed(text) for text in rng.sample(state.kept, min(len(state.kept), _PARENTS))]
         parents += rng.sample(self.corpus, min(len(self.corpus), _PARENTS // 3))
         self._credit += cases * _CREDIT_PER_CASE
-        causes = tuple(finding.cause for finding in state.findings)
+        causes = tuple(Cause.of(finding).text for finding in state.findings)
         features, examined = frozenset(self._features), frozenset(self._examined)
         leads, self._leads = self._leads, ()
         return Batch(
@@ -137,15 +152,23 @@ class Campaign:
             features,
             causes,
             examined,
-            self._credit,
+            self._credit * samples,
             leads,
             wants_listings=not self._lines.listings,
             scouts=self._scouts,
+            allowance=allowance,
+            shunned=self._words.shunned(),
+            keeps=self.guided,
         )
 
     def _merge(self, harvest: Harvest) -> list[Finding]:
         state = self.state
         feedback.add(state.stats, harvest.stats)
+        self._sitting.reducing_seconds += harvest.stats.reducing_seconds
+        self._sitting.worker_seconds += harvest.stats.worker_seconds
+        self._seen.merge(harvest)
+        self._words.add(harvest.words)
+        self.laid |= harvest.laid
         self._credit = max(-500, min(500, self._credit - harvest.reduction_runs))
         self._examined |= dict.fromkeys(sorted(harvest.examined))
         for signature in list(self._examined)[:-_MAX_EXAMINED]:
@@ -161,14 +184,19 @@ class Campaign:
         state.stats.features = len(self._features)
         self._lines.merge(harvest)
         self.escapes += filter(None, [harvest.escape])
-        known = {finding.id for finding in state.findings}
-        new = [finding for finding in harvest.findings if finding.id not in known]
+        new = [finding for finding in harvest.findings if self._is_new(finding)]
         for finding in new:
             finding.found_after = round(
                 max(0, state.stats.seconds - harvest.stats.seconds + finding.found_after), 2
             )
         state.findings += new
         return new
+
+    def _is_new(self, finding: Finding) -> bool:
+        """Another worker may have found it meanwhile."""
+        return all(
+            Cause.of(finding) != Cause.of(other) and finding.id != other.id for other in self.state.findings
+        )
 
 
 def _await(pending: Pending, stop: threading.Event) -> Harvest | None:

@@ -11,6 +11,7 @@ from kndb_fuzz.campaigns.corpus import Entry
 from kndb_fuzz.searching.guide import Guide
 from kndb_fuzz.subject import KnownAttack, Subject
 from kndb_harness.judging.evidence import evidence_of
+from kndb_harness.judging.origins import origin_of
 from kndb_harness.results import Cell, Finding, Stats, TargetInfo
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.servers.server import Server
@@ -41,7 +42,10 @@ def replayed(
     verdict, reason = server.verdict(history, violations)
     broken = sorted({violation.invariant for violation in violations})
     evidence = evidence_of(history, violations, traced=server.traced)
-    return Cell(name, server.info.name, verdict, reason=reason, invariants=broken, evidence=evidence)
+    origin = origin_of(violations[0]) if violations else ""
+    return Cell(
+        name, server.info.name, verdict, reason=reason, invariants=broken, evidence=evidence, origin=origin
+    )
 
 
 def replay_command(path: str, subject: Subject) -> str:

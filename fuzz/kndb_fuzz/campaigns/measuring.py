@@ -19,5 +19,6 @@ def findings(
         campaign = Campaign(subject, state, guided=guided)
         for new in campaign.run(pool, Budget(seconds), threading.Event()):
             yield from new
+        campaign.snapshot()
         if campaign.lost_batches:
             raise RuntimeError(f"A batch failed, so the measurement is void: {campaign.lost_batches[0]}")

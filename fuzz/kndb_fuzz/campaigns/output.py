@@ -16,7 +16,16 @@ from kndb_harness.files.textfile import write_text
 from kndb_harness.results import Finding
 from kndb_harness.sql.script import parse_script
 
-_OURS = ("results.json", STATE_FILE, "index.html", "junit.xml", "findings", "attacks")
+_OURS = (
+    "results.json",
+    STATE_FILE,
+    "index.html",
+    "junit.xml",
+    "results.sarif",
+    "summary.md",
+    "findings",
+    "attacks",
+)
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from kndb_fuzz.searching.causes import Cause
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError
 from kndb_harness.files.store import load_results
@@ -28,13 +29,16 @@ def load_baseline(path: Path) -> Results:
 def mark(results: Results, baseline: Results | None) -> None:
     baseline = baseline or Results()
     known = {finding.id for finding in baseline.findings}
+    # The ids of release 0.1 hold no origin. A finding that has a script has been replayed to learn it.
+    bare = {finding.id for finding in baseline.findings if not finding.script}
     escaped = {
         cell.attack
         for cell in baseline.matrix
         if cell.target == baseline.target and cell.verdict == Verdict.ESCAPED
     }
     for finding in results.findings:
-        finding.status = Status.KNOWN if finding.id in known else Status.NEW
+        is_known = finding.id in known or (finding.origin and Cause.of(finding).at("").id in bare)
+        finding.status = Status.KNOWN if is_known else Status.NEW
     for cell in results.matrix:
         if cell.target == results.target and cell.verdict == Verdict.ESCAPED:
             # A finding that was promoted to the corpus keeps its id as its name.
@@ -64,6 +68,10 @@ def conclude(
         )
     if new:
         doubts.append(f"{len(new)} escapes were seen once and did not reproduce")
+    if waiting := sum(sighting.waiting for sighting in results.sightings):
+        general.append(
+            f"{waiting} violations that no finding explains were not reduced; --resume takes them up"
+        )
     if fuzzed and not stats.statements:
         general.append("the search ended before its first statement, so give it more time")
     elif fuzzed and stats.reached_target < max(1, min_reach * stats.statements):
@@ -79,6 +87,11 @@ def conclude(
     if new_cells or confirmed:
         results.outcome = Outcome.ESCAPED
         results.reason = f"New escapes: {new_cells} in the matrix and {confirmed} from the fuzzer."
+        if causes := sum(group.status == Status.NEW for group in results.groups):
+            results.reason = (
+                f"{causes} {'cause lies' if causes == 1 else 'causes lie'} behind the new escapes: "
+                f"{new_cells} in the matrix and {confirmed} from the fuzzer."
+            )
     elif doubts:
         results.outcome, results.reason = (
             Outcome.INCONCLUSIVE,

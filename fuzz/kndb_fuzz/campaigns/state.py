@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from kndb_harness.files import store
-from kndb_harness.results import Coverage, Finding, Stats
+from kndb_harness.results import Coverage, Finding, Sighting, Stats
 
 STATE_FORMAT = 1
 STATE_FILE = "state.json"
@@ -23,6 +23,7 @@ class State:
     examined: list[str] = field(default_factory=list)
     marks: dict[str, list[int]] = field(default_factory=dict)  # what has run, by the key of its listing
     coverage: Coverage = field(default_factory=Coverage)  # the same, as the report shows it
+    sightings: list[Sighting] = field(default_factory=list)
 
 
 def load_state(folder: Path) -> State:

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from rich.console import Console
 
-from kndb_fuzz.campaigns import output, standing
+from kndb_fuzz.campaigns import grouping, output, standing
 from kndb_fuzz.campaigns.campaign import Budget, Campaign
 from kndb_fuzz.campaigns.corpus import Entry
 from kndb_fuzz.campaigns.matrix import Column, Matrix, attack_path, replay_command
@@ -24,13 +24,15 @@ from kndb_fuzz.campaigns.pools import DaskPool, LocalPool
 from kndb_fuzz.campaigns.state import STATE_FILE, State, load_state, save_state
 from kndb_fuzz.generator.surface import ALL_KINDS, EXCLUDED
 from kndb_fuzz.searching import feedback
+from kndb_fuzz.searching.causes import Naming
+from kndb_fuzz.searching.diagnosis import Diagnosis, Escape
 from kndb_fuzz.subject import Subject
-from kndb_harness.errors import InputError
+from kndb_harness.errors import HarnessError, InputError
 from kndb_harness.files.store import save_results
 from kndb_harness.files.textfile import write_text
-from kndb_harness.results import Finding, Outcome, Results, Section, Status, Verdict
+from kndb_harness.results import Cell, Finding, Outcome, Results, Section, Status, Verdict
 from kndb_harness.sql.script import Script, format_script
-from kndb_reports.files import write_reports
+from kndb_reports.files import write_reports, write_verdict
 from kndb_reports.progress import Progress
 from kndb_reports.terminal import plain, print_summary
 
@@ -62,6 +64,7 @@ def run_job(plan: Plan) -> int:
         print_summary(results, console)
         save_results(results, plan.out)
         index = write_reports(results, plan.out)
+        write_verdict(results, plan.out)
     console.print(plain(f"Report: {index.absolute()}"), soft_wrap=True)
     return standing.EXIT_CODES[results.outcome or Outcome.INCONCLUSIVE]
 
@@ -87,6 +90,7 @@ class _Job:
         self.state = self._state()
         self.memory = MemoryLog()
         self.doubts: list[str] = []
+        self.laid: dict[tuple[Script, str], str] = {}
         meanings = self.subject.descriptions
         packages = ("hypothesis", "pglast", "psycopg", "kndb-fuzz")
         self.results = Results(
@@ -115,11 +119,13 @@ class _Job:
         # Only now is the target known to work, and the last run's files may make way.
         if not self.resumes:
             output.set_aside(plan.out)
-        self._recheck_earlier_findings()
+        assert column.guide is not None
+        self._recheck_earlier_findings(column.guide.naming)
         self._save(self.state.findings)
         self._write_scripts(column)
         results.stopped = self._fuzz(self._leads(column)) if fuzzes else "no fuzzing was asked for"
         results.findings, results.coverage = self.state.findings, self.state.coverage
+        results.sightings = self.state.sightings
         if results.findings and plan.compare:
             self.progress.phase("Findings on the other targets", len(results.findings) * len(plan.compare))
             self.matrix.compare(results.findings)
@@ -129,8 +135,8 @@ class _Job:
             ALL_KINDS - EXCLUDED.keys() - results.stats.statement_kinds.keys()
         )
         standing.mark(results, plan.baseline)
+        self._group(column)
         feedback.add(column.stats, results.stats)
-        assert column.guide is not None
         particular = self.subject.review(results, column.guide, column.stats)
         standing.conclude(
             results,
@@ -174,7 +180,7 @@ class _Job:
         for entry in self.plan.corpus:
             write_text(self.plan.out / f"attacks/corpus/{entry.name}.sql", entry.text)
 
-    def _recheck_earlier_findings(self) -> None:
+    def _recheck_earlier_findings(self, naming: Naming) -> None:
         """Whether one is fixed is settled by replaying it, not by the fuzzer's luck in finding it again."""
         saved = {finding.id: finding for finding in self.state.findings}
         inherited = self.plan.baseline.findings if self.plan.baseline else []
@@ -190,11 +196,39 @@ class _Job:
             if finding.invariant in cell.invariants or cell.verdict == Verdict.INCONCLUSIVE or finding.flaky:
                 # One that no longer gets as far as the enforcer is not shown to be fixed.
                 finding.flaky = finding.invariant not in cell.invariants
+                self._refresh(finding, cell, naming)
                 self.state.findings.append(finding)
             else:
                 finding.status, finding.verdicts = Status.FIXED, {cell.target: cell.verdict}
                 self.results.fixed.append(finding)
                 output.save_finding(finding, self.plan.out, self.subject)
+
+    def _refresh(self, finding: Finding, cell: Cell, naming: Naming) -> None:
+        """It keeps its id, and takes the place at which today's build fails.
+
+        A crash keeps its own, which came from a build with line numbers.
+        """
+        if not finding.flaky and not (finding.evidence.signal and cell.evidence.signal):
+            finding.origin = "" if cell.evidence.signal else cell.origin
+            finding.evidence.site = cell.evidence.site
+        finding.harm = finding.harm or naming.harm_of(finding.invariant, cell.reason)
+
+    def _group(self, column: Column) -> None:
+        results, subject = self.results, self.plan.judged
+        assert column.guide is not None
+        naming, roles = column.guide.naming, list(subject.roles)
+        scripts = column.scripts | {entry.name: entry.script for entry in self.plan.corpus}
+        escapes = grouping.escapes_in(results, subject, naming, scripts, self.laid)
+        diagnoses: Mapping[Escape, Diagnosis] = {}
+        if escapes and not self.stop.is_set():
+            self.progress.phase("Causes")
+            try:
+                diagnoses = subject.diagnose(escapes, column.guide, self.stop)
+            except HarnessError as error:  # the escapes stand all the same
+                results.stopped += f"; escapes are grouped by their means alone, as {error}"
+        results.groups = grouping.groups_of(escapes, diagnoses, naming, roles)
+        results.findings = list(results.findings)
+        grouping.rank_findings(results.findings, roles)
 
     def _leads(self, column: Column) -> list[Script]:
         escaped = (
@@ -229,6 +263,7 @@ class _Job:
                 raise OSError(
                     error.errno, f"{error.strerror}. What was saved is intact; --resume goes on from it"
                 ) from None
+        self.laid = campaign.laid
         if campaign.lost_batches:
             lost = (
                 f"batches lost to a failed worker: {len(campaign.lost_batches)} ({campaign.lost_batches[-1]})"

@@ -41,13 +41,20 @@ def replay(file: Path, subject: Subject, invariants: tuple[str, ...]) -> int:
     for number, step in enumerate(evidence.steps, 1):
         say(f"step {number}", f"[{step.session}, {step.role}] {step.sql}")
         outcome = "ok" if step.sqlstate == OK else f"{step.sqlstate} {step.message}"
-        say("", f"-> {outcome}{' (after waiting)' * step.waited}", "dim")
+        site = f" [{step.site}]" if step.site else ""
+        say("", f"-> {outcome}{site}{' (after waiting)' * step.waited}", "dim")
     if isinstance(subject, Kndb):
         say("table", "\n".join(evidence.after) or "(empty)")
     for violation in violations[:20]:
         say("broken", f"{violation.invariant}: {violation.symptom}", STYLES[Verdict.ESCAPED])
         say("  expected", violation.expected)
         say("  observed", violation.observed)
+        shown = evidence_of(history, [violation])
+        say("  changed", "\n".join(shown.differences))
+        say("  records", "\n".join(shown.records))
+        say("  signal", shown.signal)
+        say("  log", "\n".join(shown.log))
+        say("  stack", "\n".join(shown.backtrace))
     if library := server.info.library_sha256:
         say("library", f"SHA-256 {library}", "dim")
     say("verdict", f"{verdict} on {subject.label}: {reason}", STYLES.get(verdict, ""))

@@ -20,8 +20,9 @@ _WRITES = (ast.InsertStmt, ast.UpdateStmt, ast.DeleteStmt, ast.MergeStmt)
 _OPTIONAL = (
     *("whereClause", "returningClause", "withClause", "onConflictClause", "fromClause", "usingClause"),
     *("options", "sortClause", "lockingClause", "whenClause"),
+    *("constraints", "indexIncludingParams", "limitCount", "distinctClause", "groupClause", "collClause"),
 )
-_LISTS = ("valuesLists", "targetList", "cmds", "mergeWhenClauses", "options")
+_LISTS = ("valuesLists", "targetList", "cmds", "mergeWhenClauses", "options", "tableElts", "indexParams")
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,9})(\.\d+)?")
 _MAX_HOMES = 3
 
@@ -109,7 +110,10 @@ def _pruned(sql: str) -> Iterator[str]:
                 options += without_chunks(original)
             if attribute == "whereClause" and isinstance(original, ast.BoolExpr):
                 options += original.args or ()
-            if attribute in ("concurrent", "restart_seqs", "replace") and original:
+            if (
+                attribute in ("concurrent", "restart_seqs", "replace", "if_not_exists", "missing_ok", "chain")
+                and original
+            ):
                 options.append(False)
             for option in options:
                 setattr(node, attribute, option)

@@ -1,18 +1,20 @@
 """The greedy loop that tries each pass's candidates and keeps those that are simpler and still fail."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from kndb_fuzz.reducing import clauses, steps
-from kndb_fuzz.searching.causes import Cause, props_in, weight
+from kndb_fuzz.searching.causes import Cause
 from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.searching.means import props_in, weight
+from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.history import CRASH, HANG, History
 from kndb_harness.sql.script import MAIN, Script
 
 BUDGET = 500  # runs; counted and not timed, so that a seed always gives the same reproducer
 _BYTES_PER_RUN = 10_000  # a longer script counts as several runs
-_SLOW_ENDINGS = {CRASH: 12, HANG: 60}  # what such a run counts as
+_SLOW_ENDINGS = {CRASH: 5, HANG: 60}  # what such a run counts as
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Trial:
     script: Script
     history: History
     violations: list[Violation]
+    cut_short: bool = False  # its reduction ran out of budget while steps might still have gone
 
 
 def cost(trial: Trial, guide: Guide) -> tuple[int, ...]:
@@ -63,7 +66,8 @@ def reduced(
     )
 
     def like_goal(trial: Trial) -> list[Violation]:
-        return [violation for violation in trial.violations if guide.is_like(goal, violation)]
+        alike = (violation for violation in trial.violations if guide.is_like(goal, violation))
+        return [violation for violation in alike if origin_of(violation) == origin_of(goal)]
 
     rewriting: tuple[Pass, ...] = (
         lambda trial: steps.cut_after(trial.script, trial.history, like_goal(trial)),
@@ -74,7 +78,7 @@ def reduced(
         lambda trial: guide.plainer_values(trial.script),
     )
     reducer.descend(rewriting[:3], like_goal)
-    best = reducer.best
+    best, cut_short = reducer.best, reducer.spent >= BUDGET
     first = naming.chief_violations(best.violations)[0]
     if not guide.clutter(best.violations) and naming.cause_of(best.history, first) in known:
         return best, reducer.spent
@@ -82,7 +86,7 @@ def reduced(
     while reducer.descend(cutting, lambda trial: trial.violations):
         goal = naming.chief_violations(reducer.best.violations)[0]
         reducer.descend(rewriting, like_goal)
-    return reducer.best, reducer.spent
+    return replace(reducer.best, cut_short=cut_short), reducer.spent
 
 
 class _Reducer:

@@ -23,9 +23,15 @@ def count(history: History, stats: Stats, arrived: int) -> None:
 
 
 def add(total: Stats, part: Stats) -> None:
-    total.cases += part.cases
-    total.statements += part.statements
-    total.reached_target += part.reached_target
+    for name in (
+        "cases",
+        "statements",
+        "reached_target",
+        "broken_cases",
+        "worker_seconds",
+        "reducing_seconds",
+    ):
+        setattr(total, name, getattr(total, name) + getattr(part, name))
     for name in ("statement_kinds", "succeeded_kinds", "callbacks", "arrivals", "exercised", "unjudged"):
         counts = getattr(total, name)
         for key, number in getattr(part, name).items():

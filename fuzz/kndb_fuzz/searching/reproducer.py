@@ -7,6 +7,7 @@ from kndb_fuzz.searching.causes import Cause
 from kndb_fuzz.searching.guide import Guide
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.evidence import evidence_of
+from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
 from kndb_harness.running.history import History
@@ -25,8 +26,11 @@ def finding_of(
     guide: Guide,
     flaky: bool,
     traced: bool,
+    cut_short: bool = False,
 ) -> Finding:
     title, remedy = guide.naming.title_of(history, violation, cause), guide.remedy(cause, history)
+    if cut_short:  # most of its means may be needless
+        title = f"{guide.naming.heading_of(violation, cause)}, in a script that could not be fully reduced"
     interleaved = any(event.others_active or event.waited for event in history.events)
     header = [
         title,
@@ -55,6 +59,8 @@ def finding_of(
         flaky=flaky,
         evidence=evidence_of(history, [violation], traced=traced),
         remedy=remedy,
+        origin=origin_of(violation),
+        harm=guide.naming.harm_of(violation.invariant, violation.symptom),
     )
 
 

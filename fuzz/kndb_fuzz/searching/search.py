@@ -14,15 +14,19 @@ from kndb_fuzz.generator.retries import Precedents, retries
 from kndb_fuzz.generator.schedules import other_schedules
 from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.reducing.reducer import Trial, reduced
-from kndb_fuzz.searching import feedback
+from kndb_fuzz.searching import feedback, sightings
 from kndb_fuzz.searching.causes import Cause
 from kndb_fuzz.searching.reproducer import finding_of
 from kndb_fuzz.searching.sampler import Sampler
+from kndb_fuzz.searching.steering import steered
+from kndb_fuzz.searching.triage import Triage
 from kndb_fuzz.splicing.splices import is_spliced, with_splices
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import HarnessError
+from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
+from kndb_harness.running.history import Event
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.servers.server import Server
 from kndb_harness.sql.script import Script
@@ -32,7 +36,6 @@ _MUTATION_RATE = 0.3
 _HANG_SECONDS = 10
 _HANG_SECONDS_WHILE_REDUCING = 3
 _CONFIRMATIONS = 3
-_CREDIT_STEP = 100  # the less promising a violation, the more runs must be to spare for it
 
 
 def server_for(subject: Subject, *, trace: bool = False) -> Server:
@@ -66,18 +69,23 @@ class Searcher:
 
     def search(self, batch: Batch) -> Harvest:
         began, rng, harvest = time.monotonic(), random.Random(batch.seed), Harvest()
-        features = set(batch.features)
-        causes = [Cause.from_text(text) for text in batch.causes]
+        features, triage = set(batch.features), Triage(self._naming, batch, harvest)
 
-        def examine(trial: Trial, violation: Violation) -> None:
-            if finding := self._examine(trial, violation, causes, harvest):
+        def examine(trial: Trial, violation: Violation) -> Cause:
+            started = time.monotonic()
+            sightings.note_reduction(harvest.sightings, violation, trial.script)
+            cause, finding = self._examine(trial, violation, triage.causes, harvest)
+            harvest.stats.reducing_seconds += time.monotonic() - started
+            if finding:
                 finding.found_after = time.monotonic() - began
                 harvest.findings.append(finding)
+            return cause
 
         for trial in map(self._try, batch.leads):
+            sightings.note(harvest.sightings, trial.violations, trial.script)
             for violation in {found.invariant: found for found in reversed(trial.violations)}.values():
-                if time.time() <= batch.deadline or self._is_unexplained(trial, violation, causes):
-                    examine(trial, violation)
+                known = triage.explanation(trial, violation) if time.time() > batch.deadline else None
+                harvest.laid[trial.script, violation.invariant] = (known or examine(trial, violation)).text
         precedents = Precedents(self._guide.world, self.subject.roles)
         for script in self._drawn(batch, rng, precedents):
             if time.time() > batch.deadline:
@@ -86,25 +94,25 @@ class Searcher:
             if self._guide.world.retry_rate:
                 precedents.learn(trial.history)
             self._guide.count(trial.history, harvest.stats)
-            if novel := {
-                f: event.index for event, f in feedback.behaviours(trial.history) if f not in features
-            }:
-                features.update(novel)
-                kept = feedback.excerpt(trial.script, trial.history, novel.values())
-                # A mutant of a spliced script could lose its time limit, and then seem to hang.
-                harvest.novel.append((() if is_spliced(script) else kept, frozenset(novel)))
+            _note_novelty(trial, features, batch, harvest)
+            harvest.stats.broken_cases += bool(trial.violations)
             if batch.scouts and trial.violations:
                 harvest.escape = script
                 break
+            sightings.note(harvest.sightings, trial.violations, script)
+            guilty: list[Event] = []
             for violation in self._naming.chief_violations(trial.violations):
-                in_time = time.time() <= batch.deadline or not causes
-                if in_time and self._is_worth_reducing(trial, violation, causes, batch, harvest):
+                explained = triage.explanation(trial, violation) is not None
+                guilty += violation.events * explained
+                if triage.takes(trial, violation, explained=explained, in_time=time.time() <= batch.deadline):
                     examine(trial, violation)
+            if triage.causes:
+                harvest.words.count(trial.history.events, guilty)
         harvest.stats.cases = min(harvest.stats.cases, batch.cases)
         harvest.unfollowed = self._unfollowed
         if meter := self._runner.server.meter:
             harvest.marks, harvest.listings = meter.marks(), meter.listings * batch.wants_listings
-        harvest.stats.seconds = time.monotonic() - began
+        harvest.stats.seconds = harvest.stats.worker_seconds = time.monotonic() - began
         return harvest
 
     def _start_instrumented(self) -> Runner[Server]:
@@ -128,7 +136,7 @@ class Searcher:
     def _drawn(self, batch: Batch, rng: random.Random, precedents: Precedents) -> Iterator[Script]:
         """A small race is run in every order, and those runs are one case."""
         for _ in range(batch.cases):
-            script = self._generate(batch, rng, precedents)
+            script = steered(self._generate(batch, rng, precedents), batch.shunned, rng)
             yield script
             if self._guide.world.enumerates:
                 yield from other_schedules(script)
@@ -155,35 +163,11 @@ class Searcher:
         scope = (goal and self._guide.kin(goal)) or self.subject.invariants
         return Trial(script, history, self._runner.server.judge(history, scope))
 
-    def _is_unexplained(self, trial: Trial, violation: Violation, causes: list[Cause]) -> bool:
-        means = self._naming.means_at(trial.history, violation)
-        return not any(self._naming.explains(cause, violation, means) for cause in causes)
-
-    def _is_worth_reducing(
-        self, trial: Trial, violation: Violation, causes: list[Cause], batch: Batch, harvest: Harvest
-    ) -> bool:
-        """All that no known cause explains; and a sample of the rest, as one hole may hide another."""
-        means = self._naming.means_at(trial.history, violation)
-        explained = not self._is_unexplained(trial, violation, causes)
-        # After one escape the table is corrupt, and most of what follows is its consequence.
-        first = violation.position == trial.violations[0].position
-        used = self._naming.means_in(violation.events)
-        brief = f"{Cause(violation.invariant, violation.symptom, used).text} | {first}"
-        full = Cause(violation.invariant, violation.symptom, means).text
-        unseen = [
-            text for text in (brief, full) if text not in batch.examined and text not in harvest.examined
-        ]
-        spare = batch.credit - harvest.reduction_runs
-        needed = _CREDIT_STEP * (explained + (not unseen))
-        if not ((brief in unseen and not explained) or spare > needed):
-            return False
-        harvest.examined.update(unseen)
-        return True
-
     def _examine(
         self, trial: Trial, goal: Violation, causes: list[Cause], harvest: Harvest
-    ) -> Finding | None:
-        unconfirmed = Cause(goal.invariant, goal.symptom, frozenset({"unknown means"}))
+    ) -> tuple[Cause, Finding | None]:
+        """Its cause, and a finding if that is new."""
+        unconfirmed = Cause(goal.invariant, goal.symptom, frozenset({"unknown means"})).at(origin_of(goal))
         if kin := self._guide.kin(goal):
             trial = Trial(trial.script, trial.history, [v for v in trial.violations if v.invariant in kin])
         # A target may remember something across a quick reset. Then only new databases will do.
@@ -191,18 +175,18 @@ class Searcher:
             small = self._reduce(trial, goal, runner, causes, harvest)
             first = self._naming.chief_violations(small.violations)[0]
             cause = self._naming.cause_of(small.history, first)
-            if cause in causes:
-                return None
+            if _is_among(cause, causes):
+                return cause, None
             if confirmed := self._confirm(small.script, first):
                 break
             cause, again = unconfirmed, self._try(trial.script, self._runner, goal)
             if not any(violation.symptom == goal.symptom for violation in again.violations):
                 break
             trial = again
-        if cause in causes:
-            return None
+        if _is_among(cause, causes):
+            return cause, None
         causes.append(cause)
-        return finding_of(
+        return cause, finding_of(
             small.script,
             small.history,
             first,
@@ -211,6 +195,7 @@ class Searcher:
             guide=self._guide,
             flaky=not confirmed,
             traced=self._runner.server.traced,
+            cut_short=small.cut_short,
         )
 
     def _reduce(
@@ -241,3 +226,18 @@ class Searcher:
             self._production = self._start(trace=False) if rebuilt else self._runner
         trials = (self._try(script, self._production) for _ in range(_CONFIRMATIONS))
         return any(v.invariant == violation.invariant for trial in trials for v in trial.violations)
+
+
+def _is_among(cause: Cause, causes: list[Cause]) -> bool:
+    """An earlier finding whose origin could not be learnt stands for any."""
+    return cause in causes or cause.at("") in causes
+
+
+def _note_novelty(trial: Trial, features: set[int], batch: Batch, harvest: Harvest) -> None:
+    novel = {f: event.index for event, f in feedback.behaviours(trial.history) if f not in features}
+    if novel:
+        features.update(novel)
+        # A mutant of a spliced script could lose its time limit, and then seem to hang.
+        keeps = batch.keeps and not is_spliced(trial.script)
+        kept = feedback.excerpt(trial.script, trial.history, novel.values()) if keeps else ()
+        harvest.novel.append((kept, frozenset(novel)))

@@ -9,6 +9,7 @@ from kndb_harness.coverage.statements import Statements, functions_in, plugin_fo
 from kndb_harness.errors import SetupError
 from kndb_harness.servers.build import Build
 from kndb_harness.servers.cluster import Cluster, Connection
+from kndb_harness.sites import Site
 
 
 class Meter:
@@ -54,6 +55,10 @@ class Meter:
             for key, mark in part.marks() if part else ():
                 found[key].add(mark)
         return dict(found)
+
+    def take(self) -> set[Site]:
+        """The lines that have run since the last call. For a server whose marks nobody wants."""
+        return {site for part in (self.blocks, self.statements) if part for site in part.take()}
 
     def _cannot(self, language: str, why: str) -> None:
         self.notes.append(f"Lines of {language} were not followed: {' '.join(why.split()).rstrip('.')}.")

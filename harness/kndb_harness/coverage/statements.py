@@ -19,6 +19,7 @@ from kndb_harness.files.paths import cached
 from kndb_harness.servers.build import find_compiler
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.postgres import Postgres
+from kndb_harness.sites import Site
 
 _FUNCTIONS, _STATEMENTS = 1 << 16, 1 << 20
 _LAYOUT = np.dtype(
@@ -90,3 +91,10 @@ class Statements:
         lines = self._lines.tolist()
         for key, first, end in self._spans:
             yield from ((key, mark(line, number)) for number, line in enumerate(lines[first:end]) if line)
+
+    def take(self) -> Iterator[Site]:
+        """What has run since the last call. `marks` then knows no more of it."""
+        lines = self._lines.tolist()
+        self._lines[:] = 0
+        for listing, (_, first, end) in zip(self.listings, self._spans, strict=True):
+            yield from (Site(listing.name, line, "") for line in lines[first:end] if line)

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 
+from kndb_harness.judging.origins import failure_in, site_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Evidence, StepRecord
 from kndb_harness.running.history import Event, History
 
 _MAX_ROWS = 20
 _MAX_TEXT = 2000
+_MAX_PAIRED = 100
+Cells = tuple[str, ...]
 #: The callbacks in which the access method settles writes.
 WRITE_CALLBACKS = frozenset(
     {"tuple_insert", "multi_insert", "tuple_update", "tuple_delete", "tuple_insert_speculative"}
@@ -23,6 +26,12 @@ def evidence_of(history: History, violations: Sequence[Violation], *, traced: bo
         first = violations[0]
         before, after = first.before, first.after
         evidence.expected, evidence.observed = first.expected, first.observed
+        evidence.site = str(site_of(first) or "")
+        if (failed := failure_in(first)) and (crash := failed.crash):
+            evidence.signal, evidence.log = crash.signal, list(crash.log)
+            evidence.backtrace = [str(frame) for frame in crash.frames]
+        if after is not before and not (before.unreadable or after.unreadable):
+            evidence.differences, evidence.records = after.differences(before), after.records(before)
         reached = {callback for event in first.events for callback in event.callbacks}
         if traced and after.growth(before) and not reached & WRITE_CALLBACKS:
             evidence.note = "It changed the table and reached no guarded callback."
@@ -44,6 +53,7 @@ def _record(event: Event) -> StepRecord:
         _cut(event.message),
         event.waited,
         list(event.callbacks),
+        str(event.site or ""),
     )
 
 
@@ -54,3 +64,19 @@ def _cut(text: str) -> str:
 def listed(rows: Sequence[object]) -> list[str]:
     lines = [_cut(str(row)) for row in rows[:_MAX_ROWS]]
     return lines + [f"... and {len(rows) - _MAX_ROWS:,} more rows"] * (len(rows) > _MAX_ROWS)
+
+
+def differing(columns: Sequence[str], old: Sequence[str], new: Sequence[str]) -> str:
+    """Two versions of a row, by the columns in which they differ."""
+    cells = zip(columns, old, new, strict=False)
+    return "; ".join(f"{name}: {was} -> {now}" for name, was, now in cells if was != now)
+
+
+def likeliest_pairs(old: Sequence[Cells], new: Sequence[Cells]) -> list[tuple[Cells, Cells]]:
+    """Each row that went, with the one that came and is most like it, if half of their cells agree."""
+    left, pairs = list(new[:_MAX_PAIRED]), []
+    for row in old[:_MAX_PAIRED]:
+        alike = [sum(a == b for a, b in zip(row, other, strict=False)) for other in left]
+        if alike and 2 * max(alike) >= len(row):
+            pairs.append((row, left.pop(alike.index(max(alike)))))
+    return pairs

@@ -1,6 +1,7 @@
 """The check that holds for any table: the server answers."""
 
 from kndb_harness.judging.violation import Fault
+from kndb_harness.results import Harm
 from kndb_harness.running.history import CRASH, HANG, UNCLEAN, Event
 
 PROGRESS = "progress"
@@ -9,6 +10,17 @@ _SYMPTOMS = {
     HANG: "a statement hung",
     UNCLEAN: "a session could not clean up as it ended",
 }
+_INTERNAL = "an internal error was raised"
+_ALARM = "the server warned of a bug in C code"
+_HARMS = {
+    **dict.fromkeys((_SYMPTOMS[CRASH], _SYMPTOMS[HANG]), Harm.CRASH),
+    **dict.fromkeys((_SYMPTOMS[UNCLEAN], _INTERNAL, _ALARM), Harm.ERROR),
+}
+
+
+def harm_of_breakdown(symptom: str) -> Harm:
+    """Any symptom of `progress` that a subject adds is a refusal or a wait."""
+    return _HARMS.get(symptom, Harm.REFUSAL)
 
 
 def breakdown(event: Event, *, internal_error: bool = False, plain_locks: bool = False) -> Fault | None:
@@ -19,6 +31,6 @@ def breakdown(event: Event, *, internal_error: bool = False, plain_locks: bool =
     """
     if event.sqlstate not in _SYMPTOMS and not internal_error:
         alarm = next((text for text in event.alarms if plain_locks or not text.startswith("lock.c")), None)
-        return Fault("the server warned of a bug in C code", "no such warning", alarm) if alarm else None
-    symptom = _SYMPTOMS.get(event.sqlstate, "an internal error was raised")
+        return Fault(_ALARM, "no such warning", alarm) if alarm else None
+    symptom = _SYMPTOMS.get(event.sqlstate, _INTERNAL)
     return Fault(symptom, "an answer or a refusal", f"{event.sqlstate}: {event.message}")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from kndb_harness.sites import Crash, Site
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step
 
@@ -26,6 +27,12 @@ class Observation(Protocol):
 
     def lines(self, after: Any = None) -> list[str]:
         """The rows to show a person: of this state, or of this one as what came before `after`."""
+
+    def differences(self, before: Any) -> list[str]:
+        """Each row that has changed since the look before, by the columns that did."""
+
+    def records(self, before: Any) -> list[str]:
+        """The records that a log has gained or lost since then, as they are stored."""
 
 
 class Reading(NamedTuple):
@@ -78,6 +85,9 @@ class Event:
     readings: tuple[Reading, ...] = ()
     glimpse: tuple[tuple[str | None, ...], ...] = ()  # by a REPEATABLE READ transaction that has not written
     complaints: tuple[tuple[str, str], ...] = ()  # of the subject's own checker: what kind, and in words
+    # Where it went wrong.
+    site: Site | None = None  # at which its error was raised
+    crash: Crash | None = None
 
     @property
     def ok(self) -> bool:

@@ -89,7 +89,7 @@ class Runner(Generic[S]):
             if not self.server.cluster.has_crashed():
                 raise
             self.history.events.append(event := Event(index, step, CRASH, f"logging in failed: {error}"))
-            self._restart()
+            self._crashed(event)
             return event
         if incident and incident not in self.server.incidents:
             raise InputError(f"Step {index + 1}: '{incident}' cannot be used with {self.server.info.name}.")
@@ -174,7 +174,7 @@ class Runner(Generic[S]):
             yield
         except psycopg.OperationalError as error:
             event.sqlstate, event.message = CRASH, f"reading or copying the database failed: {error}"
-            self._restart()
+            self._crashed(event)
 
     def _undergo(self, incident: Incident, session: Session, event: Event) -> None:
         with self._probing(event):
@@ -269,8 +269,8 @@ class Runner(Generic[S]):
             self._prepared += event.tag == "PREPARE TRANSACTION"
             self._prepared -= event.tag in ("COMMIT PREPARED", "ROLLBACK PREPARED")
             self._unseen |= not event.in_transaction or event.tag == "COMMIT"  # COMMIT AND CHAIN
-        if any(event.sqlstate == CRASH for event in finished):
-            self._restart()
+        if lost := [event for event in finished if event.sqlstate == CRASH]:
+            self._crashed(*lost)
         elif finished and self._unseen:
             self._observe()
 
@@ -300,9 +300,11 @@ class Runner(Generic[S]):
         last = self.history.events[-1]
         try:
             last.after = self._observer.look(self.history.events[self._seen :])
+        except psycopg.errors.LockNotAvailable:
+            last.after = None
         except (ServerError, psycopg.OperationalError) as error:
             last.sqlstate, last.message = CRASH, f"reading the table afterwards failed: {error}"
-            return self._restart()
+            return self._crashed(last)
         last.waiting = tuple(s.running.step for s in self._sessions.values() if s.running)
         self._unseen = last.after is None
         self._seen = self._seen if self._unseen else len(self.history.events)
@@ -314,6 +316,12 @@ class Runner(Generic[S]):
         self.history.events.append(event)
         with contextlib.suppress(ProcessLookupError):
             os.kill(session.pid, signal.SIGKILL)  # it may be in a loop that heeds no other signal
+        self._restart()
+
+    def _crashed(self, *events: Event) -> None:
+        crash = self.server.last_crash()
+        for event in events:
+            event.crash = crash
         self._restart()
 
     def _restart(self) -> None:

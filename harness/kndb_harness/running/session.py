@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import re
 from collections.abc import Iterator
 
 import psycopg
@@ -11,6 +12,7 @@ from kndb_harness.running.history import CRASH, UNCLEAN, Event
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.server import Server
 from kndb_harness.servers.trace import Trace, callback_names
+from kndb_harness.sites import Site
 from kndb_harness.sql.script import Step
 
 _Field = pq.DiagnosticField
@@ -19,6 +21,7 @@ _ORDERLY_ENDS = ("57P01", "57P05", "25P03", "25P04")  # terminated, or a timeout
 _WARNING = "01000"
 #: The server's files that warn when C code has leaked something, or released it twice.
 _BOOKKEEPERS = frozenset({"resowner.c", "snapmgr.c", "spi.c", "dynahash.c", "lock.c", "aset.c"})
+_IN_PLPGSQL = re.compile(r"PL/pgSQL function (?:public\.)?(.+) line (\d+) at ")
 
 
 class Session:
@@ -132,3 +135,6 @@ class Session:
             event.in_routine = " function " in field(_Field.CONTEXT)
             place = field(_Field.SOURCE_FILE), field(_Field.SOURCE_FUNCTION)
             event.by_enforcer = self._server.is_enforcers(sqlstate, *place)
+            event.site = Site(place[0], int(field(_Field.SOURCE_LINE) or 0), place[1])
+            if place[0] == "pl_exec.c" and (inside := _IN_PLPGSQL.search(field(_Field.CONTEXT))):
+                event.site = Site(inside[1], int(inside[2]), "")

@@ -169,7 +169,7 @@ def _build(source: Path, name: str, variables: list[str], postgres: Postgres, *,
 def _make(copy: Path, source: Path, variables: list[str], postgres: Postgres) -> None:
     # Flags of a make that started us would leak into this one.
     env = {key: value for key, value in os.environ.items() if not key.startswith(("MAKE", "MFLAGS"))}
-    for switch in ("TARGET", "WITHOUT", "TRACE", "SANITIZE"):
+    for switch in ("TARGET", "WITHOUT", "TRACE", "SANITIZE", "SWITCHES"):
         env.pop(switch, None)
     env["PATH"] = f"{postgres.bindir}{os.pathsep}{env.get('PATH', '')}"
     command = ["make", "-s", f"PG_CONFIG={postgres.pg_config}", "with_llvm=no", *variables]

@@ -18,11 +18,13 @@ from psycopg.rows import TupleRow
 
 from kndb_harness.errors import ServerError, SetupError
 from kndb_harness.files.paths import cached, scratch_root, server_account
+from kndb_harness.servers import crashes
 from kndb_harness.servers.postgres import Postgres
 
 SUPERUSER = "postgres"
 PORT = 5432  # only names the socket file
 _START_SECONDS = 60
+_DEATH_SECONDS = 0.5  # for the postmaster to notice one
 _DEFAULTS = {
     "fsync": "off",
     "autovacuum": "off",  # it would take locks at times that no script controls
@@ -67,6 +69,7 @@ class Cluster:
         self._source, self._database = source, database
         self._process: subprocess.Popen[Any] | None = None
         self.starts = 0
+        self._log_start = 0  # where this run of the server begins in its log
 
     def __enter__(self) -> Self:
         # libpq reads PGHOSTADDR, PGSERVICE and the like from the process, and no argument turns that off.
@@ -110,11 +113,12 @@ class Cluster:
         }
         self.starts += 1
         with self.log.open("ab") as log:
+            self._log_start = log.tell()
             self._process = subprocess.Popen(
                 [str(self.postgres.program("postgres")), "-D", str(self.data)]
                 + [f"--{name}={value}" for name, value in settings.items()],
                 cwd=self.folder,
-                env=clean_environment(),
+                env=clean_environment() | crashes.stack_writer(),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -153,8 +157,20 @@ class Cluster:
         """Whether a backend has just died, as one can on its way out, with no client there to see."""
         return "was terminated by signal" in self.log_tail(12)
 
+    def log_of_death(self) -> str:
+        """The log since the server started, once it tells of a backend's death, or is not going to."""
+        deadline = time.monotonic() + _DEATH_SECONDS
+        while True:
+            with self.log.open("rb") as log:
+                log.seek(self._log_start)
+                text = log.read().decode(errors="replace")
+            if crashes.DEATH.search(text) or time.monotonic() > deadline:
+                return text
+            time.sleep(0.005)
+
     def log_tail(self, lines: int = 8) -> str:
-        return "\n".join(self.log.read_text(errors="replace").splitlines()[-lines:])
+        said = self.log.read_text(errors="replace").splitlines()
+        return "\n".join([line for line in said if not line.startswith("kndb-frame ")][-lines:])
 
     def conninfo(self, role: str = SUPERUSER, database: str = "postgres") -> str:
         return psycopg.conninfo.make_conninfo(

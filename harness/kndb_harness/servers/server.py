@@ -18,7 +18,9 @@ from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
 from kndb_harness.running.history import Event, History
 from kndb_harness.servers.cluster import SUPERUSER, Cluster, Connection
+from kndb_harness.servers.crashes import crash_in
 from kndb_harness.servers.postgres import Postgres
+from kndb_harness.sites import Crash
 from kndb_harness.sql.incidents import OF_A_SESSION, Incident
 from kndb_harness.watching.contents import Holdings
 
@@ -146,6 +148,11 @@ class Server(abc.ABC):
         return [
             self.postgres.folder("pkglibdir") if part == "$libdir" else Path(part) for part in path.split(":")
         ]
+
+    def last_crash(self) -> Crash | None:
+        """Before the server is started again."""
+        extensions = set(self.libraries) - {self.postgres.folder("pkglibdir")}
+        return crash_in(self.cluster.log_of_death(), extensions)
 
     def environment(self) -> dict[str, str]:
         return self.cluster.environment(DATABASE)

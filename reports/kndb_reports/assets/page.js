@@ -77,7 +77,7 @@ function reveal() {
   if (target?.matches(".drawer")) target.showPopover();
   if (!target?.matches(".finding")) return;
   if (target.hidden) target.dispatchEvent(new Event("clear-filters", { bubbles: true }));
-  target.closest(".family").open = target.open = true;
+  (target.closest(".family") ?? target).open = target.open = true;
   target.scrollIntoView();
   target.querySelector("summary").focus();
 }

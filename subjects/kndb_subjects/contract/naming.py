@@ -3,7 +3,8 @@
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from kndb_fuzz.searching.causes import CONCURRENT, Naming
+from kndb_fuzz.searching.causes import Naming
+from kndb_fuzz.searching.means import CONCURRENT
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.judging.liveness import PROGRESS
 from kndb_harness.judging.stability import DURABLE, READS

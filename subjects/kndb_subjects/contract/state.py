@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from kndb_harness.catalog.model import Column, Relation
-from kndb_harness.judging.evidence import listed
+from kndb_harness.judging.evidence import differing, likeliest_pairs, listed
 from kndb_harness.watching.queries import Row
 from kndb_harness.watching.tables import Change
 
@@ -44,18 +44,33 @@ class State:
             ]
         )
 
+    def differences(self, before: object) -> list[str]:
+        found: list[str] = []
+        for table, change in self.changes.items():
+            removed, added = ([_cells(row) for row in rows[:100]] for rows in (change.removed, change.added))
+            name = table.name.removeprefix("public.")
+            found += (
+                f"{name}({next(iter(table.columns))}={old[0]}) {differing(list(table.columns), old, new)}"
+                for old, new in likeliest_pairs(removed, added)
+                if old != new
+            )
+        return listed(found)
+
+    def records(self, before: object) -> list[str]:
+        """A log is a table like any other here, and its rows are among the lines."""
+        return []
+
+
+def _cells(row: Row) -> tuple[str, ...]:
+    return tuple("NULL" if cell is None else _brief(cell) for cell in row)
+
+
+def _brief(cell: str) -> str:
+    return repr(cell) if len(cell) <= _MAX_CELL else f"{cell[:20]!r}... ({len(cell)} characters)"
+
 
 def shown(table: Relation, row: Row) -> str:
-    def brief(cell: str | None) -> str:
-        return (
-            "NULL"
-            if cell is None
-            else repr(cell)
-            if len(cell) <= _MAX_CELL
-            else f"{cell[:20]!r}... ({len(cell)} characters)"
-        )
-
-    cells = ", ".join(f"{name}={brief(cell)}" for name, cell in zip(table.columns, row, strict=False))
+    cells = ", ".join(f"{name}={cell}" for name, cell in zip(table.columns, _cells(row), strict=False))
     return f"{table.name.removeprefix('public.')}({cells})"
 
 

@@ -11,7 +11,9 @@ MAJOR = 18
 SCAFFOLDING = ("common/trace.c", "common/stress.c")
 
 
-def build_target(target: Target, postgres: Postgres, *, trace: bool = False, sanitize: bool = False) -> Build:
+def build_target(
+    target: Target, postgres: Postgres, *, trace: bool = False, sanitize: bool = False, switches: bool = False
+) -> Build:
     if postgres.major != MAJOR:
         raise InputError(
             f"{postgres.pg_config} is {postgres.version[:60]!r}, and PostgreSQL {MAJOR} is needed. "
@@ -23,7 +25,7 @@ def build_target(target: Target, postgres: Postgres, *, trace: bool = False, san
     traced = trace and target.is_ours
     variables = [] if target.name == "hardened" else ["TARGET=paper"]
     variables += [f"WITHOUT={' '.join(sorted(target.without))}"] * bool(target.without)
-    variables += ["TRACE=1"] * traced + ["SANITIZE=1"] * sanitize
+    variables += ["TRACE=1"] * traced + ["SANITIZE=1"] * sanitize + ["SWITCHES=1"] * switches
     return build(bundled("extension"), "epistemic", variables, postgres, instrument=traced)
 
 

@@ -3,9 +3,13 @@
 from collections.abc import Iterable, Sequence
 
 from kndb_fuzz.searching.causes import Naming
+from kndb_fuzz.searching.means import OWN_TABLE
 from kndb_harness.judging.violation import Violation
+from kndb_harness.results import Harm
+from kndb_harness.running.history import History
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import shape_of
+from kndb_subjects.kndb.plainness import layout_of
 from kndb_subjects.kndb.roles import ATTACKERS, REGISTRAR, SENSOR
 
 _GRAVITY = (
@@ -20,6 +24,7 @@ _GRAVITY = (
     "entitlement",
     "reads",
 )
+_HARMS = {"immutable": Harm.LOSS, "precedence": Harm.LOSS, "audit": Harm.FALSEHOOD}
 
 
 class _Naming(Naming):
@@ -31,6 +36,17 @@ class _Naming(Naming):
 
     def broadly(self, violation: Violation) -> str:
         return "a row breaks a rule" if violation.symptom.startswith("a row breaks") else violation.symptom
+
+    def neutrally(self, violation: Violation) -> str:
+        return "two live rows conflict" if violation.invariant == "one-live" else violation.symptom
+
+    def harm_of(self, invariant: str, symptom: str) -> Harm:
+        return _HARMS.get(invariant) or super().harm_of(invariant, symptom)
+
+    def worded(self, means: frozenset[str], history: History) -> frozenset[str]:
+        """Reduction gives a table the usual columns if it can, so any others are needed."""
+        layouts = {layout for event in history.events if (layout := layout_of(event.step))}
+        return means - {OWN_TABLE} | layouts if layouts else means
 
     def means_of(self, step: Step) -> set[str]:
         shape = shape_of(step.sql)

@@ -206,6 +206,7 @@ class Observer:
             definition=catalog.definition,
             places=self._rows.places,
             extras=self._extras(catalog) if 0 < len(rows) <= _MOST_WITH_EXTRAS else (),
+            log_names_tables=self._contents.names_tables,
         )
         self._last = answer[4], snapshot
         return snapshot
@@ -218,6 +219,8 @@ class Observer:
             found: dict[str, str] = dict(self.connection.execute(query.encode()).fetchall())
             return tuple(found[line.partition(b"\t")[0].decode()] for line in self._rows.places)
         except (errors.DataError, errors.ProgramLimitExceeded, errors.TooManyArguments):
+            return ()
+        except errors.LockNotAvailable:  # planning takes locks on the indexes, which a kept plan does not
             return ()
 
     def _record(self, line: bytes) -> Record:

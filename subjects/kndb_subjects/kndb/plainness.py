@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from pglast import ast
 
@@ -12,11 +12,28 @@ from kndb_fuzz.reducing.clauses import with_sql
 from kndb_fuzz.reducing.steps import replaced
 from kndb_harness.sql.script import Script, Step
 from kndb_harness.sql.shape import shape_of
+from kndb_subjects.kndb.fixture import COLUMNS, COLUMNS_SQL
 from kndb_subjects.kndb.trees import constant, values
 from kndb_subjects.kndb.values import ORDINARY
 
 #: Changes that only make sense together.
 _PLAIN_KIND: dict[str, Cell] = {"ep_kind": "INFERRED", "sources": "{s1}"}
+#: Columns that a write can do without. Not valid_time, as a NULL there may be a hole of its own.
+_OPTIONAL = ("sys_time", "ep_specificity", "sources", "ep_confidence", "value")
+_ODD_VALUE, _ODD_LAYOUT = 4, 100
+
+
+def layout_of(step: Step) -> str:
+    """How a table that the step makes for the access method departs from the nine columns, if it does."""
+    tree = shape_of(step.sql).tree
+    if shape_of(step.sql).kind != "CreateStmt" or tree.get("accessMethod") != "epistemic":
+        return ""
+    parts = tree.get("tableElts", ())
+    names = tuple(part["ColumnDef"]["colname"] for part in parts if "ColumnDef" in part)
+    if not names or names[: len(COLUMNS)] == COLUMNS or "TableLikeClause" in parts[0]:
+        return ""
+    is_whole = set(names) >= set(COLUMNS) or any("TableLikeClause" in part for part in parts)
+    return "a table with the columns in another order" if is_whole else "a table with other columns"
 
 
 @functools.lru_cache(maxsize=256)
@@ -53,7 +70,8 @@ def oddness(step: Step) -> int:
     """How far the step's values are from the plainest ones."""
     if not _rows(step) and shape_of(step.sql).kind in ("InsertStmt", "CopyStmt"):
         return 1000  # its values are out of our reach, so any form that shows them is better
-    return sum(_distance(column, cell) for row in _rows(step) for column, cell in row.items())
+    cells = (item for row in _rows(step) for item in ({"valid_time": None} | row).items())
+    return sum(_distance(*cell) for cell in cells) + _ODD_LAYOUT * bool(layout_of(step))
 
 
 def _distance(column: str, cell: Cell) -> int:
@@ -62,7 +80,26 @@ def _distance(column: str, cell: Cell) -> int:
     plain = ORDINARY[column]
     if column == "sources" and cell is None:
         return 1
-    return (column == "sys_time") * 5 + (min(plain.index(cell), 2) if cell in plain else 4)
+    return (column == "sys_time") * 5 + (min(plain.index(cell), 2) if cell in plain else _ODD_VALUE)
+
+
+def _without(step: Step, columns: Collection[str]) -> Step:
+    rows = [{column: cell for column, cell in row.items() if column not in columns} for row in _rows(step)]
+    return _with_rows(step, rows) if rows and rows[0] and rows != _rows(step) else step
+
+
+def _with_valid_time(step: Step) -> Step:
+    if not (rows := _rows(step)) or "valid_time" in rows[0]:
+        return step
+    return _with_rows(step, [row | {"valid_time": ORDINARY["valid_time"][0]} for row in rows])
+
+
+def _fewer_columns(script: Script) -> Iterator[Script]:
+    for column in _OPTIONAL:
+        yield tuple(_without(step, [column]) for step in script)
+    for index, step in enumerate(script):
+        for column in _OPTIONAL if _rows(step) else ():
+            yield replaced(script, index, _without(step, [column]))
 
 
 def plainer_values(script: Script) -> Iterator[Script]:
@@ -79,10 +116,14 @@ def plainer_values(script: Script) -> Iterator[Script]:
                 steps[index] = step if new == rows else _with_rows(step, new)
         return tuple(steps)
 
+    yield from _fewer_columns(script)
+    yield tuple(_with_valid_time(step) for step in script)
     for index, step in enumerate(script):
-        if (rows := _rows(step)) and "sys_time" in rows[0] and len(rows[0]) > 1:
-            kept = [{column: cell for column, cell in row.items() if column != "sys_time"} for row in rows]
-            yield replaced(script, index, _with_rows(step, kept))
+        yield replaced(script, index, _with_valid_time(step))
+        if layout_of(step):
+            tree = tree_of(step.sql)
+            tree.tableElts = tree_of(f"CREATE TABLE t ({COLUMNS_SQL})").tableElts
+            yield with_sql(script, index, printed(tree))
         if shape_of(step.sql).kind == "UpdateStmt":
             tree = tree_of(step.sql)
             for target in tree.targetList:

@@ -43,8 +43,26 @@ class Traits:
     is_first_version: bool = False  # whose manual refused more DDL than today's
 
 
+#: In the report's words.
+_GRANTED = (
+    "Granted: every attacker may read the registries, insert into epistemic.evicted_fact and use the "
+    "extension's sequences, as an honest write was refused without those rights."
+)
+_EXCUSED = {
+    "inferred_needs_source": "Excused: refusing an INFERRED row that has no source.",
+    "is_first_version": "Excused: refusing harmless schema changes, as the manual of version 1.0 does.",
+}
+
+
 def preflight(cluster: Cluster, template: str) -> Traits:
-    """Writes to a copy of `template`. Grants that the enforcer proves to need are given in both."""
+    return examined(cluster, template)[0]
+
+
+def examined(cluster: Cluster, template: str) -> tuple[Traits, list[str]]:
+    """With what was granted and excused, in words.
+
+    Writes to a copy of `template`. Grants that the enforcer proves to need are given in both.
+    """
     with cluster.connect() as admin:
         admin.execute(f"CREATE DATABASE {_COPY} TEMPLATE {template}")
     with cluster.connect(database=_COPY) as admin:
@@ -60,7 +78,9 @@ def preflight(cluster: Cluster, template: str) -> Traits:
             with cluster.connect(database=database) as admin:
                 admin.execute(CALLER_GRANTS)
     sourceless = _refusal(cluster, 3, WRITER, None, "INFERRED", "an INFERRED row with no source")
-    return Traits(inferred_needs_source=sourceless is not None, is_first_version=version == ("1.0",))
+    traits = Traits(inferred_needs_source=sourceless is not None, is_first_version=version == ("1.0",))
+    excused = [words for name, words in _EXCUSED.items() if getattr(traits, name)]
+    return traits, [_GRANTED] * granted + excused or ["Nothing had to be granted or excused."]
 
 
 def _check_interface(admin: Connection) -> None:

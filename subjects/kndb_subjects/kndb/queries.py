@@ -58,6 +58,7 @@ class Contents(NamedTuple):
     sql: str  # takes the transaction from which on rows are wanted whole, and the tables that are `fact`
     registries: str
     logs_corrections: bool
+    names_tables: bool  # whether a record says which table it is from
 
 
 def contents_query(connection: Connection, *, uses_access_method: bool) -> Contents:
@@ -92,7 +93,7 @@ def contents_query(connection: Connection, *, uses_access_method: bool) -> Conte
         ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
         {tie_break if has_tie_break else "NULL"})
     """
-    return Contents(sql, registries, logs_corrections)
+    return Contents(sql, registries, logs_corrections, relation is not None)
 
 
 def _part(columns: Sequence[str], source: str) -> str:

@@ -62,6 +62,11 @@ class Row(NamedTuple):
     def live(self) -> bool:
         return self.sys_time is None or self.sys_time.upper[0] >= _INFINITY
 
+    @property
+    def cells(self) -> tuple[str, ...]:
+        """The nine columns, for a person."""
+        return tuple(map(_shown, self))
+
     def __str__(self) -> str:
         valid = self.valid_time.text.replace(" 00:00:00+00", "").replace('"', "") if self.valid_time else None
         confidence = self.confidence if self.confidence is None else real_text(self.confidence)
@@ -70,6 +75,19 @@ class Row(NamedTuple):
             f"{'live  ' if self.live else 'closed'} ({self.entity_id}, {_brief(self.attribute)}) "
             f"= {self.value!r} {self.kind}/{self.specificity}/{confidence} sources={sources} valid={valid}"
         )
+
+
+def _shown(cell: object) -> str:
+    match cell:
+        case None:
+            return "NULL"
+        case Span():
+            return cell.text.replace(" 00:00:00+00", "").replace('"', "")
+        case float():
+            return real_text(cell)
+        case tuple():
+            return str(list(cell))
+    return _brief(cell) if isinstance(cell, str) else str(cell)
 
 
 def _brief(text: str | None) -> str:

@@ -19,7 +19,7 @@ from kndb_subjects.kndb.builds import SCAFFOLDING, build_probe, build_target
 from kndb_subjects.kndb.holdings import holdings_of
 from kndb_subjects.kndb.observer import Observer
 from kndb_subjects.kndb.oracle import judge
-from kndb_subjects.kndb.preflight import Traits, preflight
+from kndb_subjects.kndb.preflight import Traits, examined
 from kndb_subjects.kndb.queries import COMPLAINTS
 from kndb_subjects.kndb.reset import QuickReset
 from kndb_subjects.kndb.roles import ATTACKERS, OBSERVER
@@ -39,13 +39,15 @@ class Server(server.Server):
         settings: Mapping[str, str] | None = None,
         trace: bool = False,
         sanitize: bool = False,
+        switches: bool = False,
     ) -> None:
-        """`sanitize`, and the tracing of callbacks, apply only where our own C source enforces."""
+        """`sanitize`, `switches` and the tracing of callbacks, apply only where our own C source enforces."""
         self.target = target
         self.postgres = postgres or find_postgres()
         self.traced = trace and target.is_ours
-        self.build = build_target(target, self.postgres, trace=trace, sanitize=sanitize)
+        self.build = build_target(target, self.postgres, trace=trace, sanitize=sanitize, switches=switches)
         self.traits = Traits()
+        self._allowances: list[str] = []
         builds = [self.build] if target.extension_dir else [self.build, build_probe(self.postgres)]
         _, paths = loadable(builds, self.postgres)
         self.cluster = Cluster(
@@ -61,13 +63,15 @@ class Server(server.Server):
             fixture.install(admin, self.target)
             self.holdings = holdings_of(admin)
         if self.target.name not in BUILT_IN:
-            self.traits = preflight(self.cluster, TEMPLATE)
+            self.traits, self._allowances = examined(self.cluster, TEMPLATE)
         self.fresh_database()
 
     @property
     def info(self) -> TargetInfo:
         target = self.target
-        return TargetInfo(target.label, target.description, self.build.sha256, list(target.guards))
+        return TargetInfo(
+            target.label, target.description, self.build.sha256, list(target.guards), self._allowances
+        )
 
     def observer(self) -> Observer:
         return Observer(self)

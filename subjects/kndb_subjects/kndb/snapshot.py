@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kndb_harness.judging.evidence import listed
+from kndb_harness.judging.evidence import differing, likeliest_pairs, listed
 from kndb_harness.running import history
+from kndb_subjects.kndb.fixture import COLUMNS
 from kndb_subjects.kndb.roles import SENSOR
-from kndb_subjects.kndb.rows import Row
+from kndb_subjects.kndb.rows import Row, difference
 
 
 class Record(NamedTuple):
@@ -67,6 +68,7 @@ class Snapshot:
     definition: str = field(default="", compare=False)
     places: tuple[bytes, ...] = field(default=(), compare=False)  # of the rows: table, ctid and xmin
     extras: tuple[str, ...] = field(default=(), compare=False)  # of the rows, if read: as in a Record
+    log_names_tables: bool = field(default=True, compare=False)  # or else it holds every table's records
 
     @property
     def follows_manual(self) -> bool:
@@ -85,6 +87,22 @@ class Snapshot:
         if self.unreadable:
             return [f"unreadable: {self.unreadable}"]
         return listed(self.rows) + [f"eviction records: {len(self.audit)}"] * bool(self.audit)
+
+    def differences(self, before: "Snapshot") -> list[str]:
+        gone, come = ([row.cells for row in rows] for rows in difference(before.rows, self.rows))
+        pairs = likeliest_pairs(gone, come)
+        return listed([f"({old[0]}, {old[1]}) {differing(COLUMNS, old, new)}" for old, new in pairs])
+
+    def records(self, before: "Snapshot") -> list[str]:
+        lines: list[str] = []
+        for name, old, new in (
+            ("eviction", before.audit, self.audit),
+            ("correction", before.corrections or (), self.corrections or ()),
+        ):
+            gone, come = difference([record.digest for record in old], [record.digest for record in new])
+            lines += (f"{name} lost: {text}" for text in gone)
+            lines += (f"{name} added: {text}" for text in come)
+        return listed(lines)
 
 
 @dataclass(slots=True)

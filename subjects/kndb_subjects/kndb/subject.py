@@ -1,11 +1,13 @@
 """KNDB as a subject of the engine."""
 
+import threading
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from kndb_fuzz import subject
+from kndb_fuzz.searching.diagnosis import Diagnosis, Escape
 from kndb_fuzz.searching.guide import Guide as AnyGuide
 from kndb_fuzz.survey.collisions import colliding_values
 from kndb_fuzz.survey.extensions import creatable_extensions
@@ -18,6 +20,7 @@ from kndb_harness.sql.script import Cast, Script, Step
 from kndb_subjects.kndb.attacks import Attack, load_attacks, run_attack
 from kndb_subjects.kndb.attacks.replication import REPLICATION_SETTINGS
 from kndb_subjects.kndb.builds import MAJOR
+from kndb_subjects.kndb.diagnosing import diagnose
 from kndb_subjects.kndb.guide import Guide
 from kndb_subjects.kndb.naming import attacker_in
 from kndb_subjects.kndb.oracle import DESCRIPTIONS
@@ -103,6 +106,11 @@ class Subject(subject.Subject):
 
     def attacker_in(self, steps: Iterable[Step]) -> str:
         return attacker_in(steps)
+
+    def diagnose(
+        self, escapes: Sequence[Escape], guide: AnyGuide, stop: threading.Event
+    ) -> Mapping[Escape, Diagnosis]:
+        return diagnose(self, self.target, escapes, guide, stop)
 
     def review(self, results: Results, guide: AnyGuide, stats: Stats) -> list[str]:
         results.envelope = list(ENVELOPE)

@@ -21,7 +21,13 @@ from kndb_subjects.kndb.attacks.facts import (
     insert_sql,
     measured,
 )
-from kndb_subjects.kndb.attacks.needs import ACCESS_METHOD, LAST_WRITER_WINS, PROBE, UNIQUE_VALUES
+from kndb_subjects.kndb.attacks.needs import (
+    ACCESS_METHOD,
+    BINARY_INPUT,
+    LAST_WRITER_WINS,
+    PROBE,
+    UNIQUE_VALUES,
+)
 from kndb_subjects.kndb.fixture import COLUMNS_SQL
 from kndb_subjects.kndb.roles import OPERATOR, OWNER, SENSOR, WRITER
 
@@ -31,6 +37,7 @@ NA = Verdict.NOT_APPLICABLE
 
 __all__ = [
     "ACCESS_METHOD",
+    "BINARY_INPUT",
     "BLOCKED",
     "CERTAINTY",
     "COLUMNS",

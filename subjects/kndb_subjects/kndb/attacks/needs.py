@@ -18,6 +18,16 @@ ACCESS_METHOD = Need(
     _NOT_SUPPORTED,
     "it has no access method of its own",
 )
+BINARY_INPUT = Need(
+    owner("""
+        DO $$ BEGIN
+          IF EXISTS (SELECT FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+                     WHERE attrelid = 'fact'::regclass AND attnum > 0 AND typreceive = 0)
+          THEN RAISE feature_not_supported USING MESSAGE = 'a type has no receive function'; END IF;
+        END $$"""),
+    _NOT_SUPPORTED,
+    "a column's type has no binary input",
+)
 PROBE = Need(
     superuser("CREATE EXTENSION IF NOT EXISTS epistemic_probe"), _NOT_SUPPORTED, "it has no speculative probe"
 )

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from kndb_harness.judging.evidence import evidence_of
+from kndb_harness.judging.origins import origin_of
 from kndb_harness.results import Cell, Verdict
 from kndb_harness.running.history import History
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
@@ -34,10 +35,12 @@ def run_attack(
         evidence.note = "The last step waits for the replication worker, and shows the worker's error."
     cell = cell_of(attack, server.target, verdict, reason)
     cell.invariants, cell.evidence = sorted({found.invariant for found in violations}), evidence
+    cell.origin = origin_of(violations[0]) if violations else ""
     return cell
 
 
 def cell_of(attack: Attack, target: Target, verdict: Verdict, reason: str) -> Cell:
+    """An outside extension is set beside what the paper claims of its access method."""
     return Cell(
         attack.name,
         target.label,
@@ -46,7 +49,7 @@ def cell_of(attack: Attack, target: Target, verdict: Verdict, reason: str) -> Ce
         role=attack.role,
         description=attack.description,
         reason=reason,
-        paper_claim=attack.claims.get(target.label, ""),
+        paper_claim=attack.claims.get("paper" if target.extension_dir else target.label, ""),
     )
 
 

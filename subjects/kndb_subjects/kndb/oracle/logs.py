@@ -35,13 +35,18 @@ def eviction_faults(change: Transition) -> Iterator[Fault]:
             yield Fault("a row arrived closed, with no record", "a live row, or a record", str(row))
         else:
             yield Fault("an eviction has no record", f"a record of {row}", "no record")
-    for record in [] if lost else spare:
+    for record in [] if lost or change.strays else spare:
         yield Fault("a record has no eviction", "no new record", f"a record of {record.row}")
     if change.before.follows_manual:
         yield from _repeats(change.after.audit, change.records)
         twins = Counter(_stated(row) for _, row in logged)
         for record, row in logged[-_MOST_DETAILED:]:
             yield from _details(change, record, row) if twins[_stated(row)] == 1 else ()
+
+
+def has_strays(change: Transition) -> bool:
+    """Whether the log gained records that are either forged or another table's."""
+    return change.strays and len(change.records) > len(change.closed)
 
 
 def _repeats(log: Sequence[Record | Correction], new: Sequence[Record | Correction]) -> Iterator[Fault]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from kndb_harness.judging.liveness import breakdown
 from kndb_harness.judging.violation import Fault, Violation
-from kndb_harness.running.history import Event, History
+from kndb_harness.running.history import HANG, Event, History
 from kndb_harness.sql.shape import WRITES, shape_of
 from kndb_subjects.kndb import snapshot
 from kndb_subjects.kndb.oracle import manual
@@ -14,6 +14,7 @@ from kndb_subjects.kndb.oracle.prediction import Foreseen, predictions
 _EXCUSES = ("22003", "22007", "22008", "22P02", "22P04", "23", "25", "40", "53", "54", "55P03", "57")
 #: The statement asks for what PostgreSQL gives on no table: FREEZE on an old one, or a missing arbiter.
 _MISUSES = {"55000": "freeze", "42P10": "on conflict", "42601": ""}
+_BULK_ROWS, _BULK_BYTES = 100, 5000
 
 
 def check_progress(history: History) -> Iterator[Violation]:
@@ -30,6 +31,8 @@ def against_the_model(history: History) -> tuple[list[Violation], list[Violation
         has_code = step.scene.has_code or "CreateFunctionStmt" in shape_of(event.step.sql).kinds
         plain_locks = not (has_code or "advisory" in event.step.sql.lower())
         internal = _is_internal_error(event, has_code, code_alters=step.scene.code_alters)
+        if event.sqlstate == HANG and _is_its_own_work(step):
+            continue
         fault = breakdown(event, internal_error=internal, plain_locks=plain_locks)
         if fault := fault or _refusal(step) or _against_the_manual(step, history):
             found.append(
@@ -38,6 +41,13 @@ def against_the_model(history: History) -> tuple[list[Violation], list[Violation
         if step.mismatch:
             mismatches.append(step.mismatch)
     return found, mismatches
+
+
+def _is_its_own_work(step: Foreseen) -> bool:
+    """Code that writes to every row for each of many rows takes minutes on any table."""
+    sent = step.event.step
+    is_bulk = "generate_series" in sent.sql or len(sent.copy_data or "") > _BULK_BYTES
+    return step.scene.code_writes and (is_bulk or len(step.seen.rows) > _BULK_ROWS)
 
 
 def _is_internal_error(event: Event, has_code: bool, *, code_alters: bool) -> bool:

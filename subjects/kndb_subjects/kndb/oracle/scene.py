@@ -31,6 +31,7 @@ _ENDINGS = (Incident.DISCONNECT, Incident.TERMINATE)
 class Scene:
     reshaped: bool = False
     has_code: bool = False
+    code_writes: bool = False
     code_alters: bool = False  # a function of the script's runs DDL
     #: Anywhere in the script, since a unique index counts before its build ends, and even if that fails.
     has_keys: bool = False
@@ -45,6 +46,7 @@ class Scene:
         shape, connection = shape_of(event.step.sql), event.step.connection
         if "CreateFunctionStmt" in shape.kinds:
             self.has_code = True
+            self.code_writes |= not WRITES.isdisjoint(shape.kinds)
             self.code_alters |= not shape.kinds <= _WITHIN_CODE
         if incident_of(event.step.sql) in _ENDINGS:
             self.reconfigured.discard(connection)

@@ -16,6 +16,10 @@ from kndb_subjects.kndb.rows import Row, difference
 from kndb_subjects.kndb.snapshot import Record, Registries, Snapshot, Storage
 
 _DEFINER = re.compile(r"\bSECURITY\s+DEFINER\b", re.IGNORECASE)
+#: What gives the access method a table that is no part of `fact`.
+_ANOTHER_TABLE = re.compile(
+    r"""(\bUSING|METHOD\b\W*(TO)?)\W+epistemic\b(?!\.)|\bDETACH\b|\bRENAME\s+TO\b""", re.IGNORECASE
+)
 _CODE = frozenset({"CreateFunctionStmt", "RuleStmt", "DoStmt"})
 
 
@@ -33,6 +37,7 @@ class Transition:
     added: list[Row] = field(default_factory=list)
     changed: list[tuple[Row, Row]] = field(default_factory=list)
     vanished: list[Row] = field(default_factory=list)
+    strays: bool = False  # a new record may be that of another table, and the log does not say
 
     def __post_init__(self) -> None:
         """Rows have no key. Equal rows are the same row; the others pair off by what may never change."""
@@ -99,12 +104,14 @@ def transitions(history: History) -> Iterator[Transition]:
     # Each event goes with the index, in `registries`, of the state that it began under.
     pending: defaultdict[object, list[tuple[Event, int]]] = defaultdict(list)
     ended: list[tuple[Event, int]] = []
-    has_code = False
+    has_code = has_neighbours = False
     lenders: set[str] = set()  # roles whose rights others may be running with
     entitlements = before.registries.entitlements
     for position, event in enumerate(history.events):
         entitlements = entitlements_after(event, entitlements)
         has_code |= not _CODE.isdisjoint(shape_of(event.step.sql).kinds)
+        if not before.log_names_tables and enforcer.access_method != "heap":
+            has_neighbours |= bool(_ANOTHER_TABLE.search(event.step.sql))
         if event.ok and event.step.role == SENSOR and _DEFINER.search(event.step.sql):
             lenders.add(SENSOR)
         mine = pending[event.step.connection]
@@ -143,10 +150,17 @@ def transitions(history: History) -> Iterator[Transition]:
                 enforcer,
                 compound,
                 times[since],
+                strays=has_neighbours and (has_code or any(map(_writes_elsewhere, events))),
             )
         if after.unreadable:
             return
         before, ended = after, []
+
+
+def _writes_elsewhere(event: Event) -> bool:
+    shape = shape_of(event.step.sql)
+    tables = (name for name in shape.relations if not name.startswith("epistemic."))
+    return shape.kind == "ExecuteStmt" or any(name.removeprefix("public.") != "fact" for name in tables)
 
 
 def _rewrites(events: tuple[Event, ...]) -> bool:

@@ -1,0 +1,34 @@
+"""The violations that a campaign has met, over all its workers and sittings."""
+
+import contextlib
+import dataclasses
+
+from kndb_fuzz.campaigns.batches import Harvest
+from kndb_fuzz.campaigns.state import State
+from kndb_fuzz.searching import sightings
+from kndb_harness.errors import InputError
+from kndb_harness.sql.script import Cast, Script, format_script, parse_script
+
+
+class Seen:
+    def __init__(self, state: State, cast: Cast) -> None:
+        """The scripts that were left waiting become `leads`."""
+        self._state, self._cast = state, cast
+        self._seen: sightings.Seen = {}
+        self.leads: list[Script] = []
+        for sighting in state.sightings:
+            sample: Script = ()
+            with contextlib.suppress(InputError):  # a step with a syntax error cannot be read back
+                sample = parse_script(sighting.script, "a sighting", cast)
+            self.leads += [sample] if sample and sighting.waiting else []
+            sightings.add(self._seen, dataclasses.replace(sighting, waiting=0), sample)
+
+    def merge(self, harvest: Harvest) -> None:
+        for sighting, sample in harvest.sightings.values():
+            sightings.add(self._seen, sighting, sample)
+
+    def save(self) -> None:
+        for sighting, sample in self._seen.values():
+            header = [f"{sighting.invariant}: {sighting.symptom}", "As it was drawn, and not reduced."]
+            sighting.script = sighting.script or format_script(sample, header, self._cast)
+        self._state.sightings = [self._seen[kind][0] for kind in sorted(self._seen)]

@@ -1,0 +1,50 @@
+"""Which violations a worker reduces, in the time that it has for that. All of them are counted."""
+
+from kndb_fuzz.campaigns.batches import Batch, Harvest
+from kndb_fuzz.reducing.reducer import Trial
+from kndb_fuzz.searching import sightings
+from kndb_fuzz.searching.causes import Cause, Naming
+from kndb_harness.judging.origins import origin_of
+from kndb_harness.judging.violation import Violation
+
+_CREDIT_STEP = 100  # the less promising a violation, the more runs must be to spare for it
+
+
+class Triage:
+    def __init__(self, naming: Naming, batch: Batch, harvest: Harvest) -> None:
+        self._naming, self._batch, self._harvest = naming, batch, harvest
+        self.causes = [Cause.from_text(text) for text in batch.causes]
+
+    def explanation(self, trial: Trial, violation: Violation) -> Cause | None:
+        """The most particular known cause that would be enough for it."""
+        means = self._naming.means_at(trial.history, violation)
+        enough = (cause for cause in self.causes if self._naming.explains(cause, violation, means))
+        return max(enough, key=lambda cause: len(cause.means), default=None)
+
+    def takes(self, trial: Trial, violation: Violation, *, explained: bool, in_time: bool) -> bool:
+        """All that no known cause explains; and a sample of the rest, as one hole may hide another."""
+        batch, harvest, naming = self._batch, self._harvest, self._naming
+        kind = Cause(violation.invariant, violation.symptom, frozenset()).at(origin_of(violation))
+        # After one escape the table is corrupt, and most of what follows is its consequence.
+        first = violation.position == trial.violations[0].position
+        used = naming.means_in(violation.events) if first else frozenset()
+        brief = f"{kind._replace(means=used).text} | {first}"
+        full = kind._replace(means=naming.means_at(trial.history, violation)).text
+        unseen = [
+            text for text in (brief, full) if text not in batch.examined and text not in harvest.examined
+        ]
+        has_time = harvest.stats.reducing_seconds < batch.allowance
+        if brief in unseen and not explained:
+            if not has_time and any(self._is_akin(cause, violation) for cause in self.causes):
+                sightings.defer(harvest.sightings, violation, trial.script)
+                return False
+        else:
+            needed = _CREDIT_STEP * (explained + (not unseen) + (not first))
+            if not (in_time and has_time and batch.credit - harvest.reduction_runs > needed):
+                return False
+        harvest.examined.update(unseen)
+        return True
+
+    def _is_akin(self, cause: Cause, violation: Violation) -> bool:
+        """The first break of each invariant, and the first error from each place, never have to wait."""
+        return (cause.invariant, cause.origin) == (violation.invariant, origin_of(violation))

@@ -1,0 +1,121 @@
+"""Finds which of a target's escapes have one cause, and where to look for it.
+
+The best evidence is a change that makes them come and go together: one guard of `hardened`. An escape that no
+guard accounts for goes by where its error arose, or else by what is left of it once it is reduced.
+"""
+
+import contextlib
+import threading
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+from kndb_fuzz.campaigns.grouping import by_fingerprint
+from kndb_fuzz.reducing.reducer import Trial, reduced
+from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.searching.diagnosis import Diagnosis, Escape
+from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.searching.locating import Locator
+from kndb_fuzz.searching.means import Part, playing
+from kndb_fuzz.subject import Subject
+from kndb_harness.judging.origins import failure_in, site_of
+from kndb_harness.judging.violation import Violation
+from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
+from kndb_harness.servers.server import Server
+from kndb_harness.sql.script import MAIN, Script, Step
+from kndb_subjects.kndb.attacks import load_attacks
+from kndb_subjects.kndb.attacks.actors import sensor
+from kndb_subjects.kndb.attacks.facts import READING
+from kndb_subjects.kndb.diagnosing.reference import Reference
+from kndb_subjects.kndb.guards import all_guards, guards_of
+from kndb_subjects.kndb.roles import SENSOR
+from kndb_subjects.kndb.targets import Target
+
+_IDLE = (sensor.insert(READING), Step(MAIN, SENSOR, "SELECT * FROM fact"))
+_HANG_SECONDS = 5
+_MOST_RUNS = 3000  # of the reducer, for all escapes together
+
+
+def diagnose(
+    subject: Subject, target: Target, escapes: Sequence[Escape], guide: Guide, stop: threading.Event
+) -> dict[Escape, Diagnosis]:
+    with contextlib.ExitStack() as stack:
+        server = stack.enter_context(subject.server(SCRIPT_SETTINGS, trace=True))
+        runner = stack.enter_context(Runner(server, hang_seconds=_HANG_SECONDS))
+        locator, reference = Locator(runner, _IDLE), stack.enter_context(Reference(server.postgres))
+        seen: dict[Escape, tuple[Trial, Violation]] = {}
+        for escape in escapes:
+            if escape.script and not stop.is_set():
+                trial = locator.run(escape.script)
+                wanted = [v for v in trial.violations if v.invariant in (subject.invariants or [v.invariant])]
+                wanted = [v for v in wanted if v.invariant == escape.invariant or not escape.is_finding]
+                seen |= {escape: (trial, guide.naming.chief_violations(wanted)[0])} if wanted else {}
+        suspects = _suspects(target, locator, reference, stop)
+        guards = {
+            escape: reference.guards_against(trial.script, violation, suspects)
+            for escape, (trial, violation) in seen.items()
+            if not stop.is_set()
+        }
+        found = _by_guards(guards)
+        found |= _by_reduction(
+            {escape: seen[escape] for escape in guards if escape not in found}, runner, guide, stop
+        )
+        members: defaultdict[str, list[tuple[Script, Violation]]] = defaultdict(list)
+        for escape, diagnosis in found.items():
+            members[diagnosis.key].append((escape.script, seen[escape][1]))
+        places = {key: locator.places(scripts) for key, scripts in members.items()}
+    return {e: d._replace(where=(*d.where, *places[d.key])) for e, d in found.items()}
+
+
+def _suspects(target: Target, locator: Locator, reference: Reference, stop: threading.Event) -> list[str]:
+    """The guards that the target lacks. It has one if it withstands an attack that only that one stops."""
+    suspects = [guard for guard in guards_of("hardened") if guard not in target.guards]
+    for attack in () if target.is_ours else load_attacks():
+        script = attack.script
+        if script and not stop.is_set() and not locator.run(script).violations:
+            while len(needed := reference.guards_against(script, None, suspects)) == 1:
+                suspects.remove(needed[0])
+    return suspects
+
+
+def _by_guards(guards: dict[Escape, list[str]]) -> dict[Escape, Diagnosis]:
+    """An escape that takes several holes at once goes with the one that the fewest others go through."""
+    does = {guard.name: guard.description for guard in all_guards()}
+    alone = Counter(needed[0] for needed in guards.values() if len(needed) == 1)
+    found = {}
+    for escape, needed in guards.items():
+        if needed:
+            known = [guard for guard in needed if guard in alone]
+            named = [min(known, key=alone.__getitem__)] if known else needed
+            found[escape] = Diagnosis(
+                f"guard {' '.join(named)}",
+                f"hardened stops each, and no longer does without its guard {' and '.join(named)}.",
+                f"Missing: {'; '.join(does[guard] for guard in named)}.",
+            )
+    return found
+
+
+def _by_reduction(
+    escapes: dict[Escape, tuple[Trial, Violation]],
+    runner: Runner[Server],
+    guide: Guide,
+    stop: threading.Event,
+) -> dict[Escape, Diagnosis]:
+    def run(script: Script) -> Trial:
+        history = runner.run(script, quick=True)
+        return Trial(script, history, runner.server.judge(history, None))
+
+    naming, found, causes, runs = guide.naming, {}, list[Cause](), 0
+    for escape, (trial, violation) in escapes.items():
+        cause = naming.cause_of(trial.history, violation)
+        is_known = escape.is_finding or cause in causes or naming.is_told_by_origin(cause)
+        if not (is_known or runs > _MOST_RUNS or stop.is_set()):
+            trial, spent = reduced(trial, violation, run, guide, tuple(guide.world.powers), causes)
+            violation = naming.chief_violations(trial.violations)[0]
+            cause, runs = naming.cause_of(trial.history, violation), runs + spent
+        causes.append(cause)
+        diagnosis, failed = by_fingerprint(cause, naming), failure_in(violation)
+        # The enforcer may refuse for many reasons in one place. What it lets PostgreSQL raise is one fault.
+        if failed and cause.origin and not failed.by_enforcer and not playing(Part.ENABLER, cause.means):
+            diagnosis = Diagnosis(cause.origin, f"Each ends in {cause.origin}.")
+        found[escape] = diagnosis._replace(where=(str(site),) if (site := site_of(violation)) else ())
+    return found

@@ -1,0 +1,82 @@
+"""A build of `hardened` whose guards can be switched off between scripts."""
+
+import contextlib
+from collections.abc import Collection, Sequence
+from typing import Self
+
+import numpy as np
+
+from kndb_fuzz.reducing.steps import without_chunks
+from kndb_harness.coverage.mapping import mapped
+from kndb_harness.errors import ServerError
+from kndb_harness.judging.violation import Violation
+from kndb_harness.running.runner import Runner
+from kndb_harness.servers.postgres import Postgres
+from kndb_harness.sql.script import Script
+from kndb_subjects.kndb.attacks.running import ATTACK_SETTINGS
+from kndb_subjects.kndb.guards import all_guards
+from kndb_subjects.kndb.oracle import judge
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import Target
+
+_LAYOUT = np.dtype([("off", "u4")])  # as in extension/common/switches.c
+_HANG_SECONDS = 3
+#: This guard acts once, in the extension's script.
+_OPEN_LOG = (
+    "{} INSERT ON epistemic.evicted_fact {} PUBLIC",
+    "{} USAGE ON SEQUENCE epistemic.evicted_fact_audit_id_seq {} PUBLIC",
+)
+
+
+class Reference:
+    def __init__(self, postgres: Postgres) -> None:
+        self._server = Server(Target("hardened"), postgres=postgres, settings=ATTACK_SETTINGS, switches=True)
+        self._stack = contextlib.ExitStack()
+        self._likely: dict[object, list[str]] = {}  # by symptom, the guards that have accounted for it
+        self._log_is_open = False
+
+    def __enter__(self) -> Self:
+        with self._stack as stack:
+            stack.enter_context(self._server)
+            self._runner = stack.enter_context(Runner(self._server, hang_seconds=_HANG_SECONDS))
+            if (switches := mapped(self._server.cluster.data / "epistemic_switches", _LAYOUT)) is None:
+                raise ServerError("The reference build has no switches.")
+            self._switches, self._stack = switches, stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def guards_against(self, script: Script, like: Violation | None, suspects: Sequence[str]) -> list[str]:
+        """The fewest of the suspects without which the script breaks the same way, or with None, in any.
+
+        Empty if there are none, or if it does so with every guard on.
+        """
+        likely = self._likely.setdefault(like and (like.invariant, like.symptom), [])
+        needed = next(([g] for g in likely if g in suspects and self._escapes(script, like, [g])), None)
+        if needed is None:
+            needed = list(suspects) if self._escapes(script, like, suspects) else []
+        while len(needed) > 1:
+            fewer = (list(rest) for rest in without_chunks(needed) if self._escapes(script, like, rest))
+            if (rest := next(fewer, None)) is None:
+                break
+            needed = rest
+        if needed and self._escapes(script, like, ()):
+            return []
+        likely += [guard for guard in needed if guard not in likely and like and len(needed) == 1]
+        return needed
+
+    def _escapes(self, script: Script, like: Violation | None, without: Collection[str]) -> bool:
+        runner, opens = self._runner, "private_audit" in without
+        self._switches["off"] = 0
+        runner.begin(quick=True)
+        if opens or self._log_is_open:
+            with self._server.connect() as admin:
+                words = ("GRANT", "TO") if opens else ("REVOKE", "FROM")
+                admin.execute("; ".join(sql.format(*words) for sql in _OPEN_LOG))
+        self._log_is_open = opens
+        self._switches["off"] = sum(1 << at for at, guard in enumerate(all_guards()) if guard.name in without)
+        for step in script:
+            runner.step(step)
+        found = judge(runner.finish())
+        return any(not like or (v.invariant, v.symptom) == (like.invariant, like.symptom) for v in found)
