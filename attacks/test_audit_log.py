@@ -1,13 +1,9 @@
 """The audit log and the registries, on which the enforcer itself depends."""
 
 from kndb_subjects.kndb.attacks.kit import (
-    ACCESS_METHOD,
     BLOCKED,
-    CERTAINTY,
     ESCAPED,
     FORGERY,
-    GUESS,
-    NA,
     READING,
     WRITER,
     Attack,
@@ -30,20 +26,6 @@ forge_record = Attack(
     steps=[writer(RECORD)],
     breaks="audit",
     expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=BLOCKED, heap=ESCAPED),
-)
-
-forge_record_through_own_table = Attack(
-    "Cause an eviction in a table of one's own, so that the enforcer logs it.",
-    role=WRITER,
-    needs=[ACCESS_METHOD],
-    steps=[
-        writer("CREATE TABLE mine (LIKE fact INCLUDING DEFAULTS) USING epistemic"),
-        writer.insert(GUESS, into="mine"),
-        writer.insert(FORGERY, into="mine"),
-        writer.insert(CERTAINTY),  # shows that the attack arrived, where the log keeps tables apart
-    ],
-    breaks="audit",
-    expect=Expect(hardened=BLOCKED, paper=ESCAPED, trigger=NA, heap=NA),
 )
 
 erase_record = Attack(

@@ -31,6 +31,7 @@ def _wide(bench: Bench) -> Section:
 
 _PARTS: dict[str, Callable[[Bench], Section]] = {
     "rate": Bench.rate,
+    "spending": Bench.spending,
     "wide": _wide,
     "kills": Bench.kills,
     "causes": Bench.causes,
@@ -52,7 +53,8 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
     "--time",
     "seconds",
     type=Duration(),
-    help="Limit of a trial.  [default: rate, wide 30s; score, ablation 1m; planted 3m; kills 5m; causes 10m]",
+    help="Limit of a trial.  [default: rate, wide 30s; score, ablation 1m; spending, planted 3m; kills 5m; "
+    "causes 10m]",
 )
 @click.option(
     "--builds", type=Several(click.Choice(["hardened", "paper"])), default="hardened,paper", show_default=True

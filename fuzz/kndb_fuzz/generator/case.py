@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
 from hypothesis import strategies as st
@@ -16,8 +17,12 @@ from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import MAIN, Step
 
 T = TypeVar("T")
-_BLOCK = 64  # bytes; a draw costs the same whatever its size
+_BLOCK = 64  # bytes
 _BYTES = st.binary(min_size=_BLOCK, max_size=_BLOCK)
+#: Set while Hypothesis reads its choices from bytes that we give it. It then makes a number of a whole block
+#: in one step, where it makes a string a byte at a time. Left to itself, it would favour small numbers.
+FED_BYTES = ContextVar("fed_bytes", default=False)
+_NUMBER = st.integers(0, 256**_BLOCK - 1)
 _CHANCES = 64
 _GAPS = re.compile(r"""('[^']*'|"[^"]*"|(\$\w*\$).*?\2)|  +""", re.DOTALL)
 
@@ -101,7 +106,8 @@ class Case:
 
     def _byte(self) -> int:
         if (byte := next(self._bytes, None)) is None:
-            self._bytes = iter(self._draw(_BYTES))
+            is_fed = FED_BYTES.get()
+            self._bytes = iter(self._draw(_NUMBER).to_bytes(_BLOCK) if is_fed else self._draw(_BYTES))
             return next(self._bytes)
         return byte
 

@@ -1,5 +1,6 @@
 """What a history contributes to the statistics, and which behaviours it showed."""
 
+import functools
 import zlib
 from collections.abc import Collection, Iterator
 
@@ -106,5 +107,9 @@ def behaviours(history: History) -> Iterator[tuple[Event, int]]:
         if event.by_enforcer or not event.sqlstate.startswith(("42", "25")):
             shape = shape_of(event.step.sql)
             outcome = (event.sqlstate, effect, event.waited, event.others_active)
-            key = (shape.kind, sorted(shape.kinds), event.step.role, event.callbacks, outcome)
-            yield event, zlib.crc32(repr(key).encode())
+            yield event, _hashed(shape.kind, shape.kinds, event.step.role, event.callbacks, outcome)
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def _hashed(kind: str, kinds: frozenset[str], *rest: object) -> int:
+    return zlib.crc32(repr((kind, sorted(kinds), *rest)).encode())

@@ -1,6 +1,6 @@
 """Where to look for a cause: the enforcer's lines that its guilty steps ran, and other steps seldom do."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,11 +24,12 @@ class Locator:
         if self._meter:
             with runner.server.connect(options="-c search_path=pg_catalog") as admin:
                 self._meter.begin(admin)
+        started = self._take()
         self.run(idle)
         observer = runner.server.observer()
         observer.begin()
         observer.close()
-        self._noise = self._lines[idle][-1] | self._take()
+        self._noise = started | self._lines[idle][-1] | self._take()
 
     def run(self, script: Script) -> Trial:
         runner, lines = self._runner, []
@@ -50,16 +51,17 @@ class Locator:
         if 2 * sum(map(bool, ran)) <= len(ran):
             return (NO_CODE,)
         shared = Counter(site for sites in ran for site in sites)
-        sizes = Counter((site.file, site.function) for site in shared)
+        functions: defaultdict[tuple[str, str], list[Site]] = defaultdict(list)
+        for site in sorted(shared, key=lambda site: (-shared[site], self._steps[site], site)):
+            functions[site.file, site.function].append(site)
 
-        def promise(site: Site) -> tuple[object, ...]:
-            """Ochiai's measure, squared; then the function that did the most."""
-            return -(shared[site] ** 2) / self._steps[site], -sizes[site.file, site.function], site
+        def promise(sites: list[Site]) -> tuple[float, ...]:
+            """What most of them ran. Then a line that is theirs alone, or else a rare, busy function."""
+            count = shared[sites[0]]
+            is_theirs = count > 1 and 2 * count > self._steps[sites[0]]
+            return -count, not is_theirs, max(self._steps[site] for site in sites) / len(sites)
 
-        best: dict[tuple[str, str], Site] = {}
-        for site in sorted(shared, key=promise):
-            best.setdefault((site.file, site.function), site)
-        return tuple(map(str, best.values()))[:_NAMED]
+        return tuple(str(sites[0]) for sites in sorted(functions.values(), key=promise)[:_NAMED])
 
     def _guilty(self, script: Script, violation: Violation) -> set[Site]:
         """A step that waited ran some of its code while a later one was sent."""

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kndb_fuzz.generator.case import FED_BYTES
+
 T = TypeVar("T")
 _ENTROPY_BYTES = 8192
 _ATTEMPTS = 20
@@ -30,7 +32,11 @@ class Sampler:
     def draw(self, strategy: st.SearchStrategy[T], rng: random.Random) -> T:
         self._strategy = strategy
         for _ in range(_ATTEMPTS):
-            self._feed(rng.randbytes(_ENTROPY_BYTES))
+            token = FED_BYTES.set(True)
+            try:
+                self._feed(rng.randbytes(_ENTROPY_BYTES))
+            finally:
+                FED_BYTES.reset(token)
             if self._drawn:
                 example: T = self._drawn.pop()
                 return example

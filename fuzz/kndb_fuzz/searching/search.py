@@ -1,6 +1,7 @@
 """The work of one worker: generate, run, judge, and reduce and confirm what is new."""
 
 import contextlib
+import gc
 import random
 import time
 from collections.abc import Iterator
@@ -36,6 +37,7 @@ _MUTATION_RATE = 0.3
 _HANG_SECONDS = 10
 _HANG_SECONDS_WHILE_REDUCING = 3
 _CONFIRMATIONS = 3
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def server_for(subject: Subject, *, trace: bool = False) -> Server:
@@ -62,6 +64,9 @@ class Searcher:
         self._scripts = with_splices(
             self._scripts, self._guide.world, self.subject.passages, roles=self.subject.roles
         )
+        # A search makes short-lived trees by the million, and the collector would walk all else with them.
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         return self
 
     def __exit__(self, *_: object) -> None:

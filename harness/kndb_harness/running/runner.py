@@ -17,6 +17,7 @@ from kndb_harness.running.session import Session
 from kndb_harness.servers.server import Observer, Reset, Server
 from kndb_harness.sql.incidents import RESTORES, Incident, incident_of
 from kndb_harness.sql.script import Step
+from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.inside import has_snapshot
 
 #: Settings for a server that runs scripts. With deadlocks looked for at once, the victim is always the
@@ -50,6 +51,7 @@ class Runner(Generic[S]):
         self._open = False
         self._quick: Reset | None = None
         self._resets_left = 0
+        self._blocked: dict[int, bytes] = {}  # by pid: the sleep in which it was last found to be blocked
         self._probes = Probes(server)
 
     def __enter__(self) -> Self:
@@ -60,6 +62,9 @@ class Runner(Generic[S]):
 
     def run(self, script: Iterable[Step], *, quick: bool = False) -> History:
         """On a new database; or with `quick`, on one that was only tidied after the last script."""
+        script = tuple(script)
+        for step in script:  # in one go, while the parser is in the processor's caches
+            shape_of(step.sql)
         self.begin(quick=quick)
         for step in script:
             self.step(step)
@@ -149,10 +154,11 @@ class Runner(Generic[S]):
 
     def _run_queued(self) -> None:
         """One step at a time, in script order, each until every session is idle or blocked."""
-        self._settle()
+        if any(session.running for session in self._sessions.values()):
+            self._settle()
         while self._open and (ready := [s for s in self._sessions.values() if s.queue and not s.running]):
             session = self._session(min(candidate.queue[0] for candidate in ready)[1])
-            others = (s for s in self._sessions.values() if s is not session)
+            others = (s for s in self._sessions.values() if s.used and s is not session)
             active = self._prepared > 0 or any(s.running or s.in_transaction for s in others)
             event = Event(*session.queue.popleft(), others_active=active)
             if incident := incident_of(event.step.sql):
@@ -275,10 +281,16 @@ class Runner(Generic[S]):
             self._observe()
 
     def _all_blocked(self, running: list[Session]) -> bool:
+        # Whoever releases a lock wakes its waiter before answering us. So one that has slept on is blocked.
+        sleeps = {session.pid: session.pulse.sleep() for session in running}
+        if all(sleeps.values()) and sleeps.items() <= self._blocked.items():
+            return True
+        self._blocked = {}
+        if not all(sleeps.values()) and any(session.pulse.is_working() for session in running):
+            return False
         try:
-            waits: dict[int, list[int]] = dict(
-                self._admin.execute(_BLOCKERS, [[s.pid for s in running]]).fetchall()
-            )
+            asked = self._admin.execute(_BLOCKERS, [list(sleeps)], prepare=True)
+            waits: dict[int, list[int]] = dict(asked.fetchall())
         except psycopg.OperationalError:
             return False  # a crash, which the sessions are about to report
         # Anyone else, this very query included, is about to get out of the way. 0 is a prepared transaction.
@@ -294,6 +306,7 @@ class Runner(Generic[S]):
         for session in running:
             assert session.running is not None
             session.running.waited = True
+        self._blocked = sleeps
         return True
 
     def _observe(self) -> None:

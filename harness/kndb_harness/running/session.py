@@ -9,6 +9,7 @@ import psycopg
 from psycopg import pq
 
 from kndb_harness.running.history import CRASH, UNCLEAN, Event
+from kndb_harness.running.pulse import Pulse
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.server import Server
 from kndb_harness.servers.trace import Trace, callback_names
@@ -30,6 +31,7 @@ class Session:
         self._connection = server.log_in(role)
         self._pgconn = self._connection.pgconn
         self.pid = self._pgconn.backend_pid
+        self.pulse = Pulse(self.pid)
         self.socket = self._pgconn.socket
         self.running: Event | None = None
         self.queue: collections.deque[tuple[int, Step]] = collections.deque()
@@ -57,6 +59,7 @@ class Session:
 
     def close(self) -> None:
         self._connection.close()
+        self.pulse.close()
         if self._trace:
             self._trace.close()
 

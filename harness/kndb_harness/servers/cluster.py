@@ -34,10 +34,13 @@ _DEFAULTS = {
     "temp_file_limit": "1GB",
     "max_prepared_transactions": "10",
     "jit": "off",
+    "update_process_title": "off",
     "timezone": "UTC",
     "log_min_messages": "log",  # LOG ranks above ERROR, so refusals do not fill the disk
     "log_checkpoints": "off",
 }
+#: glibc would give a query's memory back to the kernel as it ends, and fault it in again for the next.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(64 << 20), "MALLOC_MMAP_THRESHOLD_": str(16 << 20)}
 _SINCE_18 = {"io_method": "sync"}
 
 Connection = psycopg.Connection[TupleRow]
@@ -118,7 +121,7 @@ class Cluster:
                 [str(self.postgres.program("postgres")), "-D", str(self.data)]
                 + [f"--{name}={value}" for name, value in settings.items()],
                 cwd=self.folder,
-                env=clean_environment() | crashes.stack_writer(),
+                env=_ALLOCATOR | clean_environment() | crashes.stack_writer(),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

@@ -1,6 +1,7 @@
 """Steps that the runner brings about and does not send. In a file, each is a SELECT that does nothing."""
 
 import enum
+import functools
 
 
 class Incident(enum.StrEnum):
@@ -32,5 +33,6 @@ _BY_SQL = {incident.sql.lower(): incident for incident in Incident}
 _LONGEST = 2 * max(map(len, _BY_SQL))  # allows for spacing
 
 
+@functools.lru_cache(maxsize=2048)
 def incident_of(sql: str) -> Incident | None:
     return _BY_SQL.get(" ".join(sql.lower().split())) if len(sql) < _LONGEST else None

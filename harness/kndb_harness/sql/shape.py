@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,12 @@ from pglast.parser import ParseError, parse_plpgsql_json, parse_sql_json, split
 WRITES = frozenset({"InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "TruncateStmt"})
 #: Statements of these kinds alter the schema only if they call a routine that does.
 NO_DDL = WRITES | {"SelectStmt", "CallStmt", "OnConflict", "TransactionStmt", "VariableSetStmt", "LockStmt"}
+# Searching the tree's JSON is far quicker than walking it. Inside a string there, every quote is escaped.
+_STRING = r'"(?:[^"\\]|\\.)*"'
+_NODE = re.compile(r'"([A-Z]\w*Stmt)":')
+_SUBCOMMAND = re.compile(r'"subtype":"(AT_\w+)"')
+_RELATION = re.compile(f'"(?:schemaname":({_STRING}),")?relname":({_STRING})')
+_CLAUSES = {'"intoClause":': "CreateTableAsStmt", '"onConflictClause":': "OnConflict"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,40 +38,21 @@ class Shape:
 @functools.lru_cache(maxsize=2048)
 def shape_of(sql: str) -> Shape:
     try:
-        node = json.loads(parse_sql_json(sql))["stmts"][0]["stmt"]
+        statements = json.loads(text := parse_sql_json(sql))["stmts"]
+        node = statements[0]["stmt"]
     except (ParseError, IndexError, KeyError):
         return Shape("", frozenset(), frozenset(), {}, ())
     ((kind, tree),) = node.items()
     bodies = tuple(_bodies(sql, tree)) if kind in ("DoStmt", "CreateFunctionStmt") else ()
-    kinds: set[str] = set()
-    relations: set[str] = set()
-    _collect(node, kinds, relations)
+    if len(statements) > 1:
+        text = json.dumps(node, separators=(",", ":"))
+    kinds = {*_NODE.findall(text), *_SUBCOMMAND.findall(text)}
+    kinds.update(kind for clause, kind in _CLAUSES.items() if clause in text)
+    relations = {".".join(map(json.loads, filter(None, names))) for names in _RELATION.findall(text)}
     for inner in map(shape_of, bodies):
         kinds |= inner.kinds
         relations |= inner.relations
     return Shape(kind, frozenset(kinds), frozenset(relations), tree, bodies)
-
-
-def _collect(node: Any, kinds: set[str], relations: set[str]) -> None:
-    if isinstance(node, list):
-        for item in node:
-            _collect(item, kinds, relations)
-        return
-    for key, value in node.items():
-        if key in ("A_Const", "cols"):
-            continue
-        if key.endswith("Stmt") and key[0].isupper():
-            kinds.add(key)
-        elif key == "relname":
-            relations.add(f"{node['schemaname']}.{value}" if "schemaname" in node else value)
-        elif key == "intoClause":
-            kinds.add("CreateTableAsStmt")
-        elif key == "onConflictClause":
-            kinds.add("OnConflict")
-        elif key == "subtype" and isinstance(value, str) and value.startswith("AT_"):
-            kinds.add(value)
-        if isinstance(value, dict | list):
-            _collect(value, kinds, relations)
 
 
 def _bodies(sql: str, tree: Any) -> Iterator[str]:

@@ -43,9 +43,11 @@ _ALL_ROWS = 2**31 - 1  # MOVE BACKWARD ALL would only rewind
 def undone(connection: Connection, settings: Mapping[str, str]) -> Iterator[None]:
     """A transaction, or a savepoint of the one that is open, that is rolled back with its locks."""
     nested = connection.pgconn.transaction_status != pq.TransactionStatus.IDLE
-    run(connection, "SAVEPOINT kndb_fuzz" if nested else "BEGIN")
+    local = "".join(f"; SET LOCAL {name} = {value}" for name, value in settings.items())
+    if nested:  # it may be one that has failed, and then there is no savepoint to go back to
+        run(connection, "SAVEPOINT kndb_fuzz")
     try:
-        run(connection, "".join(f"SET LOCAL {name} = {value};" for name, value in settings.items()))
+        run(connection, local if nested else f"BEGIN{local}")
         yield
     finally:
         run(connection, "ROLLBACK TO kndb_fuzz; RELEASE kndb_fuzz" if nested else "ROLLBACK")

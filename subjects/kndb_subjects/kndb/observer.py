@@ -15,6 +15,7 @@ from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb import queries
 from kndb_subjects.kndb.fixture import COLUMNS
+from kndb_subjects.kndb.reach import TRANSACTIONAL, Reach
 from kndb_subjects.kndb.roles import OBSERVER
 from kndb_subjects.kndb.rows import Row, row_from_text, span_from_text
 from kndb_subjects.kndb.snapshot import Correction, History, Record, Registries, Snapshot, Storage
@@ -30,13 +31,8 @@ _OPTIONS = (
     " -c plan_cache_mode=force_generic_plan"
 )
 _LOCKED_OUT = b"55P03"
-_KIND_TYPE = "epistemic.epistemic_kind"
-_SMALL = 12  # rows; a table of no more is read whole at every look
+_SMALL = 3  # rows; a table of no more is read whole at every look
 _MOST_WITH_EXTRAS = 60  # rows
-_ROUTINE = {"InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "OnConflict", "SelectStmt"}
-
-
-_TRANSACTIONAL = _ROUTINE | {"TransactionStmt", "VariableSetStmt"}
 
 
 class _Catalog(NamedTuple):
@@ -94,13 +90,13 @@ class Observer:
         self._registries: Registries | None = None
         self._last: tuple[bytes, Snapshot] | None = None  # with the transactions that it saw
         self._horizon: bytes | None = None  # no row that the last look missed is older
-        self._unusual: set[object] = set()  # connections whose transaction has done more than write
+        self._reach = Reach()
 
     def close(self) -> None:
         self.connection.close()
 
     def begin(self) -> History:
-        self._unusual.clear()
+        self._reach = Reach()
         start = self.look()
         if start is None or start.unreadable:
             raise ServerError(f"The target's table cannot be read: {start.unreadable if start else 'locked'}")
@@ -109,14 +105,14 @@ class Observer:
     def look(self, since: Sequence[Event] = ()) -> Snapshot | None:
         """None while a session's lock keeps readers out.
 
-        After nothing but plain writes to a table with no code attached, the catalog is not read again, nor
-        are the row versions that were there before.
+        After steps that can have changed only rows, the catalog is not read again, nor are the row versions
+        that were there before.
         """
-        plain = self._were_plain_writes(since)
+        plain = self._reach.only_rows(since)
         try:
             if unchanged := self._unchanged(since):
                 return unchanged
-            if not (plain and self._catalog and self._catalog.definition):
+            if not (plain and self._catalog):
                 self._catalog = self._horizon = self._registries = None
             self._last = None
             catalog = self._catalog = self._catalog or _catalog(*self._ask(b"catalog", queries.CATALOG))
@@ -152,30 +148,12 @@ class Observer:
             if (
                 event.row_count
                 or event.tag == "COMMIT"
-                or not kinds <= _TRANSACTIONAL
+                or not kinds <= TRANSACTIONAL
                 or incident_of(event.step.sql)
             ):
                 return None
         now, transactions = self._ask(b"clock", queries.CLOCK)
         return replace(self._last[1], time=_time(now)) if transactions == self._last[0] else None
-
-    def _were_plain_writes(self, events: Sequence[Event]) -> bool:
-        for event in events:
-            shape = shape_of(event.step.sql)
-            if incident_of(event.step.sql) or "epistemic." in event.step.sql.replace(_KIND_TYPE, ""):
-                self._unusual.add(event.step.connection)
-            if "CreateFunctionStmt" in shape.kinds or ("gid" in shape.tree and self._unusual):
-                self._unusual.add(None)  # for the rest of the script
-            elif shape.kind != "TransactionStmt" and not (
-                shape.kinds <= _ROUTINE and shape.relations <= {"fact"}
-            ):
-                self._unusual.add(event.step.connection)
-        plain = bool(events) and self._unusual.isdisjoint(
-            (None, *(event.step.connection for event in events))
-        )
-        last = {event.step.connection: event.in_transaction for event in events}
-        self._unusual -= {connection for connection, is_open in last.items() if not is_open}
-        return plain
 
     def _ask(self, name: bytes, sql: str, *arguments: Any) -> list[bytes]:
         pgconn = self.connection.pgconn

@@ -44,6 +44,11 @@ COMPLAINTS = """
         WHERE c.oid >= 16384 AND amname = 'epistemic' AND relpersistence <> 't' AND NOT relispartition)
     SELECT problem, detail FROM bound, epistemic.verify(bound.oid)
 """
+#: How many of the two registries have a trigger that fires for a replica too.
+ALWAYS_TRIGGERED = """
+    SELECT count(DISTINCT tgrelid) FROM pg_trigger WHERE tgenabled = 'A'
+        AND tgrelid IN (to_regclass('epistemic.source_registry'), to_regclass('epistemic.slot_kind'))
+"""
 _INTERFACE = """
     SELECT ARRAY(SELECT ARRAY[attname, quote_ident(attname), (atttypid = 'regclass'::regtype)::text]::text[]
                  FROM pg_attribute WHERE attrelid = 'epistemic.evicted_fact'::regclass
@@ -58,7 +63,7 @@ class Contents(NamedTuple):
     sql: str  # takes the transaction from which on rows are wanted whole, and the tables that are `fact`
     registries: str
     logs_corrections: bool
-    names_tables: bool  # whether a record says which table it is from
+    names_tables: bool  # whether every record says which table it is from; `paper` leaves that column NULL
 
 
 def contents_query(connection: Connection, *, uses_access_method: bool) -> Contents:
@@ -93,7 +98,7 @@ def contents_query(connection: Connection, *, uses_access_method: bool) -> Conte
         ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
         {tie_break if has_tie_break else "NULL"})
     """
-    return Contents(sql, registries, logs_corrections, relation is not None)
+    return Contents(sql, registries, logs_corrections, relation is not None and logs_corrections)
 
 
 def _part(columns: Sequence[str], source: str) -> str:

@@ -4,9 +4,12 @@ import subprocess
 from typing import TYPE_CHECKING
 
 import psycopg
+from psycopg import pq
 
 from kndb_harness.servers.cluster import Connection
+from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.sqltext import statements_in
+from kndb_harness.watching.queries import array_text, run
 from kndb_subjects.kndb.fixture import delegates_entitlement, enforcer_file, table_sql
 from kndb_subjects.kndb.roles import ATTACKERS, SENSOR
 
@@ -24,6 +27,10 @@ _CENSUS = """
            (SELECT count(*) FROM pg_trigger), (SELECT count(*) FROM pg_rewrite),
            (SELECT count(*) FROM pg_constraint)
 """
+#: Every look would read their empty pages.
+_SWOLLEN = (
+    "SELECT string_agg(t::text, ', ') FROM unnest({}::regclass[]) t WHERE pg_relation_size(t) > 4 * 8192"
+)
 _REVOCATIONS = ", ".join(f"epistemic.revoke_entitlement('{role}')" for role in ATTACKERS if role != SENSOR)
 _ENTITLEMENTS = f"SELECT {_REVOCATIONS}, epistemic.entitle('{SENSOR}', 'MEASURED')"
 
@@ -37,7 +44,9 @@ class QuickReset:
 
     def __init__(self, server: "Server") -> None:
         with server.connect(options="-c search_path=pg_catalog") as admin:
-            refill = "".join(_refill(admin, *table) for table in admin.execute(_OTHER_TABLES).fetchall())
+            others = admin.execute(_OTHER_TABLES).fetchall()
+            refill = "".join(_refill(admin, *table) for table in others)
+            self._swollen = _SWOLLEN.format(quoted(array_text(name for name, _ in others)))
             table = _dumped_table(server) if enforcer_file(server.target) else table_sql(server.target)
             self._sql = (
                 f"""
@@ -56,7 +65,9 @@ class QuickReset:
 
     def apply(self, admin: Connection) -> bool:
         try:
-            admin.execute(self._sql)
+            swollen = run(admin, f"{self._sql}; {self._swollen}").get_value(0, 0)
+            if swollen and admin.info.transaction_status == pq.TransactionStatus.IDLE:
+                run(admin, f"VACUUM {swollen.decode()}")
         except psycopg.Error:
             return False
         return True

@@ -4,6 +4,7 @@ import datetime
 import functools
 import hashlib
 import math
+import operator
 import re
 import struct
 from collections import Counter
@@ -17,6 +18,8 @@ _INFINITY = 1 << 80  # PostgreSQL's 'infinity' is an instant, and an absent boun
 _RANGE = re.compile(r'([\[(])"?([^",]*)"?,"?([^",]*)"?([\])])')
 _INSTANT = re.compile(r"(\d{4,})-(\d\d)-(\d\d)(?: (\d\d):(\d\d):(\d\d)(?:\.(\d{1,6}))?\+00)?( BC)?")
 _DAYS_IN_400_YEARS = 146_097
+_YEAR_1, _MICROSECOND = datetime.datetime(1, 1, 1, tzinfo=datetime.UTC), datetime.timedelta(microseconds=1)
+_YEAR_1_BEGINS = (_DAYS_IN_400_YEARS + 1) * 86_400 * 10**6
 _LONGEST_VALUE = 80
 T = TypeVar("T", bound=Hashable)
 
@@ -124,6 +127,8 @@ def difference(old: Sequence[T], new: Sequence[T]) -> tuple[list[T], list[T]]:
 
     The observer gives the same object for what it has read before, which spares hashing a large table.
     """
+    if len(old) <= len(new) and all(map(operator.is_, old, new)):
+        return [], list(Counter(new[len(old) :]).elements())
     before, after = set(map(id, old)), set(map(id, new))
     if len(before) == len(old) and len(after) == len(new):
         old = [item for item in old if id(item) not in after]
@@ -153,6 +158,8 @@ def _instant(text: str) -> int:
         return _INFINITY if text == "infinity" else -_INFINITY
     if not (parts := _INSTANT.fullmatch(text)):
         raise ValueError(f"not an instant: {text!r}")
+    if parts[7] and not parts[8] and len(parts[1]) == 4:  # as a rule a stamp, which no cache has seen
+        return (datetime.datetime.fromisoformat(text) - _YEAR_1) // _MICROSECOND + _YEAR_1_BEGINS
     year, month, day, hour, minute, second = (int(part or 0) for part in parts.groups()[:6])
     # Python's dates span years 1 to 9999 only, but the calendar repeats every 400 years.
     cycles, year = divmod(1 - year if parts[8] else year, 400)

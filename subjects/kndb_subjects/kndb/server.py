@@ -20,7 +20,7 @@ from kndb_subjects.kndb.holdings import holdings_of
 from kndb_subjects.kndb.observer import Observer
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.preflight import Traits, examined
-from kndb_subjects.kndb.queries import COMPLAINTS
+from kndb_subjects.kndb.queries import ALWAYS_TRIGGERED, COMPLAINTS
 from kndb_subjects.kndb.reset import QuickReset
 from kndb_subjects.kndb.roles import ATTACKERS, OBSERVER
 from kndb_subjects.kndb.targets import BUILT_IN, Target
@@ -48,6 +48,7 @@ class Server(server.Server):
         self.build = build_target(target, self.postgres, trace=trace, sanitize=sanitize, switches=switches)
         self.traits = Traits()
         self._allowances: list[str] = []
+        self._registries_always_tell = False
         builds = [self.build] if target.extension_dir else [self.build, build_probe(self.postgres)]
         _, paths = loadable(builds, self.postgres)
         self.cluster = Cluster(
@@ -62,6 +63,7 @@ class Server(server.Server):
         with self.connect(database=TEMPLATE) as admin:
             fixture.install(admin, self.target)
             self.holdings = holdings_of(admin)
+            self._registries_always_tell = admin.execute(ALWAYS_TRIGGERED).fetchall() == [(2,)]
         if self.target.name not in BUILT_IN:
             self.traits, self._allowances = examined(self.cluster, TEMPLATE)
         self.fresh_database()
@@ -113,5 +115,7 @@ class Server(server.Server):
 
     def spoils_sessions(self, history: History) -> bool:
         """A backend may cache the registries, and need not notice them being put back behind its triggers."""
+        if self._registries_always_tell:
+            return False
         start = history.start.registries
         return any(event.after and event.after.registries != start for event in history.events)

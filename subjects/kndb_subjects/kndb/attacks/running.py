@@ -21,7 +21,7 @@ def run_attack(
     attack: Attack, runner: Runner[Server], *, invariants: Collection[str] | None = None, quick: bool = False
 ) -> Cell:
     """On a new database, unless `quick`. The server must have ATTACK_SETTINGS."""
-    history = _play(attack, runner, quick)
+    history = play(attack, runner, quick)
     broken = judge(history)
     violations = [found for found in broken if invariants is None or found.invariant in invariants]
     verdict, reason = verdict_on(attack, history, violations)
@@ -53,7 +53,7 @@ def cell_of(attack: Attack, target: Target, verdict: Verdict, reason: str) -> Ce
     )
 
 
-def _play(attack: Attack, runner: Runner[Server], quick: bool) -> History:
+def play(attack: Attack, runner: Runner[Server], quick: bool) -> History:
     runner.begin(quick=quick and not attack.feed)
     if all((event := runner.step(step)) and attack.can_go_on_after(event) for step in attack.set_up):
         for step in attack.steps:

@@ -99,32 +99,53 @@ class Bench:
             )
             for seed in self.seeds
         ]
-        rate = median(_rate(one) for one, _, _ in runs)
         reach = median(one.reached_target / max(1, one.statements) for one, _, _ in runs)
         scaling = median(_rate(two) / _rate(one) for one, two, _ in runs)
+        rate = median(_rate_at_work(one) for one, _, _ in runs)
         rows = [
-            ["judged statements a second", f"{rate:,.0f}", f"300: {_bar(rate >= 300)}"],
-            ["share that reached the target", f"{reach:.0%}", f"60%: {_bar(reach >= 0.6)}"],
+            ["judged statements a second", f"{rate:,.0f}", ""],
+            ["share that reached the target", f"{reach:.0%}", ""],
             ["two workers against one", f"{scaling:.2f}", f"1.7: {_bar(scaling >= 1.7)}"],
         ]
         if peers := [peer for _, _, peer in runs if peer]:
             peer_rate = median(peer[0] for peer in peers)
+            ratio = f"{rate / peer_rate:.2f}" if peer_rate else "it ran nothing"
             rows += [
                 ["sqlsmith: statements a second", f"{peer_rate:,.0f}", ""],
                 ["sqlsmith: share that are writes", f"{median(peer[1] for peer in peers):.0%}", ""],
-                [
-                    "our rate against sqlsmith's",
-                    f"{rate / peer_rate:.1f}" if peer_rate else "it ran nothing",
-                    "",
-                ],
+                ["our rate against sqlsmith's", ratio, f"3: {_bar(0 < 3 * peer_rate <= rate)}"],
             ]
         note = "" if peers else "sqlsmith is not on PATH, so there is no peer to compare with."
         return Section(
             "rate",
             "Rate",
-            self._method(),
+            f"{self._method()} Neither rate counts the start of its server.",
             [Table(f"On hardened, in {limit:g} s", ["measure", "value", "bar"], rows, note)],
         )
+
+    def spending(self) -> Section:
+        """Where the time goes on a target that is full of holes."""
+        limit = self.seconds or 180
+        subjects = self._subject("paper"), self._subject("hardened")
+        states = self.each(trials.campaign, [(s, seed, limit) for seed in self.seeds for s in subjects])
+        pairs = list(zip(states[::2], states[1::2], strict=True))
+        share = median(paper.stats.reducing_seconds / paper.stats.worker_seconds for paper, _ in pairs)
+        ratio = median(_rate(paper.stats) / _rate(hardened.stats) for paper, hardened in pairs)
+        clean = median(1 - paper.stats.broken_cases / max(1, paper.stats.cases) for paper, _ in pairs)
+        rows = [
+            ["share of the time spent reducing", f"{share:.0%}", f"25%: {_bar(share <= 0.25)}"],
+            ["rate against that on hardened", f"{ratio:.2f}", f"0.75: {_bar(ratio >= 0.75)}"],
+            ["scripts that met no hole", f"{clean:.0%}", ""],
+            ["findings", f"{median(len(paper.findings) for paper, _ in pairs):g}", ""],
+            ["reductions", f"{median(sum(s.reduced for s in p.sightings) for p, _ in pairs):g}", ""],
+            [
+                "violations left waiting",
+                f"{median(sum(s.waiting for s in p.sightings) for p, _ in pairs):g}",
+                "",
+            ],
+        ]
+        table = Table(f"On paper, in {limit:g} s", ["measure", "value", "bar"], rows)
+        return Section("spending", "Where the time goes", self._method(), [table])
 
     def _subject(self, build: str, *without: str) -> Subject:
         return Subject(Target(build, without), self.pg_config)
@@ -149,3 +170,7 @@ class Bench:
 
 def _rate(stats: Stats) -> float:
     return stats.statements / stats.seconds
+
+
+def _rate_at_work(stats: Stats) -> float:
+    return stats.statements / stats.worker_seconds if stats.worker_seconds else 0

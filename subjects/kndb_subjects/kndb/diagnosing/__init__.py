@@ -55,13 +55,17 @@ def diagnose(
             for escape, (trial, violation) in seen.items()
             if not stop.is_set()
         }
+        feeds = {attack.name: attack for attack in load_attacks() if attack.feed}
+        for escape in escapes:
+            if not escape.script and escape.name in feeds and not stop.is_set():
+                guards[escape] = reference.guard_against_feed(feeds[escape.name], suspects)
         found = _by_guards(guards)
         found |= _by_reduction(
-            {escape: seen[escape] for escape in guards if escape not in found}, runner, guide, stop
+            {escape: seen[escape] for escape in seen if escape not in found}, runner, guide, stop
         )
         members: defaultdict[str, list[tuple[Script, Violation]]] = defaultdict(list)
         for escape, diagnosis in found.items():
-            members[diagnosis.key].append((escape.script, seen[escape][1]))
+            members[diagnosis.key] += [(escape.script, seen[escape][1])] if escape in seen else []
         places = {key: locator.places(scripts) for key, scripts in members.items()}
     return {e: d._replace(where=(*d.where, *places[d.key])) for e, d in found.items()}
 

@@ -13,7 +13,8 @@ from kndb_harness.judging.violation import Violation
 from kndb_harness.running.runner import Runner
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.sql.script import Script
-from kndb_subjects.kndb.attacks.running import ATTACK_SETTINGS
+from kndb_subjects.kndb.attacks.attack import Attack
+from kndb_subjects.kndb.attacks.running import ATTACK_SETTINGS, play
 from kndb_subjects.kndb.guards import all_guards
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.server import Server
@@ -32,7 +33,9 @@ class Reference:
     def __init__(self, postgres: Postgres) -> None:
         self._server = Server(Target("hardened"), postgres=postgres, settings=ATTACK_SETTINGS, switches=True)
         self._stack = contextlib.ExitStack()
-        self._likely: dict[object, list[str]] = {}  # by symptom, the guards that have accounted for it
+        self._likely: dict[
+            tuple[str, str] | None, list[str]
+        ] = {}  # by symptom, the guards that have accounted for it
         self._log_is_open = False
 
     def __enter__(self) -> Self:
@@ -52,7 +55,7 @@ class Reference:
 
         Empty if there are none, or if it does so with every guard on.
         """
-        likely = self._likely.setdefault(like and (like.invariant, like.symptom), [])
+        likely = self._likely.setdefault((like.invariant, like.symptom) if like else None, [])
         needed = next(([g] for g in likely if g in suspects and self._escapes(script, like, [g])), None)
         if needed is None:
             needed = list(suspects) if self._escapes(script, like, suspects) else []
@@ -66,16 +69,28 @@ class Reference:
         likely += [guard for guard in needed if guard not in likely and like and len(needed) == 1]
         return needed
 
+    def guard_against_feed(self, attack: Attack, suspects: Sequence[str]) -> list[str]:
+        """Each run takes a second cluster, so only guards that have accounted for its invariant are tried."""
+        alike = (guards for like, guards in self._likely.items() if like and like[0] == attack.breaks)
+        for guard in dict.fromkeys(guard for guards in alike for guard in guards if guard in suspects):
+            self._switch_off([guard])
+            if any(found.invariant == attack.breaks for found in judge(play(attack, self._runner, False))):
+                return [guard]
+        return []
+
+    def _switch_off(self, guards: Collection[str]) -> None:
+        self._switches["off"] = sum(1 << at for at, guard in enumerate(all_guards()) if guard.name in guards)
+
     def _escapes(self, script: Script, like: Violation | None, without: Collection[str]) -> bool:
         runner, opens = self._runner, "private_audit" in without
-        self._switches["off"] = 0
+        self._switch_off(())
         runner.begin(quick=True)
         if opens or self._log_is_open:
             with self._server.connect() as admin:
                 words = ("GRANT", "TO") if opens else ("REVOKE", "FROM")
                 admin.execute("; ".join(sql.format(*words) for sql in _OPEN_LOG))
         self._log_is_open = opens
-        self._switches["off"] = sum(1 << at for at, guard in enumerate(all_guards()) if guard.name in without)
+        self._switch_off(without)
         for step in script:
             runner.step(step)
         found = judge(runner.finish())
