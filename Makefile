@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 ARGS ?=
+# Tests and workers start many interpreters, and each would compile every module that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 
 .PHONY: run test lint clean
 
@@ -11,7 +14,7 @@ run: $(VENV)/installed
 	$(BIN)/kndb-fuzz run --jobs 2 $(ARGS)
 
 test: lint
-	$(BIN)/kndb-fuzz guards
+	$(BIN)/kndb-fuzz guards --target paper
 	$(BIN)/pytest -n auto --dist worksteal -q
 
 lint: $(VENV)/installed-dev

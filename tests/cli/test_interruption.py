@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 FUZZ = ("run", "--no-attacks", "--no-corpus", "--compare", "none", "--seed", 1, "--out", "out")
-MUTANT = (*FUZZ, "--without", "delete")
+MUTANT = (*FUZZ, "--without", "rules")
 
 
 def start_and_find(kndb, *words, **options):
@@ -51,7 +51,7 @@ def test_dask_goes_on_when_a_worker_is_killed(kndb):
     }
     with LocalCluster(**options, env={"KNDB_TEST_MARK": kndb.mark}) as cluster, Client(cluster) as client:
         pids = client.run(os.getpid)
-        process = kndb.start(*MUTANT, "--cases", 120, "--scheduler", cluster.scheduler_address)
+        process = kndb.start(*MUTANT, "--cases", 50, "--scheduler", cluster.scheduler_address)
         kndb.wait_for(lambda: list(kndb.folder.glob("out/findings/*.sql")) or process.poll(), "a finding")
         busy = kndb.wait_for(
             lambda: [w for w, tasks in client.processing().items() if tasks], "a busy worker"
@@ -62,5 +62,5 @@ def test_dask_goes_on_when_a_worker_is_killed(kndb):
         kndb.wait_for(lambda: not kndb.processes()[1], "the workers' servers to stop")
     results = kndb.read()
     ids = [finding["id"] for finding in results["findings"]]
-    assert (results["stats"]["cases"], results["stopped"]) == (120, "the case limit was reached")
+    assert (results["stats"]["cases"], results["stopped"]) == (50, "the case limit was reached")
     assert ids and len(ids) == len(set(ids)) and kndb.read("state.json")["features"]

@@ -97,7 +97,7 @@ def test_a_login_that_a_script_has_broken_ends_neither_the_run_nor_in_a_false_al
 
 
 def test_a_script_with_a_syntax_error_is_not_kept_for_mutation(desk):
-    campaign = Campaign(desk.known("wallet"), State("wallet", 1))
+    campaign = Campaign(desk.known("wallet"), State("wallet", 1), guided=True)
     scripts = [(Step("main", "teller", sql),) for sql in ("SELECT FROM entry WHERE CURRENT OF c", "SELECT 1")]
     campaign._merge(Harvest(novel=[(script, frozenset({script[0].sql})) for script in scripts]))
     assert [parse_script(text) for text in campaign.state.kept] == scripts[1:]

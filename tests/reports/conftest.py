@@ -8,11 +8,14 @@ from kndb_harness.results import (
     Cell,
     Evidence,
     Finding,
+    Group,
+    Harm,
     Outcome,
     Plot,
     Results,
     Section,
     Series,
+    Sighting,
     Stats,
     Status,
     StepRecord,
@@ -30,6 +33,10 @@ INVARIANTS = {
     "audit": "evictions and eviction records match one to one",
 }
 SEED_SQL = "INSERT INTO fact (entity_id, attribute, value, ep_kind) VALUES (1, 'temp', '21.5', 'MEASURED')"
+AWKWARD = (
+    "\"'></code></pre></title><script>window.ran=1</script><img src=x onerror=window.ran=1>"
+    "]]>&amp;{{7*7}}[/bold][red]:smile:\x1b[2J\x9b\x00\r\ud800\uffff\u202e"
+)
 
 
 def evidence(name):
@@ -169,6 +176,50 @@ def with_suffix(value, suffix):
     return value
 
 
+def grouped_results():
+    results = nightly_results()
+    crash, *others = (finding for finding in results.findings if not finding.flaky)
+    crash.evidence.signal, crash.evidence.site = "SIGSEGV", "rows.c:12 in deform"
+    crash.evidence.log, crash.evidence.backtrace = ["terminated by signal 11"], [crash.evidence.site]
+    cells = [c.attack for c in results.matrix if (c.target, c.verdict) == (results.target, Verdict.ESCAPED)]
+    results.groups = [
+        Group(
+            "g1",
+            "The server crashed",
+            Harm.CRASH,
+            ROLES[0],
+            "One site.",
+            [crash.id],
+            [],
+            [crash.evidence.site],
+        ),
+        Group(
+            "g2",
+            "A row vanished",
+            Harm.LOSS,
+            ROLES[2],
+            "One guard.",
+            [f.id for f in others],
+            cells,
+            [],
+            "Add it.",
+        ),
+        Group("g3", "A write was refused", Harm.REFUSAL, ROLES[0], "One site.", status=Status.KNOWN),
+    ]
+    results.sightings = [Sighting("progress", "a write was refused", "21000 at x.c:1", 8, 0, "SELECT 1;", 1)]
+    return results
+
+
+@pytest.fixture
+def grouped():
+    return grouped_results()
+
+
+@pytest.fixture
+def awkward_groups():
+    return with_suffix(grouped_results(), AWKWARD + "\n\n# x | [y](https://example.org) @z")
+
+
 @pytest.fixture
 def nightly():
     return nightly_results()
@@ -187,8 +238,4 @@ def benchmark_results():
 @pytest.fixture
 def awkward():
     """Every string ends in HTML, XML, rich markup, terminal escapes and what no encoding can hold."""
-    suffix = (
-        "\"'></code></pre></title><script>window.ran=1</script><img src=x onerror=window.ran=1>"
-        "]]>&amp;{{7*7}}[/bold][red]:smile:\x1b[2J\x9b\x00\r\ud800\uffff\u202e"
-    )
-    return with_suffix(nightly_results(), suffix)
+    return with_suffix(nightly_results(), AWKWARD)

@@ -173,3 +173,25 @@ def test_a_thousand_findings_start_closed_and_can_be_searched(visit, large):
     assert page.evaluate(shown) == ["finding-f0777"]
     page.keyboard.press("Backspace")
     assert len(page.evaluate(shown)) == 10
+
+
+def test_first_screen_says_how_many_causes_which_is_worst_and_where_to_look(visit, grouped):
+    page = visit(grouped)
+    expect(page.get_by_role("heading", name="2 new causes, the gravest first")).to_be_in_viewport()
+    worst = page.locator("#worst li").first
+    expect(worst).to_be_in_viewport()
+    expect(worst).to_contain_text("crash or hang")
+    expect(worst).to_contain_text("rows.c:12 in deform")
+    worst.get_by_role("link").click()
+    page.locator("#cause-g1").get_by_role("link").click()
+    expect(page.locator("#finding-f0001").get_by_text("terminated by signal 11")).to_be_visible()
+    expect(page.locator("#unreduced")).to_contain_text("seen 8, reduced 0")
+
+
+def test_causes_stay_text_legible_and_inside_a_phone(visit, grouped, awkward_groups):
+    page = visit(awkward_groups, bypass_csp=True)
+    assert page.evaluate("[window.ran, document.scripts.length, document.images.length]") == [None, 1, 0]
+    page = visit(grouped, viewport=PHONE)
+    page.evaluate(OPEN_EVERYTHING)
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    assert page.evaluate(LOWEST_CONTRAST) >= 4.5

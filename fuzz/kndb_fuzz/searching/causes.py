@@ -19,7 +19,7 @@ from kndb_fuzz.searching.means import (
     props_in,
 )
 from kndb_harness.judging.liveness import PROGRESS, harm_of_breakdown
-from kndb_harness.judging.origins import origin_of
+from kndb_harness.judging.origins import failure_in, origin_of
 from kndb_harness.judging.stability import DURABLE, READS
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding, Harm
@@ -141,7 +141,8 @@ class Naming:
 
     def heading_of(self, violation: Violation, cause: Cause) -> str:
         symptom = self.neutrally(violation) if playing(Part.ENABLER, cause.means) else violation.symptom
-        code = f" ({origin.split()[0]})" if (origin := origin_of(violation)) else ""
+        failed = failure_in(violation)
+        code = f" ({failed.sqlstate})" if failed and failed.site and not failed.crash else ""
         return f"{symptom[0].upper()}{symptom[1:]}{code}"
 
     def means_at(self, history: History, violation: Violation) -> frozenset[str]:

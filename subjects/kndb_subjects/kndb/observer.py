@@ -31,7 +31,7 @@ _OPTIONS = (
     " -c plan_cache_mode=force_generic_plan"
 )
 _LOCKED_OUT = b"55P03"
-_SMALL = 3  # rows; a table of no more is read whole at every look
+_SMALL = 12  # rows; a table of no more is read whole at every look
 _MOST_WITH_EXTRAS = 60  # rows
 
 

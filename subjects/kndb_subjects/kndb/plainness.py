@@ -95,8 +95,8 @@ def _with_valid_time(step: Step) -> Step:
 
 
 def _fewer_columns(script: Script) -> Iterator[Script]:
-    for column in _OPTIONAL:
-        yield tuple(_without(step, [column]) for step in script)
+    for columns in (set(_OPTIONAL) - {"ep_confidence"}, *([column] for column in _OPTIONAL)):
+        yield tuple(_without(step, columns) for step in script)
     for index, step in enumerate(script):
         for column in _OPTIONAL if _rows(step) else ():
             yield replaced(script, index, _without(step, [column]))
@@ -116,7 +116,6 @@ def plainer_values(script: Script) -> Iterator[Script]:
                 steps[index] = step if new == rows else _with_rows(step, new)
         return tuple(steps)
 
-    yield from _fewer_columns(script)
     yield tuple(_with_valid_time(step) for step in script)
     for index, step in enumerate(script):
         yield replaced(script, index, _with_valid_time(step))
@@ -142,3 +141,4 @@ def plainer_values(script: Script) -> Iterator[Script]:
                 for plainer in ORDINARY[column][:2]:
                     if _distance(column, plainer) < _distance(column, cell):
                         yield rewritten({column: plainer}, (index, number))
+    yield from _fewer_columns(script)  # last, as a plainer kind may need one of them

@@ -57,7 +57,7 @@ def _is_opaque(sql: str) -> bool:
 
 
 def _is_undone(event: Event) -> bool:
-    """Whether it was refused before it did anything: for its syntax, a name or a right, or in a failed block."""
+    """Whether PostgreSQL refused it for its syntax, a name or a right, or as its transaction had failed."""
     may_commit = (
         shape_of(event.step.sql).kind in ("DoStmt", "CallStmt") or "CONCURRENTLY" in event.step.sql.upper()
     )

@@ -95,6 +95,7 @@ class Subject(subject.Subject):
         return Guide(
             deepened(
                 world,
+                in_storage=self.target.uses_access_method,
                 extensions=creatable_extensions(server, OWNER),
                 indexes={identifier(name): definition for name, definition in indexes},
                 collisions=colliding_values(server),

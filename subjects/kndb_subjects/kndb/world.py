@@ -80,8 +80,11 @@ def world_with(routines: Mapping[str, tuple[Routine, ...]]) -> World:
     return dataclasses.replace(WORLD, powers=powers)
 
 
-def deepened(world: World, **surveyed: Any) -> World:
-    """Most scripts then follow the engine's plans for states, schedules and nesting."""
-    return dataclasses.replace(
-        world, other_plan=any_plan, other_plan_rate=_DEEP_RATE, enumerates=True, **surveyed
-    )
+def deepened(world: World, *, in_storage: bool = True, **surveyed: Any) -> World:
+    """Most scripts then follow the engine's plans for states, schedules and nesting.
+
+    Fewer do where the enforcer is not `in_storage`. It has no pages or indexes to get wrong, and settings and
+    schema changes, which the plain scripts are full of, are what gets round it.
+    """
+    rate = _DEEP_RATE if in_storage else 1 - _DEEP_RATE
+    return dataclasses.replace(world, other_plan=any_plan, other_plan_rate=rate, enumerates=True, **surveyed)
