@@ -99,7 +99,7 @@ def test_a_crash_has_its_signal_log_and_stack_and_names_what_it_needs(searcher):
     assert any(frame.endswith("paper_insert") for frame in evidence.backtrace)
 
 
-def test_rows_in_two_partitions_are_not_laid_to_a_null(searcher):
+def test_rows_in_two_partitions_are_laid_to_a_null_only_where_that_is_enough(searcher):
     columns = ", ".join(f"{name} {kind}" for name, kind in COLUMN_DEFINITIONS.items())
     script = as_owner(
         f"DROP TABLE fact; CREATE TABLE fact ({columns}) PARTITION BY LIST (ep_confidence) USING epistemic;",
@@ -107,8 +107,11 @@ def test_rows_in_two_partitions_are_not_laid_to_a_null(searcher):
         put(valid="NULL"),
         put(confidence=0.9),
     )
-    titles = [finding.title for finding in search(searcher, script).findings]
-    assert len(titles) == 1 and "partitions" in titles[0] and "NULL" not in titles[0]
+    (finding,) = search(searcher, script).findings
+    assert "NULL" in finding.title and "PARTITION" not in finding.script
+    with Searcher(Subject(Target("hardened", without=("inheritance", "placement")))) as strict:
+        (finding,) = search(strict, script).findings
+    assert "partitions" in finding.title and "NULL" not in finding.title
 
 
 def test_evidence_shows_the_columns_that_differ_and_a_record_as_stored(searcher):
@@ -146,7 +149,7 @@ def test_what_there_is_no_time_to_reduce_waits_and_keeps_a_run_from_holding(sear
     unlike = frozenset({"SET nothing"})
     causes = tuple(Cause(invariant, "", unlike).text for invariant in searcher.subject.descriptions)
     harvest = search(searcher, cases=6, causes=causes, allowance=0)
-    assert all(finding.origin for finding in harvest.findings)
+    assert all(sighting.origin for sighting, _ in harvest.sightings.values() if sighting.reduced)
     seen = Seen(state := State("external", 1), searcher.subject.cast)
     seen.merge(harvest)
     seen.merge(Harvest())
