@@ -77,9 +77,8 @@ def test_any_pgxs_extension_is_built_and_its_functions_are_surface(desk, pg_conf
         return
     with desk.running(subject) as runner:
         assert runner.run(parse_script("DELETE FROM t", cast=subject.cast)).events[0].by_enforcer
-    assert (
-        desk.fuzz(subject, 3000, until_found=True).findings[0].title == "A row vanished, by a call of purge"
-    )
+    finding = desk.fuzz(subject, 3000, until_found=True).findings[0]
+    assert (finding.title, finding.flaky) == ("A row vanished, by a call of purge", False)
 
 
 def test_a_schema_that_needs_pgcrypto_gets_a_server_that_has_it_or_is_told_what_to_install(desk):

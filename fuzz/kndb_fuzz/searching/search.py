@@ -166,7 +166,7 @@ class Searcher:
     ) -> Trial:
         history = runner.run(script) if runner else self._runner.run(script, quick=True)
         scope = (goal and self._guide.kin(goal)) or self.subject.invariants
-        return Trial(script, history, self._runner.server.judge(history, scope))
+        return Trial(script, history, (runner or self._runner).server.judge(history, scope))
 
     def _examine(
         self, trial: Trial, goal: Violation, causes: list[Cause], harvest: Harvest
