@@ -81,6 +81,11 @@ class Subject(_Options, abc.ABC):
     def traceable(self) -> bool:
         return False
 
+    @property
+    def control(self) -> "Subject | None":
+        """The same tables and roles with no enforcer, if there is such a thing."""
+        return None
+
     def diagnose(
         self, escapes: Sequence[Escape], guide: Guide, stop: threading.Event
     ) -> Mapping[Escape, Diagnosis]:

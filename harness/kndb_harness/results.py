@@ -146,6 +146,7 @@ class Sighting:
     reduced: int = 0  # how many of those were reduced for it
     script: str = ""  # the shortest of them, as drawn
     waiting: int = 0  # those that no finding explains, and that there was no time to reduce
+    upstream: int = 0  # those that, once reduced, raised the same error with no enforcer
 
 
 @dataclass

@@ -143,16 +143,19 @@ def reproducer_of(group: Group, results: Results) -> str:
 
 def unreduced(results: Results) -> list[Sighting]:
     """Those that wait come first, then those of which not one was reduced."""
-    left = (s for s in results.sightings if s.count > s.reduced or s.waiting)
+    left = (s for s in results.sightings if s.count > s.reduced or s.waiting or s.upstream)
     return sorted(left, key=lambda sighting: (not sighting.waiting, sighting.reduced > 0, -sighting.count))
 
 
 def unreduced_in_brief(results: Results) -> str:
     if not (left := unreduced(results)):
         return ""
-    total, waiting = sum(s.count - s.reduced for s in left), sum(s.waiting for s in left)
+    total, waiting = sum(max(0, s.count - s.reduced) for s in left), sum(s.waiting for s in left)
     text = f"Seen and not reduced: {count(total, 'violation')} of {count(len(left), 'kind')}"
-    return f"{text}; no finding explains {waiting:,} of them." if waiting else f"{text}."
+    text += f"; no finding explains {waiting:,} of them." if waiting else "."
+    origins = ", ".join(s.origin for s in left if s.upstream)
+    own = f"PostgreSQL's own, as a plain table raises it too: {origins}." * bool(origins)
+    return " ".join(filter(None, (text * bool(total or waiting), own)))
 
 
 def numeric_columns(table: Table) -> set[int]:

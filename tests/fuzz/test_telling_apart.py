@@ -1,6 +1,7 @@
 """A stranger's build with several faults that look alike: each is reported, in true words, with evidence."""
 
 import math
+from pathlib import Path
 
 import pytest
 
@@ -12,12 +13,14 @@ from kndb_fuzz.searching.causes import Cause
 from kndb_fuzz.searching.search import Searcher
 from kndb_harness.results import Finding, Harm, Outcome, Results, Stats, Status, Verdict
 from kndb_harness.sql.script import parse_script
+from kndb_reports.digest import unreduced_in_brief
 from kndb_subjects.kndb.attacks import load_attacks, run_attack
 from kndb_subjects.kndb.benchmark.planted import copy_of_source
 from kndb_subjects.kndb.fixture import COLUMN_DEFINITIONS
 from kndb_subjects.kndb.subject import Subject
 from kndb_subjects.kndb.targets import EXTERNAL, Target
 
+CORPUS = Path(__file__).parents[2] / "corpus"
 FAULTS = """
 	if (RelationGetDescr(rel)->natts > 0 && TupleDescAttr(RelationGetDescr(rel), 0)->atttypid != INT4OID)
 		*(volatile int *) NULL = 0;
@@ -162,3 +165,18 @@ def test_what_there_is_no_time_to_reduce_waits_and_keeps_a_run_from_holding(sear
     assert results.outcome == Outcome.INCONCLUSIVE and "--resume" in results.reason
     leads = Seen(state, searcher.subject.cast).leads
     assert leads and all(searcher._try(lead).violations for lead in leads)
+
+
+def test_an_internal_error_that_heap_raises_too_is_listed_and_is_no_finding(searcher):
+    upstream = as_owner(
+        "CREATE TABLE a (r tstzrange UNIQUE); CREATE TABLE b (r tstzrange REFERENCES a (r));",
+        "ALTER TABLE a ALTER r TYPE tstzrange;",
+    )
+    harvest = search(searcher, upstream)
+    sightings = [sighting for sighting, _ in harvest.sightings.values()]
+    assert harvest.findings == [] and [(s.count, s.upstream) for s in sightings] == [(1, 1)]
+    assert unreduced_in_brief(Results(sightings=sightings)).startswith("PostgreSQL's own")
+
+    # This one is raised in PostgreSQL's code too, but only because of what the enforcer does.
+    (finding,) = search(searcher, parse_script((CORPUS / "progress-c6113e63.sql").read_text())).findings
+    assert finding.origin.startswith("XX000 at heapam.c")

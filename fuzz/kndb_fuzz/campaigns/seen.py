@@ -29,6 +29,7 @@ class Seen:
 
     def save(self) -> None:
         for sighting, sample in self._seen.values():
-            header = [f"{sighting.invariant}: {sighting.symptom}", "As it was drawn, and not reduced."]
+            how = "PostgreSQL does this with no enforcer too." if sighting.upstream else "It was not reduced."
+            header = [f"{sighting.invariant}: {sighting.symptom}", how]
             sighting.script = sighting.script or format_script(sample, header, self._cast)
         self._state.sightings = [self._seen[kind][0] for kind in sorted(self._seen)]

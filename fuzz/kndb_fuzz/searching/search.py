@@ -24,7 +24,7 @@ from kndb_fuzz.searching.triage import Triage
 from kndb_fuzz.splicing.splices import is_spliced, with_splices
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import HarnessError
-from kndb_harness.judging.origins import origin_of
+from kndb_harness.judging.origins import failure_in, origin_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
 from kndb_harness.running.history import Event
@@ -52,6 +52,7 @@ class Searcher:
         self._stack = contextlib.ExitStack()
         self._sampler = Sampler()
         self._production: Runner[Server] | None = None
+        self._control: Runner[Server] | None = None
         self._unfollowed: list[str] = []
 
     def __enter__(self) -> Self:
@@ -182,6 +183,9 @@ class Searcher:
             cause = self._naming.cause_of(small.history, first)
             if _is_among(cause, causes):
                 return cause, None
+            if self._is_upstream(small.script, first):
+                sightings.note_upstream(harvest.sightings, first, small.script)
+                return cause, None
             if confirmed := self._confirm(small.script, first):
                 break
             cause, again = unconfirmed, self._try(trial.script, self._runner, goal)
@@ -223,6 +227,16 @@ class Searcher:
         self._runner.hang_seconds = _HANG_SECONDS
         harvest.reduction_runs += runs
         return small
+
+    def _is_upstream(self, script: Script, violation: Violation) -> bool:
+        """Whether PostgreSQL raises this internal error, at the same step and line, with no enforcer."""
+        failed, control = failure_in(violation), self.subject.control
+        if not (control and failed and failed.site and failed.sqlstate == "XX000") or failed.by_enforcer:
+            return False
+        if self._control is None:
+            self._control = self._stack.enter_context(Runner(self._stack.enter_context(server_for(control))))
+        there = self._control.run(script).events
+        return any((e.index, e.sqlstate, e.site) == (failed.index, "XX000", failed.site) for e in there)
 
     def _confirm(self, script: Script, violation: Violation) -> bool:
         if self._production is None:

@@ -26,6 +26,10 @@ def note_reduction(seen: Seen, violation: Violation, script: Script) -> None:
     add(seen, Sighting(*kind_of(violation), reduced=1), script)
 
 
+def note_upstream(seen: Seen, violation: Violation, script: Script) -> None:
+    add(seen, Sighting(*kind_of(violation), upstream=1), script)
+
+
 def defer(seen: Seen, violation: Violation, script: Script) -> None:
     add(seen, Sighting(*kind_of(violation), waiting=1), script)
 
@@ -40,6 +44,7 @@ def add(seen: Seen, new: Sighting, script: Script) -> None:
         count=old.count + new.count,
         reduced=old.reduced + new.reduced,
         waiting=old.waiting + new.waiting,
+        upstream=old.upstream + new.upstream,
         script=new.script if is_better or not old.count else old.script,
     )
     seen[kind] = total, script if is_better else sample

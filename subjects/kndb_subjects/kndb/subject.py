@@ -79,6 +79,10 @@ class Subject(subject.Subject):
     def traceable(self) -> bool:
         return self.target.is_ours
 
+    @property
+    def control(self) -> "Subject | None":
+        return None if self.target.name == "heap" else Subject(Target("heap"), self.pg_config)
+
     def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> Server:
         return Server(
             self.target,
