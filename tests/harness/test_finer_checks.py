@@ -209,6 +209,30 @@ def test_entitlements_follow_the_registrar(whole):
     assert not play(whole, put(1, 1, kind="MEASURED")).events[0].ok  # the reset took it back
 
 
+@pytest.mark.parametrize(
+    ("opening", "write", "closing"),
+    [
+        (
+            "SELECT epistemic.entitle('kndb_writer', 'MEASURED')",
+            put(2, 1, kind="MEASURED"),
+            "SELECT epistemic.revoke_entitlement('kndb_writer')",
+        ),
+        (
+            "INSERT INTO epistemic.source_registry (source_id, source_type) VALUES ('s4', 'test')",
+            "INSERT INTO fact (entity_id, attribute, sources, ep_confidence) VALUES (2, 'a', '{s4}', 0.5);",
+            "DELETE FROM epistemic.source_registry WHERE source_id = 's4'",
+        ),
+    ],
+)
+def test_rules_may_change_and_change_back_while_a_lock_keeps_the_observer_out(whole, opening, write, closing):
+    history = play(
+        whole,
+        f"""{put(1, 0.5)} BEGIN; SELECT FROM fact; {by("kndb_owner", "ddl")} BEGIN; LOCK fact; COMMIT;
+        {by("registrar")} {opening}; {WRITER} {write} {by("registrar")} {closing}; {WRITER} COMMIT;""",
+    )
+    assert len(history.end.rows) == 2 and judge(history) == []
+
+
 def test_a_large_table_read_by_its_changes_is_what_a_whole_reading_gives(whole):
     load = "INSERT INTO fact (entity_id, attribute, ep_confidence) SELECT generate_series(1, 99), 'a', 0.1;"
     history = play(

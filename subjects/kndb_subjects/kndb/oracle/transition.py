@@ -11,7 +11,7 @@ from kndb_harness.running.history import Event, History
 from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.shape import WRITES, shape_of
 from kndb_subjects.kndb.oracle.entitlements import entitlements_after
-from kndb_subjects.kndb.roles import SENSOR
+from kndb_subjects.kndb.roles import REGISTRAR, SENSOR
 from kndb_subjects.kndb.rows import Row, difference
 from kndb_subjects.kndb.snapshot import Record, Registries, Snapshot, Storage
 
@@ -107,6 +107,7 @@ def transitions(history: History) -> Iterator[Transition]:
     has_code = has_neighbours = False
     lenders: set[str] = set()  # roles whose rights others may be running with
     entitlements = before.registries.entitlements
+    unseen_changes = 0  # of the registries, since the last look
     for position, event in enumerate(history.events):
         entitlements = entitlements_after(event, entitlements)
         has_code |= not _CODE.isdisjoint(shape_of(event.step.sql).kinds)
@@ -122,8 +123,17 @@ def transitions(history: History) -> Iterator[Transition]:
             ended += pending[event.step.role] * (event.tag == "COMMIT PREPARED") + mine
             # After AND CHAIN, the next transaction has begun already.
             pending[event.step.connection] = mine[-1:] * event.in_transaction
+        if event.ok and event.step.role == REGISTRAR:
+            unseen_changes += shape_of(event.step.sql).kind in WRITES
         if (after := event.after) is None:
+            if entitlements != registries[-1].entitlements:
+                registries.append(registries[-1]._replace(entitlements=entitlements))
+                times.append(times[-1])
             continue
+        if unseen_changes > 1:
+            registries.append(_most_lenient(after))
+            times.append(times[-1])
+        unseen_changes = 0
         registries.append(after.registries._replace(entitlements=entitlements))
         times.append(after.time)
         work = ended or [(event, 0)]
@@ -155,6 +165,12 @@ def transitions(history: History) -> Iterator[Transition]:
         if after.unreadable:
             return
         before, ended = after, []
+
+
+def _most_lenient(after: Snapshot) -> Registries:
+    """Stands for the registries as they were between two changes, while a lock kept the observer out."""
+    sources = frozenset(source for row in after.rows for source in row.sources or () if source is not None)
+    return Registries(sources, entitlements=frozenset())
 
 
 def _writes_elsewhere(event: Event) -> bool:
