@@ -13,6 +13,7 @@ from kndb_harness.sql.script import MAIN, Script, Step
 _EXAMPLE_SHARE = 0.2  # of a role's plain statements, if it has examples
 _STRAY_RATE = 0.12  # of episodes that leave the script's favourite tables
 _OVERREACH_RATE = 0.03  # of writes that the role has no right to, in case the catalog has not told all
+_FLIPPED_RATE = 0.15  # of scripts that begin under a setting which sets their role apart
 _DUMP_SETTINGS = (
     "SELECT pg_catalog.set_config('search_path', '', false)",
     "SET check_function_bodies = false",
@@ -301,6 +302,8 @@ def scripts(world: World, *, roles: Sequence[str], steps: int | None = None) -> 
         if case.chance(world.opening_rate):
             _theme(case, actor)
         seed(case, actor)
+        if case.powers(actor).settings and case.chance(_FLIPPED_RATE):
+            context.flip(case, actor)
         fill(case, steps or max(case.pick(world.lengths), min(len(case.steps) + 6, 2 * max(world.lengths))))
 
     return built(compose, world, roles)

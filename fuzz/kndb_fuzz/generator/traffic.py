@@ -173,6 +173,7 @@ _BEGINNINGS: Mapping[Episode, float] = {
     _as_owner(schema.constrain): 0.08,
     _aside: 0.25,
     context.go_abroad: 0.25,
+    context.flip: 0.25,
     states.hold_snapshot: 0.15,
     _as_owner(_reload): 0.06,
     states.litter: 0.1,
