@@ -16,7 +16,7 @@ from kndb_harness.watching import provenance
 from kndb_harness.watching.contents import Part, read_contents, still_tables
 from kndb_harness.watching.inside import look_inside
 from kndb_harness.watching.plans import read_by_every_plan
-from kndb_harness.watching.queries import rows_of
+from kndb_harness.watching.queries import keeping_plans, rows_of
 
 _CATCH_UP_SECONDS = 30
 # A commit that waits for its own record flushes those of sessions that set synchronous_commit = off.
@@ -42,7 +42,7 @@ class Probes:
     def _reader(self) -> Connection:
         """Kept from script to script, as a new backend spends longer on its caches than on an inspection."""
         if self._connection is None:
-            self._connection = self._server.reader()
+            self._connection = keeping_plans(self._server.reader())
         return self._connection
 
     def disconnect(self) -> None:

@@ -149,12 +149,18 @@ class Cluster:
     def wait_until_ready(self) -> None:
         deadline = time.monotonic() + _START_SECONDS
         while self._process and self._process.poll() is None and time.monotonic() < deadline:
-            try:
-                self.connect(database=self._database).close()
-                return
-            except psycopg.OperationalError:
-                time.sleep(0.008)
+            if not self._is_starting():
+                with contextlib.suppress(psycopg.OperationalError):
+                    return self.connect(database=self._database).close()
+            time.sleep(0.003)
         raise ServerError(f"PostgreSQL is not accepting connections. Its log ends:\n{self.log_tail()}")
+
+    def _is_starting(self) -> bool:
+        """By its own word. A login that comes too early costs a process, and slows the start."""
+        try:
+            return b"\nstarting" in (self.data / "postmaster.pid").read_bytes()
+        except FileNotFoundError:
+            return True
 
     def has_crashed(self) -> bool:
         """Whether a backend has just died, as one can on its way out, with no client there to see."""

@@ -29,7 +29,7 @@ TEMPLATE = "kndb_template"
 # The short lock_timeout is not a race: the sessions are all idle or blocked while we look.
 _READER_OPTIONS = (
     f"{READING_OPTIONS} -c default_transaction_read_only=on -c lock_timeout=1 -c statement_timeout=60s"
-    " -c TimeZone=UTC"
+    " -c TimeZone=UTC -c plan_cache_mode=force_generic_plan"
 )
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import orjson
 from pglast.parser import ParseError, parse_plpgsql_json, parse_sql_json, split
 
 WRITES = frozenset({"InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "TruncateStmt"})
@@ -14,9 +15,10 @@ WRITES = frozenset({"InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "Copy
 NO_DDL = WRITES | {"SelectStmt", "CallStmt", "OnConflict", "TransactionStmt", "VariableSetStmt", "LockStmt"}
 # Searching the tree's JSON is far quicker than walking it. Inside a string there, every quote is escaped.
 _STRING = r'"(?:[^"\\]|\\.)*"'
-_NODE = re.compile(r'"([A-Z]\w*Stmt)":')
+_NODE = re.compile(r'{"([A-Z][a-zA-Z]*Stmt)":')
 _SUBCOMMAND = re.compile(r'"subtype":"(AT_\w+)"')
 _RELATION = re.compile(f'"(?:schemaname":({_STRING}),")?relname":({_STRING})')
+_BARE_RELATION = re.compile(f'"relname":()({_STRING})')  # quicker, as it starts with fixed text
 _CLAUSES = {'"intoClause":': "CreateTableAsStmt", '"onConflictClause":': "OnConflict"}
 
 
@@ -38,7 +40,7 @@ class Shape:
 @functools.lru_cache(maxsize=2048)
 def shape_of(sql: str) -> Shape:
     try:
-        statements = json.loads(text := parse_sql_json(sql))["stmts"]
+        statements = _decoded(text := parse_sql_json(sql))["stmts"]
         node = statements[0]["stmt"]
     except (ParseError, IndexError, KeyError):
         return Shape("", frozenset(), frozenset(), {}, ())
@@ -48,11 +50,19 @@ def shape_of(sql: str) -> Shape:
         text = json.dumps(node, separators=(",", ":"))
     kinds = {*_NODE.findall(text), *_SUBCOMMAND.findall(text)}
     kinds.update(kind for clause, kind in _CLAUSES.items() if clause in text)
-    relations = {".".join(map(json.loads, filter(None, names))) for names in _RELATION.findall(text)}
+    named = (_RELATION if '"schemaname":' in text else _BARE_RELATION).findall(text)
+    relations = {".".join(map(orjson.loads, filter(None, names))) for names in named}
     for inner in map(shape_of, bodies):
         kinds |= inner.kinds
         relations |= inner.relations
     return Shape(kind, frozenset(kinds), frozenset(relations), tree, bodies)
+
+
+def _decoded(text: str) -> Any:
+    try:
+        return orjson.loads(text)
+    except orjson.JSONDecodeError:  # it is the quicker, and the stricter
+        return json.loads(text)
 
 
 def _bodies(sql: str, tree: Any) -> Iterator[str]:

@@ -7,7 +7,7 @@ import psycopg
 
 from kndb_harness.running.history import Contents
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.watching.queries import array_text, rows_of
+from kndb_harness.watching.queries import array_text, catalog_rows, rows_of
 
 _SHOWN = 400  # characters of a row; a digest stands for the rest
 # A view that has taken a table's name may give other rows each time.
@@ -49,7 +49,7 @@ def part_of(table: str, columns: Iterable[str], *, where: str = "true", unlogged
 
 
 def still_tables(connection: Connection, parts: Sequence[Part]) -> list[Part]:
-    names = {name for (name,) in rows_of(connection, _TABLES, array_text(part.table for part in parts))}
+    names = {name for (name,) in catalog_rows(connection, _TABLES, array_text(part.table for part in parts))}
     return [part for part in parts if part.table in names]
 
 

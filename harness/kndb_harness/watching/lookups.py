@@ -7,7 +7,7 @@ from typing import NamedTuple
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.watching.provenance import TREE
-from kndb_harness.watching.queries import Row, array_text, rows_of
+from kndb_harness.watching.queries import Row, array_text, catalog_rows, rows_of
 
 MAX_KEYS = 8  # of one table
 _MAX_VALUES = 1000  # of one key
@@ -47,7 +47,7 @@ class Lookup(NamedTuple):
 def keys_of(connection: Connection, table: str, shunned: Collection[str]) -> list[Key]:
     """`shunned` are the OIDs of indexes to leave out."""
     keys = []
-    for text, predicate, partitions in rows_of(connection, _KEYS, table, array_text(shunned)):
+    for text, predicate, partitions in catalog_rows(connection, _KEYS, table, array_text(shunned)):
         columns, types = zip(*json.loads(text), strict=True) if text else ((None,), ())
         if None not in columns:  # an old snapshot still lists an index that has been dropped
             keys.append(Key(columns, types, predicate, partitions == "t"))

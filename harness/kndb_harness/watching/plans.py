@@ -59,10 +59,10 @@ def read_by_every_plan(connection: Connection, table: str, shunned: Collection[s
     A plan that fails, as when a lock keeps readers out, gives no answer. An internal error is an answer.
     """
     lookups, partitioned = list[Lookup](), False
-    with _excused(connection), undone(connection, _USUAL | PLANS[SEQUENTIAL]):
+    with _excused(connection), undone(connection, _USUAL):
         for key in keys_of(connection, table, shunned):
             partitioned |= key.partitions
-            with _excused(connection), undone(connection, {}):
+            with _excused(connection), undone(connection, PLANS[SEQUENTIAL]):
                 lookups += lookups_on(connection, table, key)
     answers: dict[Lookup, dict[str, str]] = {lookup: {} for lookup in (*lookups, Lookup("true"))}
     for plan in (plan for plan in PLANS if partitioned or plan != PRUNING):

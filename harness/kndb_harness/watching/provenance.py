@@ -5,7 +5,7 @@ these queries waits for a lock on a table.
 """
 
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.watching.queries import rows_of
+from kndb_harness.watching.queries import catalog_rows
 
 #: The table $1, with its partitions and children.
 TREE = """tree (id) AS (
@@ -43,10 +43,10 @@ NO_TRIGGERS, ORDINARY_TRIGGERS, REPLICA_TRIGGERS = "", "OA", "AR"
 def loading_runs_code(connection: Connection, born: int, triggers: str) -> bool:
     """Whether to fill a copy of the database, with those triggers firing, could call a script's routine."""
     routines = _ROUTINES.format(born=born)
-    return bool(rows_of(connection, _RUN_BY_LOADING.format(routines=routines), triggers))
+    return bool(catalog_rows(connection, _RUN_BY_LOADING.format(routines=routines), triggers))
 
 
 def doubtful_indexes(connection: Connection, born: int, table: str) -> dict[str, bool]:
     """By OID, those whose entries a script's code has chosen, and whether each is partial."""
-    found = rows_of(connection, _DOUBTFUL_INDEXES.format(routines=_ROUTINES.format(born=born)), table)
+    found = catalog_rows(connection, _DOUBTFUL_INDEXES.format(routines=_ROUTINES.format(born=born)), table)
     return {oid or "": partial == "t" for oid, partial in found}

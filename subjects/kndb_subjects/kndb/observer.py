@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
+import orjson
 from psycopg import errors, pq
 
 from kndb_harness.errors import ServerError
@@ -272,7 +273,7 @@ def _catalog(text: bytes, definition: bytes, extra_columns: bytes) -> _Catalog:
 
 @functools.lru_cache(maxsize=4096)
 def _row(line: bytes) -> Row:
-    return row_from_text(json.loads(line))
+    return row_from_text(orjson.loads(line))
 
 
 @functools.lru_cache(maxsize=64)

@@ -19,7 +19,7 @@ _ONLY_ROWS = TRANSACTIONAL | {
 _CODE = {"CreateFunctionStmt", "DoStmt"}
 #: These run once, and keep no SQL for later.
 _PASSING = _WRITES | {"TruncateStmt", "VacuumStmt", "VariableSetStmt", "LockStmt"}
-_OWN_OBJECT = re.compile(r"epistemic\.(?!epistemic_kind)|source_registry|slot_kind|tie_break", re.IGNORECASE)
+_OWN_OBJECTS = ("epistemic.", "source_registry", "slot_kind", "tie_break")
 #: SQL that a statement's tree does not show.
 _HIDDEN = re.compile(r"\bEXECUTE\s+(?!FUNCTION|PROCEDURE|'[^']*';)|_to_xml", re.IGNORECASE)
 _DDL_WORD = re.compile(r"\b(CREATE|ALTER|DROP|TRUNCATE|CLUSTER|REINDEX|DISCARD|REASSIGN)\b", re.IGNORECASE)
@@ -36,7 +36,8 @@ def _reach_of(sql: str) -> _Reach:
     shape = shape_of(sql)
     if incident_of(sql):
         return _Reach.CATALOG
-    beyond = bool(_OWN_OBJECT.search(sql)) or any(name.startswith("pg_") for name in shape.relations)
+    text = sql.lower().replace("epistemic.epistemic_kind", "")
+    beyond = any(name in text for name in _OWN_OBJECTS) or any(r.startswith("pg_") for r in shape.relations)
     has_code = bool(shape.kinds & _CODE)
     if (beyond and not shape.kinds <= _PASSING) or (has_code and _is_opaque(sql)):
         return _Reach.LATER

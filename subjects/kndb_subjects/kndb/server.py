@@ -14,6 +14,7 @@ from kndb_harness.servers.cluster import Cluster, Connection
 from kndb_harness.servers.postgres import Postgres, find_postgres
 from kndb_harness.servers.server import DATABASE, TEMPLATE
 from kndb_harness.sql.incidents import Incident
+from kndb_harness.watching.queries import catalog_rows
 from kndb_subjects.kndb import fixture
 from kndb_subjects.kndb.builds import SCAFFOLDING, build_probe, build_target
 from kndb_subjects.kndb.holdings import holdings_of
@@ -100,7 +101,9 @@ class Server(server.Server):
     def complaints(self, reader: Connection) -> tuple[tuple[str, str], ...]:
         """About any table of the access method. None if the target has no checker, or that cannot get in."""
         try:
-            return tuple(reader.execute(COMPLAINTS))
+            return tuple(
+                (problem or "", detail or "") for problem, detail in catalog_rows(reader, COMPLAINTS)
+            )
         except (
             errors.UndefinedFunction,
             errors.UndefinedTable,

@@ -26,7 +26,7 @@ def outranks(winner: Row, loser: Row, *, ties_win: bool) -> bool:
 
 def overlap(one: Row, other: Row) -> bool:
     """Same slot and overlapping valid time, whether or not the rows are live."""
-    return one.slot == other.slot and (one.valid_time or ALL_TIME).overlaps(other.valid_time or ALL_TIME)
+    return one[:2] == other[:2] and (one.valid_time or ALL_TIME).overlaps(other.valid_time or ALL_TIME)
 
 
 def highest_kind(role: str, known: Registries) -> str:
