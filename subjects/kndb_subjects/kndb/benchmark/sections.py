@@ -104,7 +104,7 @@ class Bench:
         rate = median(_rate_at_work(one) for one, _, _ in runs)
         rows = [
             ["judged statements a second", f"{rate:,.0f}", ""],
-            ["share that reached the target", f"{reach:.0%}", ""],
+            ["share that reached the target", f"{reach:.0%}", f"60%: {_bar(reach >= 0.6)}"],
             ["two workers against one", f"{scaling:.2f}", f"1.7: {_bar(scaling >= 1.7)}"],
         ]
         if peers := [peer for _, _, peer in runs if peer]:
