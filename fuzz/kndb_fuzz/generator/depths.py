@@ -4,7 +4,7 @@ Each part is one step. What they add up to is left to chance, which is helped on
 for a script, so that those meet.
 """
 
-from kndb_fuzz.generator import dependencies, layouts, nesting, schema, scripts, sundries
+from kndb_fuzz.generator import context, dependencies, layouts, nesting, schema, scripts, sundries
 from kndb_fuzz.generator.case import Actor, Case, weighted
 from kndb_fuzz.generator.world import Episode
 from kndb_harness.sql.incidents import RESTORES, Incident
@@ -13,6 +13,7 @@ _LENGTHS = (6, 10, 16)  # in parts
 _WRITE_SHARE = 0.3
 _REDEFINED_RATE = 0.2  # after each part, if there is something to redefine
 _ARMED_RATE = 0.25
+_SETTINGS = (0, 0, 0, 3)  # how many a script begins by changing
 _INSPECTED_RATE = 0.4
 _AFTERMATH_RATE = 0.03
 #: Each takes as long as several whole scripts.
@@ -108,6 +109,8 @@ def delve(case: Case) -> None:
         (layouts.lay_out_whole if case.chance(0.4) else layouts.lay_out)(case, actor)
     for _ in range(case.pick((1, 1, 3, 0))):
         scripts.seed(case, actor)
+    for _ in range(case.pick(_SETTINGS)):
+        context.tune(case, actor)
     for _ in range(case.pick(_LENGTHS)):
         if case.chance(_WRITE_SHARE):
             case.pick((scripts.seed, scripts.seed, scripts.write))(case, actor)

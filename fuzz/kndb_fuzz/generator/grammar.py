@@ -358,6 +358,12 @@ def partition(s: Sentence) -> str:
 
 
 @slot
+def prepared_query(s: Sentence) -> str:
+    s.emit(f"PREPARE {(name := s.case.name('p'))} AS TABLE {{model}}")
+    return name
+
+
+@slot
 def other(s: Sentence) -> str:
     """Another table of the same shape, which its maker has usually written to."""
     case = s.case
@@ -371,6 +377,7 @@ def other(s: Sentence) -> str:
             "CREATE TABLE @ (LIKE {model} INCLUDING {DEFAULTS|ALL}) {method}",
             "CREATE TABLE @ () INHERITS ({table}) {method}",
             "CREATE TABLE @ {method} AS SELECT * FROM {model} {||WITH NO DATA}",
+            "CREATE TABLE @ {method} AS EXECUTE {prepared_query}",
             "CREATE TABLE @ (LIKE {model}) PARTITION BY {HASH|LIST} ({anchor}) {method}",
             "CREATE TABLE @ PARTITION OF {table} {bounds} {method}"
             if case.known("partition", s.table)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 
 from kndb_fuzz.generator import context, depths, layouts, nesting, schema, scripts, states, values, writes
 from kndb_fuzz.generator.case import Actor, Case, clauses, weighted
+from kndb_fuzz.generator.grammar import Sentence
 from kndb_fuzz.generator.schedules import RACERS
 from kndb_fuzz.generator.workers import Worker
 from kndb_fuzz.generator.world import Episode
@@ -18,6 +19,12 @@ _SESSIONS = (1, 1, 2, 2, 3)
 _KEPT_RATE = 0.7  # of the kinds of step, for one script
 _INSPECTED_RATE = 0.35
 _ASSAULTED_RATE = 0.3
+#: They run the code of the columns' types: output, comparison and hashing.
+_READS = (
+    "COPY (SELECT * FROM {table} LIMIT 20) TO STDOUT (FORMAT {binary|binary|csv})",
+    "SELECT DISTINCT {column} FROM {table} ORDER BY 1",
+    "SELECT count(*) FROM {table} WHERE {column} {<|<=|=|<>|>=|>} {constant}",
+)
 
 
 def _put(case: Case, actor: Actor) -> None:
@@ -95,6 +102,8 @@ def _lock(case: Case, actor: Actor) -> None:
 
 
 def _read(case: Case, actor: Actor) -> None:
+    if case.chance(0.5):
+        return Sentence(case, actor, case.table.name).emit(case.pick(_READS))
     case.emit(
         actor, clauses(f"SELECT count(*) FROM {case.table.name}", writes.where(case.table.one_row(case)))
     )
