@@ -6,6 +6,7 @@ from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import parse_script
 from kndb_subjects.kndb.benchmark.planted import copy_of_source
+from kndb_subjects.kndb.fixture import COLUMNS_SQL
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.oracle.prediction import predictions
 from kndb_subjects.kndb.server import Server
@@ -69,6 +70,9 @@ BUGS = (
     ("ddl", "if (column > 0)\n", f"if (column == 5) {REFUSE.format('ERRCODE_FEATURE_NOT_SUPPORTED')} @"),
     ("tie_break", "strcmp(label, LAST_WRITER_WINS) == 0", "false"),
     ("row_json", "pin_settings(encoder);", ""),
+    ("row_json", "!= ERRCODE_DATA_EXCEPTION", "!= 0"),
+    ("structure", "\t\tadopt_parent(parent);", ""),
+    ("catalog", "RelationGetNumberOfBlocks(rel) > 0", "true"),
 )
 
 
@@ -124,6 +128,16 @@ TRIPS = [
     ("a record misstates its row", f"{WIDEN} SET extra_float_digits = -10; {evict(1)}"),
 ]
 
+BY_ENTITY = f"{OWNER} DROP TABLE fact; CREATE TABLE fact ({COLUMNS_SQL}) PARTITION BY LIST (entity_id)"
+ONE = "CREATE TABLE one PARTITION OF fact FOR VALUES IN (1)"
+#: The last step of each is one that the manual allows.
+REFUSALS = [
+    f"{OWNER} ALTER TABLE fact ADD n json DEFAULT '\"\\u0000\"'; {evict(1)}",
+    f"{BY_ENTITY}; {ONE} USING epistemic;",
+    f"{BY_ENTITY} USING epistemic; {ONE}; DROP TABLE one;",
+    f"{BY_ENTITY} USING epistemic; {ONE}; ALTER TABLE fact DETACH PARTITION one;",
+]
+
 
 def runner_on(target):
     with Server(target, settings=SCRIPT_SETTINGS) as server, Runner(server) as runner:
@@ -152,6 +166,25 @@ def play(runner, sql):
 
 def symptoms(runner, sql):
     return [violation.symptom for violation in judge(play(runner, sql))]
+
+
+@pytest.mark.parametrize("sql", REFUSALS)
+def test_what_the_manual_allows_may_not_be_refused(whole, broken, sql):
+    assert play(whole, sql).events[-1].ok and symptoms(whole, sql) == []
+    assert symptoms(broken, sql)[-1].endswith("was refused")
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        f"{BY_ENTITY} USING epistemic; {ONE}; BEGIN; {put(1, 0.5)} ROLLBACK; DROP TABLE one;",
+        f"{BY_ENTITY.replace('(entity_id)', '(ep_specificity)')}; {ONE} USING epistemic;",
+        f"{OWNER} ALTER TABLE fact DROP COLUMN value;",
+    ],
+)
+def test_a_refusal_that_the_manual_asks_for_is_no_fault(whole, sql):
+    history = play(whole, sql)
+    assert history.events[-1].by_enforcer and judge(history) == []
 
 
 def test_each_is_tripped_by_its_bug_and_not_otherwise(whole, broken):

@@ -41,7 +41,12 @@ _HARMLESS_FORMS = re.compile(
     rf"|CREATE TABLE \w+ PARTITION OF fact (DEFAULT|FOR VALUES ((?!PARTITION).)*\)){_BY_SLOT}"
     r"|ALTER TABLE \w+ ALTER COLUMN (?P<column>\w+) TYPE \S+ USING coalesce\((?P=column), (?P=column)\)"
     r"|DROP (TABLE fact|INDEX \w+)"
+    rf"|ALTER TABLE fact (DROP|RENAME) COLUMN (?!({'|'.join(COLUMN_DEFINITIONS)})\b)[a-z\d_]+( TO \w+)?"
 )
+_OUR_PARTITION = re.compile(
+    r"CREATE TABLE \w+ PARTITION OF fact (DEFAULT|FOR VALUES ((?!PARTITION).)*\)) USING epistemic"
+)
+_REMOVAL = re.compile(r"(?:DROP TABLE|TRUNCATE|ALTER TABLE \w+ DETACH PARTITION) (\w+)")
 
 
 def odd_failure(step: Foreseen) -> Fault | None:
@@ -57,14 +62,30 @@ def odd_failure(step: Foreseen) -> Fault | None:
     )
 
 
-def harmless_refusal(step: Foreseen) -> Fault | None:
+def harmless_refusal(step: Foreseen, events: Sequence[Event]) -> Fault | None:
     event, shape = step.event, shape_of(step.event.step.sql)
     if not event.by_enforcer or not step.scene.is_as_found(event):
         return None
     harmless = shape.kinds <= _HARMLESS and shape.kind != "SelectStmt" and not _SUSPECT.search(event.step.sql)
-    if not (harmless or _HARMLESS_FORMS.fullmatch(event.step.sql)):
+    if not (
+        harmless or _HARMLESS_FORMS.fullmatch(event.step.sql) or _is_harmless_to_partitions(step, events)
+    ):
         return None
     return Fault("a harmless command was refused", "it succeeds", f"{event.sqlstate}: {event.message}")
+
+
+def _is_harmless_to_partitions(step: Foreseen, events: Sequence[Event]) -> bool:
+    """A partition that has never been written to may go, and a parent with no access method takes ours."""
+    event = step.event
+    if event.others_active or event.in_transaction:
+        return False
+    if removal := _REMOVAL.fullmatch(event.step.sql):
+        return removal[1] in step.scene.unwritten
+    earlier = (other for other in reversed(events[: step.position]) if other.tag not in ("GRANT", "COMMIT"))
+    if not (_OUR_PARTITION.fullmatch(event.step.sql) and (made := next(earlier, None)) and made.ok):
+        return False
+    is_sound = made.step.sql.startswith("CREATE TABLE fact (") and _HARMLESS_FORMS.fullmatch(made.step.sql)
+    return bool(is_sound) and step.seen.access_method is None
 
 
 def ignored_setting(step: Foreseen) -> Fault | None:

@@ -82,4 +82,6 @@ def _against_the_manual(step: Foreseen, history: History) -> Fault | None:
     if step.plain and (fault := manual.odd_failure(step) or manual.needless_wait(step, history.events)):
         return fault
     is_current = not (isinstance(history, snapshot.History) and history.is_first_version)
-    return manual.ignored_setting(step) or (manual.harmless_refusal(step) if is_current else None)
+    return manual.ignored_setting(step) or (
+        manual.harmless_refusal(step, history.events) if is_current else None
+    )

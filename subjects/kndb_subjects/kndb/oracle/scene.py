@@ -24,6 +24,8 @@ _NEUTRAL = (
 _WITHIN_CODE = (WRITES - {"TruncateStmt"}) | {
     *("CreateFunctionStmt", "SelectStmt", "OnConflict", "ReturnStmt", "DoStmt", "VariableSetStmt")
 }
+#: These neither put a row in a table nor give its name to another.
+_ROWLESS = {"CreateStmt", "GrantStmt", "DropStmt", "AlterTableStmt", "AT_DetachPartition", "VariableSetStmt"}
 _ENDINGS = (Incident.DISCONNECT, Incident.TERMINATE)
 
 
@@ -38,6 +40,7 @@ class Scene:
     unsettled: bool = False  # code may have changed any session's settings
     reconfigured: set[object] = field(default_factory=set)  # connections
     fixed_snapshots: set[object] = field(default_factory=set)  # connections whose transactions may have one
+    unwritten: set[str] = field(default_factory=set)  # partitions that no write can have reached yet
 
     def is_as_found(self, event: Event) -> bool:
         return not self.unsettled and event.step.connection not in self.reconfigured
@@ -48,6 +51,10 @@ class Scene:
             self.has_code = True
             self.code_writes |= not WRITES.isdisjoint(shape.kinds)
             self.code_alters |= not shape.kinds <= _WITHIN_CODE
+        if not (shape.kinds and shape.kinds <= _ROWLESS) or event.others_active:
+            self.unwritten.clear()
+        elif event.ok and "partbound" in shape.tree and not shape.tree.get("if_not_exists"):
+            self.unwritten.add(shape.relation)
         if incident_of(event.step.sql) in _ENDINGS:
             self.reconfigured.discard(connection)
         # A block can commit part of its work and then fail.
@@ -61,7 +68,20 @@ class Scene:
                 self.reconfigured.add(connection)
             return
         self.unsettled |= "VariableSetStmt" in shape.kinds or "set_config" in event.step.sql.lower()
-        self.reshaped |= not (shape.kinds <= INNOCENT or _is_plain_index(event))
+        self.reshaped |= not (shape.kinds <= INNOCENT or _is_plain_index(event) or _adds_plain_columns(event))
+
+
+def _adds_plain_columns(event: Event) -> bool:
+    """Each has a constant for its default, and no constraint. To make a domain is a reshaping by itself."""
+    shape = shape_of(event.step.sql)
+    if shape.kinds != {"AlterTableStmt", "AT_AddColumn"}:
+        return False
+    columns = (command["AlterTableCmd"]["def"]["ColumnDef"] for command in shape.tree.get("cmds", ()))
+    clauses = ([item["Constraint"] for item in column.get("constraints", ())] for column in columns)
+    return all(
+        len(found) == 1 and found[0]["contype"] == "CONSTR_DEFAULT" and "A_Const" in found[0]["raw_expr"]
+        for found in clauses
+    )
 
 
 def _is_plain_index(event: Event) -> bool:
