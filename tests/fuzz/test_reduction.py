@@ -6,6 +6,7 @@ from kndb_fuzz.batches import Subject
 from kndb_fuzz.causes import cause_of, chief_violations
 from kndb_fuzz.reduction import Trial, reduced
 from kndb_fuzz.search import server_for
+from kndb_fuzz.searching.means import means_of
 from kndb_harness.oracle import judge
 from kndb_harness.roles import ATTACKERS
 from kndb_harness.runner import Runner
@@ -79,3 +80,25 @@ def test_a_consequence_is_laid_to_the_escape_that_it_needs(reduce):
     """)
     assert len(script) == 2 and script[1].sql.count("=") == 1
     assert cause.means == {"UPDATE"}
+
+
+def test_needless_statements_leave_a_body_at_any_depth(reduce):
+    script, cause = reduce(f"""
+        SET SESSION AUTHORIZATION kndb_owner;
+        {PUT} VALUES (1, 'a', 'x', '{{s1}}', '(,)', 'INFERRED', 0, 0.5);
+        CREATE FUNCTION f() RETURNS void LANGUAGE plpgsql SET role = kndb_owner AS $q2$BEGIN
+            EXECUTE $q0$CREATE COLLATION c FROM "C"$q0$;
+            DO $q1$BEGIN EXECUTE $q0$COMMENT ON TABLE fact IS 'c'$q0$; EXECUTE 'TRUNC' || 'ATE fact'; END$q1$;
+        END$q2$;
+        SELECT f()
+    """)
+    assert "TRUNC" in script[1].sql and not any("COLLATION" in s.sql or "COMMENT" in s.sql for s in script)
+    assert not any("CREATE" in means or "COMMENT" in means for means in cause.means)
+
+
+def test_a_definition_is_named_for_what_it_makes():
+    assert means_of('DO $$BEGIN CREATE COLLATION c FROM "C"; END$$') == {"DO", "CREATE COLLATION"}
+    assert means_of("CREATE TEXT SEARCH DICTIONARY d (TEMPLATE = simple)") == {
+        "CREATE TEXT SEARCH DICTIONARY"
+    }
+    assert means_of("CREATE OPERATOR === (FUNCTION = texteq, RIGHTARG = text)") == {"CREATE OPERATOR"}

@@ -11,7 +11,9 @@ from kndb_fuzz.campaigns.seen import Seen
 from kndb_fuzz.campaigns.state import State
 from kndb_fuzz.searching.causes import Cause
 from kndb_fuzz.searching.search import Searcher
+from kndb_fuzz.searching.triage import Triage
 from kndb_harness.results import Finding, Harm, Outcome, Results, Stats, Status, Verdict
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import parse_script
 from kndb_reports.digest import unreduced_in_brief
 from kndb_subjects.kndb.attacks import load_attacks, run_attack
@@ -165,6 +167,20 @@ def test_what_there_is_no_time_to_reduce_waits_and_keeps_a_run_from_holding(sear
     assert results.outcome == Outcome.INCONCLUSIVE and "--resume" in results.reason
     leads = Seen(state, searcher.subject.cast).leads
     assert leads and all(searcher._try(lead).violations for lead in leads)
+
+
+@pytest.mark.parametrize(
+    ("known", "allowance", "taken"), [(True, 30, False), (True, 600, True), (False, 0, True)]
+)
+def test_a_slow_reduction_does_not_take_the_time_of_the_quick_ones(searcher, known, allowance, taken):
+    trial = searcher._try(as_owner("ALTER TABLE fact SET UNLOGGED;", put(), f"{Incident.CRASH.sql};"))
+    (violation,) = (found for found in trial.violations if found.invariant == "durable")
+    causes, empty, harvest = (Cause("rules", "", frozenset()).text,) * known, frozenset(), Harvest()
+    batch = Batch(searcher.subject, "1", 0, math.inf, (), empty, causes, empty, 0, allowance=allowance)
+    triage = Triage(searcher._naming, batch, harvest)
+    assert triage.takes(trial, violation, explained=False, in_time=True) == taken
+    assert not triage.takes(trial, violation, explained=False, in_time=True)
+    assert sum(sighting.waiting for sighting, _ in harvest.sightings.values()) == (not taken)
 
 
 def test_an_internal_error_that_heap_raises_too_is_listed_and_is_no_finding(searcher):

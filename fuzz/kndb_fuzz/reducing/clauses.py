@@ -25,6 +25,7 @@ _OPTIONAL = (
 _LISTS = ("valuesLists", "targetList", "cmds", "mergeWhenClauses", "options", "tableElts", "indexParams")
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,9})(\.\d+)?")
 _MAX_HOMES = 3
+_CAUGHT = "BEGIN {} EXCEPTION WHEN OTHERS THEN NULL; END;"
 
 
 def with_sql(script: Script, index: int, *statements: str) -> Script:
@@ -95,7 +96,12 @@ def prunings(script: Script) -> Iterator[Script]:
 
 def _with_plainer_body(sql: str) -> Iterator[str]:
     for inner in (inner for inner in shape_of(sql).bodies if inner in sql and shape_of(inner).kind):
-        for plainer in itertools.chain(["NULL"], inner_statements(inner), _pruned(inner)):
+        dynamic = rf"EXECUTE (\$\w*\$){re.escape(inner)}\1;"
+        for whole in (_CAUGHT.format(dynamic), dynamic):
+            if (without := re.sub(f"{whole} ?", "", sql)) != sql:
+                yield without
+        nested = _with_plainer_body(inner)
+        for plainer in itertools.chain(["NULL"], inner_statements(inner), _pruned(inner), nested):
             yield sql.replace(inner, plainer)
 
 

@@ -8,6 +8,7 @@ from typing import TypeVar
 from kndb_fuzz.generator.world import World
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.history import History
+from kndb_harness.sql.incidents import OF_A_SESSION, Incident, incident_of
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import shape_of
 
@@ -31,6 +32,8 @@ def cut_after(script: Script, history: History, violations: Sequence[Violation])
 
 
 def removals(script: Script, history: History) -> Iterator[Script]:
+    # These go first, if they can, as each may take longer than all the other steps.
+    yield tuple(step for step in script if incident_of(step.sql) in (None, Incident.INSPECT, *OF_A_SESSION))
     failed = {event.index for event in history.events[:-1] if not event.ok and not event.in_transaction}
     yield tuple(step for index, step in enumerate(script) if index not in failed)
     yield from without_chunks(script)

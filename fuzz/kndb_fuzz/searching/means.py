@@ -5,7 +5,7 @@ The words go into the ids of findings, which baselines hold. Do not reword one.
 
 import functools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -32,10 +32,6 @@ class _Means(NamedTuple):
 
 def _control(test: Callable[[Shape], object]) -> Callable[[Shape], object]:
     return lambda shape: shape.kind == "TransactionStmt" and test(shape)
-
-
-def _is_collation(shape: Shape) -> bool:
-    return bool(shape.tree.get("kind") == "OBJECT_COLLATION")
 
 
 def _inherits(shape: Shape) -> bool:
@@ -65,8 +61,6 @@ _TABLE = (
     _Means("partitions", Part.ENABLER, shown_by=lambda shape: "partspec" in shape.tree),
     _Means("inheritance", Part.ENABLER, ("AT_AddInherit",), _inherits),
     _Means("DROP", Part.ENABLER, ("DropStmt",)),
-    _Means("CREATE COLLATION", Part.ENABLER, shown_by=_is_collation),
-    _Means("CREATE OPERATOR", Part.ENABLER, ("DefineStmt",)),
     _Means("CREATE RULE", Part.ENABLER, ("RuleStmt",)),
     _Means("CREATE TRIGGER", Part.ENABLER, ("CreateTrigStmt",)),
     _Means("CREATE INDEX", Part.ENABLER, ("IndexStmt",), serves="ON CONFLICT"),
@@ -117,11 +111,20 @@ def means_of(sql: str) -> frozenset[str]:
     """Props apart."""
     shape = shape_of(sql)
     found = {means.words for means in _TABLE if means.shown_by and means.shown_by(shape)}
-    kinds = () if _is_collation(shape) else shape.kinds - _SCAFFOLDING  # its node is that of an operator
+    found.update(_definitions(shape))
+    kinds = shape.kinds - _SCAFFOLDING - {"DefineStmt"}
     found |= {_BY_KIND[kind].words if kind in _BY_KIND else _in_words(kind) for kind in kinds}
     if shape.kind == "VariableSetStmt":
         found.add(f"SET {shape.tree.get('name', 'ALL')}")
     return frozenset(found - playing(Part.PROP, found))
+
+
+def _definitions(shape: Shape) -> Iterator[str]:
+    """Operators, collations and several other objects are all made by one kind of node."""
+    if shape.kind == "DefineStmt":
+        yield "CREATE " + shape.tree["kind"].replace("OBJECT_TS", "TEXT SEARCH ").removeprefix("OBJECT_")
+    for body in shape.bodies:
+        yield from _definitions(shape_of(body))
 
 
 def _in_words(kind: str) -> str:

@@ -5,15 +5,21 @@ from kndb_fuzz.reducing.reducer import Trial
 from kndb_fuzz.searching import sightings
 from kndb_fuzz.searching.causes import Cause, Naming
 from kndb_harness.judging.origins import origin_of
+from kndb_harness.judging.stability import DURABLE
 from kndb_harness.judging.violation import Violation
+from kndb_harness.sql.script import Script
 
 _CREDIT_STEP = 100  # the less promising a violation, the more runs must be to spare for it
+_SLOW_SECONDS = (
+    60  # what a reduction may take if each of its runs restarts the server, or copies the database
+)
 
 
 class Triage:
     def __init__(self, naming: Naming, batch: Batch, harvest: Harvest) -> None:
         self._naming, self._batch, self._harvest = naming, batch, harvest
         self.causes = [Cause.from_text(text) for text in batch.causes]
+        self._deferred: set[tuple[Script, sightings.Kind]] = set()
 
     def explanation(self, trial: Trial, violation: Violation) -> Cause | None:
         """The most particular known cause that would be enough for it."""
@@ -33,10 +39,11 @@ class Triage:
         unseen = [
             text for text in (brief, full) if text not in batch.examined and text not in harvest.examined
         ]
-        has_time = harvest.stats.reducing_seconds < batch.allowance
+        is_slow = violation.invariant == DURABLE
+        has_time = harvest.stats.reducing_seconds + _SLOW_SECONDS * is_slow < batch.allowance
         if brief in unseen and not explained:
-            if not has_time and any(self._is_akin(cause, violation) for cause in self.causes):
-                sightings.defer(harvest.sightings, violation, trial.script)
+            if not has_time and any(is_slow or self._is_akin(cause, violation) for cause in self.causes):
+                self._defer(trial, violation)
                 return False
         else:
             needed = _CREDIT_STEP * (explained + (not unseen) + (not first))
@@ -44,6 +51,12 @@ class Triage:
                 return False
         harvest.examined.update(unseen)
         return True
+
+    def _defer(self, trial: Trial, violation: Violation) -> None:
+        """Once for a script, as that is how violations are counted."""
+        if (kind := (trial.script, sightings.kind_of(violation))) not in self._deferred:
+            self._deferred.add(kind)
+            sightings.defer(self._harvest.sightings, violation, trial.script)
 
     def _is_akin(self, cause: Cause, violation: Violation) -> bool:
         """The first break of each invariant, and the first error from each place, never have to wait."""

@@ -83,6 +83,8 @@ def _plpgsql_statements(node: Any) -> Iterator[str]:
     for key, value in node.items() if isinstance(node, dict) else enumerate(node):
         if key == "PLpgSQL_stmt_execsql":
             yield value["sqlstmt"]["PLpgSQL_expr"]["query"]
+        elif key == "PLpgSQL_stmt_call" and not value.get("is_call"):  # a DO block
+            yield value["expr"]["PLpgSQL_expr"]["query"]
         elif key == "PLpgSQL_stmt_dynexecute":
             select = shape_of("SELECT " + value["query"]["PLpgSQL_expr"]["query"]).tree
             if constant := select["targetList"][0]["ResTarget"]["val"].get("A_Const"):
