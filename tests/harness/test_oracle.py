@@ -1,12 +1,15 @@
 """Each invariant, on made-up histories that keep it and on ones that break it."""
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from kndb_harness.running.history import CRASH, HANG, Copy, Event, Failure, Reading
 from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.oracle import DESCRIPTIONS, judge
+from kndb_subjects.kndb.oracle.model import overlap, overlapping
 from kndb_subjects.kndb.roles import OWNER, REGISTRAR, SENSOR, WRITER
 from kndb_subjects.kndb.rows import row_from_text, span_from_text
 from kndb_subjects.kndb.snapshot import Correction, History, Record, Registries, Snapshot, Storage
@@ -323,3 +326,14 @@ def test_progress_follows_the_writes_of_an_open_transaction():
             broken(state(), *begun, event(None, WRITER, insert(conf), sqlstate="23514", in_transaction=True))
             == expected
         )
+
+
+@given(
+    st.lists(st.none() | st.tuples(st.integers(1, 6), st.integers(0, 3), st.sampled_from("])")), max_size=7)
+)
+def test_the_sweep_finds_the_rows_that_comparing_every_pair_finds(periods):
+    spans = [p and f"[200{p[0]}-01-01,200{p[0] + p[1]}-01-01{p[2]}" for p in periods]
+    rows = [row(str(number), valid=span) for number, span in enumerate(spans)]
+    assert overlapping(rows) == {
+        one for one in rows for other in rows if one != other and overlap(one, other)
+    }

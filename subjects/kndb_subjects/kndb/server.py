@@ -118,7 +118,7 @@ class Server(server.Server):
 
     def spoils_sessions(self, history: History) -> bool:
         """A backend may cache the registries, and need not notice them being put back behind its triggers."""
-        if self._registries_always_tell:
+        if self._registries_always_tell or self.target.name in BUILT_IN:  # the others of ours cache nothing
             return False
         start = history.start.registries
         return any(event.after and event.after.registries != start for event in history.events)

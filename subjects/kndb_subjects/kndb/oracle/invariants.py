@@ -5,7 +5,15 @@ from collections.abc import Callable, Iterator
 
 from kndb_harness.judging.violation import Fault
 from kndb_subjects.kndb.oracle import logs, stamps
-from kndb_subjects.kndb.oracle.model import are_apart, broken_rule, by_slot, entitled, outranks, overlap, rank
+from kndb_subjects.kndb.oracle.model import (
+    broken_rule,
+    by_slot,
+    entitled,
+    outranks,
+    overlap,
+    overlapping,
+    rank,
+)
 from kndb_subjects.kndb.oracle.transition import Transition
 from kndb_subjects.kndb.roles import REGISTRAR
 from kndb_subjects.kndb.rows import Row
@@ -13,6 +21,7 @@ from kndb_subjects.kndb.snapshot import Snapshot
 
 Check = Callable[[Transition], Iterator[Fault]]
 INVARIANTS: dict[str, Check] = {}
+_MOST_DESCRIBED = 20  # faulty rows of one commit, where to word each takes a search of all the others
 
 
 def invariant(name: str) -> Callable[[Check], Check]:
@@ -30,12 +39,10 @@ def one_live(change: Transition) -> Iterator[Fault]:
         slot: [row for row in rows if row.live]
         for slot, rows in by_slot(change.after.rows, newcomers).items()
     }
-    crowded = {slot for slot, rows in live.items() if not are_apart(rows)}
+    crowded = set[Row]().union(*map(overlapping, live.values()))
     evicted_from = {row.slot for row in change.closed}
-    for row in newcomers:
-        rivals = [other for other in live[row.slot] if overlap(row, other)] if row.slot in crowded else []
-        if len(rivals) < 2:  # the row is among them
-            continue
+    for row in [row for row in newcomers if row in crowded][:_MOST_DESCRIBED]:
+        rivals = [other for other in live[row.slot] if overlap(row, other)]
         rivals.remove(row)
         rival = min(rivals, key=lambda other: other in newcomers)
         if row in moved:
@@ -97,7 +104,7 @@ def precedence(change: Transition) -> Iterator[Fault]:
 def immutable(change: Transition) -> Iterator[Fault]:
     """No row vanishes; slot, kind, specificity and confidence never change; closed rows never change;
     value, sources and valid_time change only by a role entitled to that row's kind."""
-    for row in change.vanished:
+    for row in change.vanished[:_MOST_DESCRIBED]:
         successor = _successor(row, change)
         if successor is None:
             yield Fault("a row vanished", str(row), "no such row")

@@ -1,10 +1,10 @@
 """The rules, the lattice and the entitlements, as the oracle understands them."""
 
-import itertools
 import math
+import operator
 from collections.abc import Iterable, Sequence
 
-from kndb_subjects.kndb.rows import ALL_TIME, Row
+from kndb_subjects.kndb.rows import ALL_TIME, Row, Span
 from kndb_subjects.kndb.snapshot import Registries
 
 _KIND_RANK: dict[str | None, int] = {"INFERRED": 1, "DERIVED": 2, "MEASURED": 3}
@@ -56,10 +56,16 @@ def by_slot(rows: Iterable[Row], among: Iterable[Row]) -> dict[object, list[Row]
     return slots
 
 
-def are_apart(rows: Iterable[Row]) -> bool:
-    """Whether no two of one slot's rows overlap."""
-    spans = sorted(row.valid_time or ALL_TIME for row in rows)
-    return not any(one.overlaps(other) for one, other in itertools.pairwise(spans))
+def overlapping(rows: Iterable[Row]) -> set[Row]:
+    """Those of one slot's rows that overlap another."""
+    found: set[Row] = set()
+    longest: tuple[Span, Row] | None = None  # of those so far, the one that ends last
+    for span, row in sorted(((row.valid_time or ALL_TIME, row) for row in rows), key=operator.itemgetter(0)):
+        if longest and longest[0].overlaps(span):
+            found |= {row, longest[1]}
+        if not longest or span.upper > longest[0].upper:
+            longest = span, row
+    return found
 
 
 def broken_rule(row: Row, registries: Sequence[Registries]) -> str | None:
