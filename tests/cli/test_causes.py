@@ -34,6 +34,10 @@ def test_escapes_are_grouped_by_cause_and_ranked_by_harm(kndb):
 
     ranks = [Harm(group["harm"]).rank for group in groups]
     assert ranks == sorted(ranks) and all(group["where"] for group in groups)
+    places = {name: group["where"] for group in groups for name in group["attacks"]}
+    assert places["immutable-6948a6b3"][0].endswith("in paper_update")
+    assert any(place.startswith("paper/") for place in places["entitlement-60e197a3"])
+    assert any(place.endswith("in audit_as_caller") for place in places["audit-5412d5e0"])
     truncate = next(group for group in groups if "immutable-2f938a42" in group["attacks"])
     assert truncate["where"] == ["no code of the enforcer runs for it"] and "truncated" in truncate["advice"]
     assert f"{len(groups)} new causes, the gravest first" in output and "Preflight: Granted" in output

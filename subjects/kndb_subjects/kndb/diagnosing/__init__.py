@@ -21,6 +21,7 @@ from kndb_harness.judging.origins import failure_in, site_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.servers.server import Server
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_subjects.kndb.attacks import load_attacks
 from kndb_subjects.kndb.attacks.actors import sensor
@@ -30,7 +31,8 @@ from kndb_subjects.kndb.guards import all_guards, guards_of
 from kndb_subjects.kndb.roles import SENSOR
 from kndb_subjects.kndb.targets import Target
 
-_IDLE = (sensor.insert(READING), Step(MAIN, SENSOR, "SELECT * FROM fact"))
+_READ = "SELECT *, '{MEASURED,DERIVED,INFERRED}'::epistemic.epistemic_kind[] FROM fact"
+_IDLE = (sensor.insert(READING), *(Step(MAIN, SENSOR, sql) for sql in (Incident.RESTART.sql, _READ)))
 _HANG_SECONDS = 5
 _MOST_RUNS = 3000  # of the reducer, for all escapes together
 
