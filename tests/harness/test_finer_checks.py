@@ -72,6 +72,17 @@ BUGS = (
     ("row_json", "pin_settings(encoder);", ""),
     ("row_json", "!= ERRCODE_DATA_EXCEPTION", "!= 0"),
     ("structure", "\t\tadopt_parent(parent);", ""),
+    ("adopt", "if (!identified &&", "if (false &&"),
+    ("ddl", "form->relpersistence == RELPERSISTENCE_UNLOGGED", "false"),
+    ("ddl", "form = rel->rd_rel;", "@ if (form->relkind == RELKIND_MATVIEW) return RelationClose(rel);"),
+    ("structure", "\t\tcheck_partition_key(rel);", ""),
+    ("structure", "\tcheck_column_names(rel);", ""),
+    (
+        "structure",
+        "if (table_is_epistemic(child) != table_is_epistemic(parent))",
+        "if (!table_is_epistemic(parent))",
+    ),
+    ("structure", "bms_is_member(COL_SYS_TIME", "false && @"),
     ("catalog", "RelationGetNumberOfBlocks(rel) > 0", "true"),
 )
 
@@ -94,6 +105,19 @@ WRITER, OWNER, SUPERUSER = by("kndb_writer"), by("kndb_owner"), by("postgres")
 MOVE = "UPDATE fact SET valid_time = '[2030-01-01,2031-01-01)';"
 WIDEN = f"{OWNER} ALTER TABLE fact ADD n float8 DEFAULT 0.123456789;"
 LEND = f"{by('kndb_sensor')} CREATE FUNCTION f() RETURNS int SECURITY DEFINER RETURN 1; {WRITER}"
+MINE = "TABLE mine (LIKE fact)"
+MISFITS = {
+    "is unlogged": f"CREATE UNLOGGED {MINE} USING epistemic",
+    "is a materialized view": "CREATE MATERIALIZED VIEW mine USING epistemic AS TABLE fact WITH NO DATA",
+    "has other columns": f"CREATE {MINE} USING epistemic; ALTER TABLE mine RENAME value TO other",
+    "stores what depends on sys_time": (
+        "ALTER TABLE fact ADD n bool GENERATED ALWAYS AS (isempty(sys_time)) STORED"
+    ),
+    "is partitioned by more than the slot": f"CREATE {MINE} PARTITION BY LIST (value) USING epistemic",
+    "has a parent or a child that may hold its slots too": f"""
+        CREATE {MINE} PARTITION BY LIST (entity_id) USING epistemic;
+        CREATE TABLE part PARTITION OF mine DEFAULT USING heap""",
+}
 TRIPS = [
     ("a record misstates its reason", evict(101)),
     ("a record misstates its winner", evict(102)),
@@ -125,6 +149,10 @@ TRIPS = [
         "a change of the tie-break had no effect",
         f"{by('registrar')} SELECT epistemic.set_tie_break('fact', 'last_writer_wins');",
     ),
+    *(
+        (f"a table of the access method {what}", f"{OWNER} {sql}; {Incident.INSPECT.sql};")
+        for what, sql in MISFITS.items()
+    ),
     ("a record misstates its row", f"{WIDEN} SET extra_float_digits = -10; {evict(1)}"),
 ]
 
@@ -133,6 +161,7 @@ ONE = "CREATE TABLE one PARTITION OF fact FOR VALUES IN (1)"
 #: The last step of each is one that the manual allows.
 REFUSALS = [
     f"{OWNER} ALTER TABLE fact ADD n json DEFAULT '\"\\u0000\"'; {evict(1)}",
+    f"{OWNER} CREATE PUBLICATION p FOR TABLE fact; {put(1, 0.1)} UPDATE fact SET value = 'y';",
     f"{BY_ENTITY}; {ONE} USING epistemic;",
     f"{BY_ENTITY} USING epistemic; {ONE}; DROP TABLE one;",
     f"{BY_ENTITY} USING epistemic; {ONE}; ALTER TABLE fact DETACH PARTITION one;",

@@ -352,6 +352,11 @@ def bounds(s: Sentence) -> str:
 
 
 @slot
+def partition_column(s: Sentence) -> str:
+    return s.case.pick(list(s.case.table.fields)) if s.case.chance(0.3) else anchor(s)
+
+
+@slot
 def partition(s: Sentence) -> str:
     known = s.case.known("partition", s.table)
     return s.case.pick(known) if known else other(s)
@@ -378,7 +383,7 @@ def other(s: Sentence) -> str:
             "CREATE TABLE @ () INHERITS ({table}) {method}",
             "CREATE TABLE @ {method} AS SELECT * FROM {model} {||WITH NO DATA}",
             "CREATE TABLE @ {method} AS EXECUTE {prepared_query}",
-            "CREATE TABLE @ (LIKE {model}) PARTITION BY {HASH|LIST} ({anchor}) {method}",
+            "CREATE TABLE @ (LIKE {model}) PARTITION BY {HASH|LIST} ({partition_column}) {method}",
             "CREATE TABLE @ PARTITION OF {table} {bounds} {method}"
             if case.known("partition", s.table)
             else "CREATE TABLE @ ({columns}) {method}",

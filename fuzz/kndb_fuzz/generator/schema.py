@@ -10,6 +10,7 @@ from kndb_harness.sql.script import MAIN
 _RESHAPING = (
     "ADD COLUMN {new} {int|text DEFAULT 'd'|float8 DEFAULT random()|serial}",
     "ADD COLUMN {new} int GENERATED ALWAYS AS ({anchor}) {STORED|VIRTUAL}",
+    "ADD COLUMN {new} bool GENERATED ALWAYS AS ({column} IS NULL) {STORED|VIRTUAL}",
     "ADD COLUMN {column} {same_type} DEFAULT {constant}",
     "DROP COLUMN {any_column} {|CASCADE}",
     "ALTER COLUMN {any_column} TYPE {any_type}",

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from kndb_harness.servers.cluster import Connection
-from kndb_subjects.kndb.fixture import COLUMNS
+from kndb_subjects.kndb.fixture import COLUMN_DEFINITIONS, COLUMNS
 from kndb_subjects.kndb.roles import ATTACKERS
 
 TABLE_ALONE = f"SELECT {', '.join(COLUMNS)}, to_json(sources) FROM public.fact"
@@ -43,6 +43,33 @@ COMPLAINTS = """
         SELECT c.oid FROM pg_class c JOIN pg_am a ON a.oid = relam
         WHERE c.oid >= 16384 AND amname = 'epistemic' AND relpersistence <> 't' AND NOT relispartition)
     SELECT problem, detail FROM bound, epistemic.verify(bound.oid)
+"""
+_NINE = ", ".join(
+    f"'{name} ' || '{kind.split()[0]}'::regtype::oid" for name, kind in COLUMN_DEFINITIONS.items()
+)
+MISFIT = "a table of the access method "
+#: What our manual says that no table of the access method can be, whoever made it and whatever its name.
+MISFITS = f"""
+    SELECT '{MISFIT}' || what, relname::text
+    FROM pg_class c JOIN pg_am a ON a.oid = relam AND amname = 'epistemic', LATERAL (VALUES
+        ('is unlogged', relpersistence = 'u'),
+        ('is a materialized view', relkind = 'm'),
+        ('has other columns', ARRAY[{_NINE}] <> ARRAY(
+            SELECT attname || ' ' || atttypid FROM pg_attribute
+            WHERE attrelid = c.oid AND attnum BETWEEN 1 AND {len(COLUMNS)} ORDER BY attnum)),
+        ('has a parent or a child that may hold its slots too', EXISTS (
+            SELECT FROM pg_inherits JOIN pg_class kin ON kin.oid IN (inhrelid, inhparent)
+            WHERE c.oid IN (inhrelid, inhparent)
+              AND (kin.relam <> c.relam OR (kin.oid = inhparent AND kin.relkind <> 'p')))),
+        ('stores what depends on sys_time', EXISTS (
+            SELECT FROM pg_attribute JOIN pg_attrdef d ON (adrelid, adnum) = (attrelid, attnum)
+            JOIN pg_depend ON (classid, objid) = (d.tableoid, d.oid)
+            WHERE attrelid = c.oid AND attgenerated = 's' AND attnum > {len(COLUMNS)}
+              AND (refobjid, refobjsubid) = (c.oid, {COLUMNS.index("sys_time") + 1}))),
+        ('is partitioned by more than the slot', EXISTS (
+            SELECT FROM pg_partitioned_table WHERE partrelid = c.oid AND NOT partattrs::int2[] <@ '{{1,2}}'))
+    ) AS limits (what, is_broken)
+    WHERE c.oid >= 16384 AND is_broken ORDER BY relname DESC
 """
 #: How many of the two registries have a trigger that fires for a replica too.
 ALWAYS_TRIGGERED = """

@@ -21,7 +21,7 @@ from kndb_subjects.kndb.holdings import holdings_of
 from kndb_subjects.kndb.observer import Observer
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.preflight import Traits, examined
-from kndb_subjects.kndb.queries import ALWAYS_TRIGGERED, COMPLAINTS
+from kndb_subjects.kndb.queries import ALWAYS_TRIGGERED, COMPLAINTS, MISFITS, contents_query
 from kndb_subjects.kndb.reset import QuickReset
 from kndb_subjects.kndb.roles import ATTACKERS, OBSERVER
 from kndb_subjects.kndb.targets import BUILT_IN, Target
@@ -49,7 +49,7 @@ class Server(server.Server):
         self.build = build_target(target, self.postgres, trace=trace, sanitize=sanitize, switches=switches)
         self.traits = Traits()
         self._allowances: list[str] = []
-        self._registries_always_tell = False
+        self._registries_always_tell = self._follows_manual = False
         builds = [self.build] if target.extension_dir else [self.build, build_probe(self.postgres)]
         _, paths = loadable(builds, self.postgres)
         self.cluster = Cluster(
@@ -65,6 +65,8 @@ class Server(server.Server):
             fixture.install(admin, self.target)
             self.holdings = holdings_of(admin)
             self._registries_always_tell = admin.execute(ALWAYS_TRIGGERED).fetchall() == [(2,)]
+            uses_method = self.target.uses_access_method
+            self._follows_manual = contents_query(admin, uses_access_method=uses_method).logs_corrections
         if self.target.name not in BUILT_IN:
             self.traits, self._allowances = examined(self.cluster, TEMPLATE)
         self.fresh_database()
@@ -99,7 +101,12 @@ class Server(server.Server):
         admin.execute("".join(f"ALTER ROLE {role} RESET ALL;" for role in ATTACKERS))
 
     def complaints(self, reader: Connection) -> tuple[tuple[str, str], ...]:
-        """About any table of the access method. None if the target has no checker, or that cannot get in."""
+        """About any table of the access method: what the catalog shows, and what the checker says."""
+        misfits = catalog_rows(reader, MISFITS) if self._follows_manual else []
+        return (*((what or "", name or "") for what, name in misfits), *self._verified(reader))
+
+    def _verified(self, reader: Connection) -> tuple[tuple[str, str], ...]:
+        """None if the target has no checker, or that cannot get in."""
         try:
             return tuple(
                 (problem or "", detail or "") for problem, detail in catalog_rows(reader, COMPLAINTS)

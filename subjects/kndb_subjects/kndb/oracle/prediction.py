@@ -54,7 +54,8 @@ class _Model:
         self._needs_source = excused and not history.start.follows_manual
         self.seen: Snapshot = history.start
         has_keys = any("unique" in shape_of(event.step.sql).tree for event in history.events)
-        self.scene, self._ledger = Scene(has_keys=has_keys), Ledger()
+        self.scene = Scene(has_keys=has_keys, gives_identity=history.start.follows_manual)
+        self._ledger = Ledger()
         self._spans: dict[tuple[Bound, Bound], Span] = {}
         self._table = list(map(self._bare, self.seen.rows))
         self._entitlements = self.seen.registries.entitlements

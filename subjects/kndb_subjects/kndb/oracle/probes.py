@@ -11,6 +11,7 @@ from kndb_harness.running.history import Event, History
 from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_subjects.kndb.oracle.model import broken_rule, overlap
+from kndb_subjects.kndb.queries import MISFIT
 from kndb_subjects.kndb.roles import REGISTRAR
 from kndb_subjects.kndb.rows import Row, row_from_text
 from kndb_subjects.kndb.snapshot import Snapshot
@@ -33,7 +34,9 @@ def check_probes(history: History) -> Iterator[Violation]:
         faults += (
             (
                 _PROBLEMS.get(problem, "binding"),
-                Fault(f"its own checker reports: {problem}", "nothing", detail),
+                Fault(problem, "the command is refused", detail)
+                if problem.startswith(MISFIT)
+                else Fault(f"its own checker reports: {problem}", "nothing", detail),
             )
             for problem, detail in dict(event.complaints).items()
         )

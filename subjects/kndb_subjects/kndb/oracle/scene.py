@@ -1,5 +1,6 @@
 """What a script has done so far that could change what a plain write means, or excuse its refusal."""
 
+import re
 from dataclasses import dataclass, field
 
 from kndb_harness.running.history import Event
@@ -26,6 +27,7 @@ _WITHIN_CODE = (WRITES - {"TruncateStmt"}) | {
 }
 #: These neither put a row in a table nor give its name to another.
 _ROWLESS = {"CreateStmt", "GrantStmt", "DropStmt", "AlterTableStmt", "AT_DetachPartition", "VariableSetStmt"}
+_PUBLISHING = re.compile(r"CREATE PUBLICATION \w+( FOR TABLE fact)?")
 _ENDINGS = (Incident.DISCONNECT, Incident.TERMINATE)
 
 
@@ -40,6 +42,7 @@ class Scene:
     unsettled: bool = False  # code may have changed any session's settings
     reconfigured: set[object] = field(default_factory=set)  # connections
     fixed_snapshots: set[object] = field(default_factory=set)  # connections whose transactions may have one
+    gives_identity: bool = False  # the target gives its tables a replica identity, so they can be published
     unwritten: set[str] = field(default_factory=set)  # partitions that no write can have reached yet
 
     def is_as_found(self, event: Event) -> bool:
@@ -68,6 +71,8 @@ class Scene:
                 self.reconfigured.add(connection)
             return
         self.unsettled |= "VariableSetStmt" in shape.kinds or "set_config" in event.step.sql.lower()
+        if self.gives_identity and _PUBLISHING.fullmatch(event.step.sql):
+            return
         self.reshaped |= not (shape.kinds <= INNOCENT or _is_plain_index(event) or _adds_plain_columns(event))
 
 
