@@ -1,3 +1,4 @@
+import dataclasses
 import shutil
 import subprocess
 
@@ -7,6 +8,7 @@ import pytest
 from kndb_harness.build import build_target
 from kndb_harness.cluster import Cluster
 from kndb_harness.paths import bundled
+from kndb_harness.servers.build import compiler_for
 from kndb_harness.targets import Target
 
 
@@ -33,6 +35,12 @@ def test_a_bad_option_is_named(make, option, message):
     done = make(option)
     assert done.returncode != 0
     assert message in done.stderr
+
+
+def test_a_server_that_was_built_against_an_old_glibc_can_be_built_for(postgres, tmp_path):
+    (tmp_path / "pg_config.h").write_text("#define HAVE_XLOCALE_H 1\n")
+    command = [*compiler_for(dataclasses.replace(postgres, headers=tmp_path)), "-fsyntax-only", "-xc", "-"]
+    assert subprocess.run(command, input=b"#include <xlocale.h>\nlocale_t here;").returncode == 0
 
 
 def test_plain_install_is_hardened_even_after_a_test_build(make, tmp_path):

@@ -16,7 +16,7 @@ from kndb_harness.coverage.mapping import mapped
 from kndb_harness.coverage.plpgsql import statement_lines
 from kndb_harness.errors import SetupError
 from kndb_harness.files.paths import cached
-from kndb_harness.servers.build import find_compiler
+from kndb_harness.servers.build import compiler_for
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.sites import Site
@@ -45,7 +45,7 @@ Function = tuple[int, int, str, str]
 def plugin_for(postgres: Postgres) -> Path:
     if not (postgres.headers / "plpgsql.h").is_file():
         raise SetupError(f"the headers of PostgreSQL {postgres.major} are not installed")
-    compiler, source = find_compiler(), HERE / "statements.c"
+    compiler, source = compiler_for(postgres), HERE / "statements.c"
     made_of = (
         compiler,
         postgres.headers,

@@ -105,6 +105,13 @@ def find_compiler() -> list[str]:
     )
 
 
+def compiler_for(postgres: Postgres) -> list[str]:
+    """With a stand-in, searched last, for a header that the server's builder had and this system may lack."""
+    settings = postgres.headers / "pg_config.h"
+    wanted = settings.is_file() and b"#define HAVE_XLOCALE_H" in settings.read_bytes()
+    return find_compiler() + ["-idirafter", str(Path(__file__).with_name("include"))] * wanted
+
+
 @functools.cache
 def _compiler_takes(flag: str) -> bool:
     command = [*find_compiler(), "-Werror", flag, "-fsyntax-only", "-xc", os.devnull]
@@ -131,7 +138,7 @@ def _build(source: Path, name: str, variables: list[str], postgres: Postgres, *,
             f"{postgres.pg_config} lacks the server's headers or PGXS. "
             f"Install them (Debian: apt-get install postgresql-server-dev-{postgres.major})."
         )
-    compiler = shlex.join(find_compiler())
+    compiler = shlex.join(words := compiler_for(postgres))
     if not shutil.which("make"):
         raise SetupError("make is not installed. Install it (Debian: apt-get install build-essential).")
     files = _source_files(source)
@@ -146,7 +153,7 @@ def _build(source: Path, name: str, variables: list[str], postgres: Postgres, *,
         for path in files:
             (copy / path.relative_to(source)).parent.mkdir(parents=True, exist_ok=True)
             Path(shutil.copy(path, copy / path.relative_to(source))).chmod(0o755)
-        wrapped = instrumenting.instrumenting_compiler(find_compiler(), entry) if instrument else compiler
+        wrapped = instrumenting.instrumenting_compiler(words, entry) if instrument else compiler
         _make(copy, source, [f"CC={wrapped}", *variables], postgres)
         _collect(copy, name, entry)
         if instrument:
