@@ -65,10 +65,11 @@ class Server(server.Server):
             fixture.install(admin, self.target)
             self.holdings = holdings_of(admin)
             self._registries_always_tell = admin.execute(ALWAYS_TRIGGERED).fetchall() == [(2,)]
-            uses_method = self.target.uses_access_method
-            self._follows_manual = contents_query(admin, uses_access_method=uses_method).logs_corrections
         if self.target.name not in BUILT_IN:
             self.traits, self._allowances = examined(self.cluster, TEMPLATE)
+        with self.connect(database=TEMPLATE) as admin:
+            uses_method = self.target.uses_access_method
+            self._follows_manual = contents_query(admin, uses_access_method=uses_method).logs_corrections
         self.fresh_database()
 
     @property
