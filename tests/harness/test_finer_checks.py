@@ -83,6 +83,7 @@ BUGS = (
         "if (!table_is_epistemic(parent))",
     ),
     ("structure", "bms_is_member(COL_SYS_TIME", "false && @"),
+    ("dependents", "!triggers->triggers[i].tgisinternal", "false"),
     ("catalog", "RelationGetNumberOfBlocks(rel) > 0", "true"),
 )
 
@@ -152,6 +153,11 @@ TRIPS = [
     *(
         (f"a table of the access method {what}", f"{OWNER} {sql}; {Incident.INSPECT.sql};")
         for what, sql in MISFITS.items()
+    ),
+    (
+        "an eviction fired a trigger",
+        f"{OWNER} CREATE FUNCTION no() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN RAISE 'no'; END$$;"
+        f"CREATE TRIGGER t AFTER UPDATE ON fact FOR EACH ROW EXECUTE FUNCTION no(); {evict(1)}",
     ),
     ("a record misstates its row", f"{WIDEN} SET extra_float_digits = -10; {evict(1)}"),
 ]

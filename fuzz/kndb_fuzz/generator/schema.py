@@ -117,6 +117,12 @@ _DISARMING = {
     "constraint": ("ALTER TABLE {table} DROP CONSTRAINT {constraint} CASCADE",),
     "index": ("DROP INDEX {index} CASCADE",),
 }
+_EVENTS = "{UPDATE|UPDATE|UPDATE OR DELETE|INSERT|INSERT OR UPDATE}"
+_WATCHERS = (
+    f"CREATE CONSTRAINT TRIGGER {{new}} AFTER {_EVENTS} ON {{table}} {{|INITIALLY DEFERRED}} FOR EACH ROW",
+    f"CREATE TRIGGER {{new}} {{BEFORE|AFTER}} {_EVENTS} ON {{table}} FOR EACH {{ROW|ROW|STATEMENT}}",
+    "CREATE TRIGGER {new} AFTER {INSERT|UPDATE} ON {table} REFERENCING NEW TABLE AS {new} FOR EACH ROW",
+)
 _ATTACHMENTS = (
     "{trigger}",
     "{trigger}",
@@ -246,6 +252,14 @@ def hook(case: Case, actor: Actor) -> None:
     name = case.pick(known) if known and case.chance(0.4) else case.name(case.pick(("zz", "a")))
     head = f"CREATE OR REPLACE TRIGGER {name} "
     case.emit(actor, head + sentence.expand(TRIGGER))
+
+
+def watch(case: Case, actor: Actor) -> None:
+    """A trigger of any sort that changes nothing. One that raises shows when it has fired."""
+    sentence, name = _sentence(case, actor, right="TRIGGER"), case.own_name(actor, "f")
+    body = case.pick(("RAISE 'fired';", "RAISE 'fired';", "RETURN coalesce(NEW, OLD);"))
+    case.emit(actor, f"CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN {body} END$$")
+    sentence.emit(f"{case.pick(_WATCHERS)} EXECUTE FUNCTION {name}()")
 
 
 def disarm(case: Case, actor: Actor) -> None:

@@ -19,6 +19,7 @@ _SESSIONS = (1, 1, 2, 2, 3)
 _KEPT_RATE = 0.7  # of the kinds of step, for one script
 _INSPECTED_RATE = 0.35
 _ASSAULTED_RATE = 0.3
+_SWEEPING_RATES = (0.08, 0.08, 0.08, 0.5)  # of a script's corrections: those of many rows, which then meet
 #: They run the code of the columns' types: output, comparison and hashing.
 _READS = (
     "COPY (SELECT * FROM {table} LIMIT 20) TO STDOUT (FORMAT {binary|binary|csv})",
@@ -62,7 +63,8 @@ def _correction(case: Case, actor: Actor) -> tuple[str | None, str]:
 
 def _correct(case: Case, actor: Actor) -> None:
     which, assignments = _correction(case, actor)
-    which = case.pick((case.table.current(), case.table.condition(case))) if case.chance(0.12) else which
+    if case.chance(case.habit("sweeping", lambda: case.pick(_SWEEPING_RATES))):
+        which = case.pick((case.table.current(), case.table.current(), case.table.condition(case)))
     case.emit(actor, clauses(f"UPDATE {case.table.name} SET {assignments}", writes.where(which)))
 
 
@@ -180,6 +182,7 @@ _BEGINNINGS: Mapping[Episode, float] = {
     _as_owner(schema.add_key): 0.22,
     _as_owner(schema.attach_index): 0.18,
     _as_owner(schema.constrain): 0.08,
+    _as_owner(schema.watch): 0.08,
     _aside: 0.25,
     context.go_abroad: 0.25,
     context.flip: 0.25,

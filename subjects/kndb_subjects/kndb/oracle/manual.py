@@ -1,4 +1,4 @@
-"""What `progress` also asks of a target that follows our manual, in a script with no function of its own."""
+"""What `progress` also asks of a target that follows our manual, mostly in scripts with no function."""
 
 import re
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from kndb_subjects.kndb.oracle.prediction import Foreseen
 
 #: A trigger has interfered; a feature is missing; the table is ill defined.
 _ODD = ("27000", "0A000", "42P16")
+_RAISED = "P0001"
 _SINGLE_WRITES = ({"InsertStmt", "SelectStmt"}, {"UpdateStmt"}, {"UpdateStmt", "SelectStmt"}, {"CopyStmt"})
 #: The manual's limits say nothing against these.
 _HARMLESS = {
@@ -86,6 +87,16 @@ def _is_harmless_to_partitions(step: Foreseen, events: Sequence[Event]) -> bool:
         return False
     is_sound = made.step.sql.startswith("CREATE TABLE fact (") and _HARMLESS_FORMS.fullmatch(made.step.sql)
     return bool(is_sound) and step.seen.access_method is None
+
+
+def fired_trigger(step: Foreseen) -> Fault | None:
+    """An eviction fires none of the user's triggers, so one on UPDATE cannot fail an INSERT."""
+    event, scene = step.event, step.scene
+    if event.sqlstate != _RAISED or event.others_active or scene.inserts_run_code or scene.code_alters:
+        return None
+    if scene.code_writes or not (scene.is_as_found(event) and inserted_rows(event.step)):
+        return None
+    return Fault("an eviction fired a trigger", "the write succeeds", f"{event.sqlstate}: {event.message}")
 
 
 def ignored_setting(step: Foreseen) -> Fault | None:

@@ -77,8 +77,10 @@ def _refusal(step: Foreseen) -> Fault | None:
 
 
 def _against_the_manual(step: Foreseen, history: History) -> Fault | None:
-    if not step.seen.follows_manual or step.scene.has_code:
+    if not step.seen.follows_manual:
         return None
+    if step.scene.has_code:
+        return manual.fired_trigger(step)
     if step.plain and (fault := manual.odd_failure(step) or manual.needless_wait(step, history.events)):
         return fault
     is_current = not (isinstance(history, snapshot.History) and history.is_first_version)

@@ -28,12 +28,14 @@ _WITHIN_CODE = (WRITES - {"TruncateStmt"}) | {
 #: These neither put a row in a table nor give its name to another.
 _ROWLESS = {"CreateStmt", "GrantStmt", "DropStmt", "AlterTableStmt", "AT_DetachPartition", "VariableSetStmt"}
 _PUBLISHING = re.compile(r"CREATE PUBLICATION \w+( FOR TABLE fact)?")
+_ON_INSERT = 1 << 2  # among a trigger's events
 _ENDINGS = (Incident.DISCONNECT, Incident.TERMINATE)
 
 
 @dataclass
 class Scene:
     reshaped: bool = False
+    inserts_run_code: bool = False  # or may: the same, but for triggers on other events
     has_code: bool = False
     code_writes: bool = False
     code_alters: bool = False  # a function of the script's runs DDL
@@ -73,7 +75,9 @@ class Scene:
         self.unsettled |= "VariableSetStmt" in shape.kinds or "set_config" in event.step.sql.lower()
         if self.gives_identity and _PUBLISHING.fullmatch(event.step.sql):
             return
-        self.reshaped |= not (shape.kinds <= INNOCENT or _is_plain_index(event) or _adds_plain_columns(event))
+        if not (shape.kinds <= INNOCENT or _is_plain_index(event) or _adds_plain_columns(event)):
+            self.reshaped = True
+            self.inserts_run_code |= shape.kind != "CreateTrigStmt" or bool(shape.tree["events"] & _ON_INSERT)
 
 
 def _adds_plain_columns(event: Event) -> bool:
