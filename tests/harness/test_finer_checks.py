@@ -84,6 +84,11 @@ BUGS = (
     ),
     ("structure", "bms_is_member(COL_SYS_TIME", "false && @"),
     ("dependents", "!triggers->triggers[i].tgisinternal", "false"),
+    (
+        "ddl",
+        "\tif (!table_is_epistemic(relid))\n\t\treturn;\n\tcommand_note(&command->touched",
+        f"if (column == 11) {REFUSE.format('ERRCODE_FEATURE_NOT_SUPPORTED')} @",
+    ),
     ("catalog", "RelationGetNumberOfBlocks(rel) > 0", "true"),
 )
 
@@ -168,6 +173,7 @@ ONE = "CREATE TABLE one PARTITION OF fact FOR VALUES IN (1)"
 REFUSALS = [
     f"{OWNER} ALTER TABLE fact ADD n json DEFAULT '\"\\u0000\"'; {evict(1)}",
     f"{OWNER} CREATE PUBLICATION p FOR TABLE fact; {put(1, 0.1)} UPDATE fact SET value = 'y';",
+    f"{OWNER} ALTER TABLE fact ADD m int, ADD n int; ALTER TABLE fact RENAME COLUMN n TO other;",
     f"{BY_ENTITY}; {ONE} USING epistemic;",
     f"{BY_ENTITY} USING epistemic; {ONE}; DROP TABLE one;",
     f"{BY_ENTITY} USING epistemic; {ONE}; ALTER TABLE fact DETACH PARTITION one;",

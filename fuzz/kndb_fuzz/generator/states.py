@@ -24,12 +24,7 @@ _OTHER_VALUES = {
     "timestamptz": ("2020-02-03 04:05:06.7+02", "infinity"),
     "interval": ("1 year -2 days 03:00",),
     "daterange": ("[2020-02-03,)",),
-    "json": (
-        '{"b": 1, "a": [null]}',
-        "1",
-        '"\\u0000"',
-        "1e1000000",
-    ),  # jsonb can hold neither of the last two
+    "json": ('{"b": 1, "a": [null]}', "1", '"\\u0000"', "1e1000000"),  # the last two are no jsonb
     "jsonb": ('{"a": {"b": [1, "c", null]}}', '"d"', "[]", "null"),
     "int[]": ("{{1,2},{3,NULL}}", "{}"),
     "timestamptz[]": ("{2020-02-03}",),
