@@ -1,7 +1,6 @@
 """Builds the PL/pgSQL plugin, tells it which functions to follow, and reads what they have run."""
 
 import contextlib
-import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,14 +9,13 @@ from pglast.parser import ParseError
 
 from kndb_harness.catalog.model import OWN_SCHEMA
 from kndb_harness.catalog.outward import DISARMED
-from kndb_harness.coverage.instrumenting import HERE, STRICT, run_tool
+from kndb_harness.coverage.instrumenting import HERE
 from kndb_harness.coverage.listing import Listing, mark
 from kndb_harness.coverage.mapping import mapped
 from kndb_harness.coverage.plpgsql import statement_lines
 from kndb_harness.errors import SetupError
-from kndb_harness.files.paths import cached
-from kndb_harness.servers.build import compiler_for
 from kndb_harness.servers.cluster import Connection
+from kndb_harness.servers.modules import module_from
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.sites import Site
 
@@ -45,21 +43,7 @@ Function = tuple[int, int, str, str]
 def plugin_for(postgres: Postgres) -> Path:
     if not (postgres.headers / "plpgsql.h").is_file():
         raise SetupError(f"the headers of PostgreSQL {postgres.major} are not installed")
-    compiler, source = compiler_for(postgres), HERE / "statements.c"
-    made_of = (
-        compiler,
-        postgres.headers,
-        postgres.version,
-        source.read_text(),
-        (HERE / "mapping.h").read_text(),
-    )
-
-    def fill(entry: Path) -> None:
-        flags = ["-shared", "-D_GNU_SOURCE", "-isystem", str(postgres.headers)]
-        run_tool([*compiler, *STRICT, *flags, source, "-o", entry / "kndb_statements.so"])
-
-    key = hashlib.sha256(repr(made_of).encode()).hexdigest()[:20]
-    return cached(f"plugin-{key}", fill) / "kndb_statements.so"
+    return module_from(HERE / "statements.c", postgres)
 
 
 def functions_in(admin: Connection) -> list[Function]:

@@ -25,7 +25,6 @@ from kndb_harness.watching.inside import has_snapshot
 #: subscriber, whose workers would otherwise start five seconds apart.
 SCRIPT_SETTINGS = {"deadlock_timeout": "1ms", "wal_level": "logical", "wal_retrieve_retry_interval": "20ms"}
 MAX_CONNECTIONS = 32
-_QUICK_RESETS = 100  # then a new database, as the catalogs fill with dead rows
 
 # Sessions that wait for a pinned buffer wait for some idle session's cursor, and get 0 for its pid.
 _BLOCKERS = """
@@ -47,7 +46,8 @@ class Runner(Generic[S]):
     def __init__(self, server: S, *, hang_seconds: float = 20) -> None:
         self.server = server
         self.hang_seconds = hang_seconds
-        self._sessions: dict[tuple[str, str], Session] = {}
+        self._sessions: dict[tuple[str, str], Session] = {}  # of this script
+        self._spares: list[Session] = []  # that earlier ones have left, as good as new; the last is the warmest
         self._open = False
         self._quick: Reset | None = None
         self._resets_left = 0
@@ -87,7 +87,8 @@ class Runner(Generic[S]):
         index, self._sent = self._sent, self._sent + 1
         if not self._open:  # a crash ends the script
             return None
-        finished = len(self.history.events)
+        events = self.history.events
+        finished = len(events)
         try:
             session, incident = self._session(step), incident_of(step.sql)
         except psycopg.OperationalError as error:
@@ -98,13 +99,19 @@ class Runner(Generic[S]):
             return event
         if incident and incident not in self.server.incidents:
             raise InputError(f"Step {index + 1}: '{incident}' cannot be used with {self.server.info.name}.")
-        if session.running and incident in (Incident.CANCEL, Incident.TERMINATE):
+        if not (incident or any(s.running or s.queue for s in self._sessions.values())):
+            self._run(session, index, step, None)  # as nearly always
+        elif session.running and incident in (Incident.CANCEL, Incident.TERMINATE):
             self._interrupt(session, incident)
-            self.history.events.append(Event(index, step, in_transaction=session.in_transaction))
+            events.append(Event(index, step, in_transaction=session.in_transaction))
+            self._run_queued()
         else:
             session.queue.append((index, step))
-        self._run_queued()
-        return next((event for event in self.history.events[finished:] if event.index == index), None)
+            self._run_queued()
+        for event in events[finished:]:
+            if event.index == index:
+                return event
+        return None
 
     def finish(self) -> History:
         """Roll back what the script left open, as a disconnect would, and let blocked steps go on."""
@@ -143,14 +150,21 @@ class Runner(Generic[S]):
             if session:
                 session.close()
             elif len(self._sessions) >= MAX_CONNECTIONS:
-                # Earlier scripts leave theirs open.
-                spare = next((key for key, s in self._sessions.items() if not (s.used or s.queue)), None)
-                if spare is None:
+                unused = next((key for key, s in self._sessions.items() if not (s.used or s.queue)), None)
+                if unused is None:
                     raise InputError(f"A script may use at most {MAX_CONNECTIONS} sessions.")
-                self._sessions.pop(spare).close()
-            session = self._sessions[step.connection] = Session(self.server, step.role)
+                self._spares.append(self._sessions.pop(unused))
+            session = self._sessions[step.connection] = self._log_in(step.role)
             session.queue += queue
         return session
+
+    def _log_in(self, role: str) -> Session:
+        if spare := next((s for s in reversed(self._spares) if s.role == role), None):
+            self._spares.remove(spare)
+            return spare
+        if self._spares and len(self._spares) + len(self._sessions) >= MAX_CONNECTIONS:
+            self._spares.pop(0).close()
+        return Session(self.server, role)
 
     def _run_queued(self) -> None:
         """One step at a time, in script order, each until every session is idle or blocked."""
@@ -158,17 +172,26 @@ class Runner(Generic[S]):
             self._settle()
         while self._open and (ready := [s for s in self._sessions.values() if s.queue and not s.running]):
             session = self._session(min(candidate.queue[0] for candidate in ready)[1])
-            others = (s for s in self._sessions.values() if s.used and s is not session)
-            active = self._prepared > 0 or any(s.running or s.in_transaction for s in others)
-            event = Event(*session.queue.popleft(), others_active=active)
-            if incident := incident_of(event.step.sql):
-                self._undergo(incident, session, event)
+            index, step = session.queue.popleft()
+            self._run(session, index, step, incident_of(step.sql))
+
+    def _run(self, session: Session, index: int, step: Step, incident: Incident | None) -> None:
+        event, alone = Event(index, step, others_active=self._prepared > 0), True
+        for other in self._sessions.values():
+            if other is not session and (other.running or other.in_transaction):
+                event.others_active, alone = True, alone and not other.running
+        if incident:
+            self._undergo(incident, session, event)
+        else:
+            session.send(event)
+            # A server on our core has mostly answered by the time that we run again.
+            if alone and session.poll():
+                self._record([event])
             else:
-                session.send(event)
                 self._settle()
-            if self._open and self._probes.awaited and self._is_quiet():
-                with self._probing(self.history.events[-1]):
-                    self._probes.start_followers(self.history.events)
+        if self._open and self._probes.awaited and self._is_quiet():
+            with self._probing(self.history.events[-1]):
+                self._probes.start_followers(self.history.events)
 
     def _is_quiet(self) -> bool:
         return not (self._prepared or any(s.running or s.in_transaction for s in self._sessions.values()))
@@ -237,6 +260,7 @@ class Runner(Generic[S]):
         self.server.cluster.stop(immediate=crash)
         for session in self._sessions.values():
             session.close()
+        self._close_spares()
         self._admin.close()
         self._observer.close()
         self._probes.disconnect()
@@ -270,12 +294,18 @@ class Runner(Generic[S]):
                 self.history.events += finished
                 return self._give_up(stuck[-1])
         # Steps that end together are put in a fixed order: the one just sent, then those it released.
-        for event in sorted(finished, key=lambda event: (event.waited, event.index)):
+        self._record(sorted(finished, key=lambda event: (event.waited, event.index)))
+
+    def _record(self, finished: list[Event]) -> None:
+        lost = []
+        for event in finished:
             self.history.events.append(event)
             self._prepared += event.tag == "PREPARE TRANSACTION"
             self._prepared -= event.tag in ("COMMIT PREPARED", "ROLLBACK PREPARED")
             self._unseen |= not event.in_transaction or event.tag == "COMMIT"  # COMMIT AND CHAIN
-        if lost := [event for event in finished if event.sqlstate == CRASH]:
+            if event.sqlstate == CRASH:
+                lost.append(event)
+        if lost:
             self._crashed(*lost)
         elif finished and self._unseen:
             self._observe()
@@ -353,12 +383,15 @@ class Runner(Generic[S]):
             return False
         if self.server.spoils_sessions(self.history):
             self._close_sessions()
-        for key, session in list(self._sessions.items()):
+        for key, session in reversed(list(self._sessions.items())):
             if session.used and (session.running or session.lost or not session.command(b"DISCARD ALL")):
                 return False
-            if session.used and not session.recycle():
-                self._sessions.pop(key).close()
-            session.used = False
+            del self._sessions[key]
+            if session.lost or (session.used and not session.recycle()):
+                session.close()
+            else:
+                session.used = False
+                self._spares.append(session)
         return self._quick.apply(self._admin)
 
     def _renew(self, quick: bool) -> None:
@@ -377,7 +410,7 @@ class Runner(Generic[S]):
         if self._quick:
             self._quick.prime(self._admin)
         self._open = True
-        self._resets_left = _QUICK_RESETS
+        self._resets_left = self.server.quick_resets
 
     def _connect(self) -> None:
         self._admin = self.server.connect(options="-c search_path=pg_catalog -c statement_timeout=60s")
@@ -388,6 +421,11 @@ class Runner(Generic[S]):
                 session.command(b"DISCARD ALL")  # or its temporary tables would go at a time of their own
             session.close()
         self._sessions.clear()
+        self._close_spares()
+
+    def _close_spares(self) -> None:
+        while self._spares:
+            self._spares.pop().close()
 
     def _dismiss(self) -> None:
         if self._probes.is_following and self._prepared:  # its locks would keep the publication in place

@@ -18,6 +18,10 @@ from kndb_harness.sql.script import Step
 
 _Field = pq.DiagnosticField
 _Status = pq.ExecStatus
+# As plain numbers, since to look a member up in its enum takes longer than the call that it is compared with.
+_COPY_IN, _COPY_OUT, _FAILED = map(int, (_Status.COPY_IN, _Status.COPY_OUT, _Status.FATAL_ERROR))
+_IN_TRANSACTION = (int(pq.TransactionStatus.INTRANS), int(pq.TransactionStatus.INERROR))
+_CONNECTED = int(pq.ConnStatus.OK)
 _ORDERLY_ENDS = ("57P01", "57P05", "25P03", "25P04")  # terminated, or a timeout of the session's own
 _WARNING = "01000"
 #: The server's files that warn when C code has leaked something, or released it twice.
@@ -27,7 +31,7 @@ _IN_PLPGSQL = re.compile(r"PL/pgSQL function (?:public\.)?(.+) line (\d+) at ")
 
 class Session:
     def __init__(self, server: Server, role: str) -> None:
-        self._server, self._role = server, role
+        self._server, self.role = server, role
         self._connection = server.log_in(role)
         self._pgconn = self._connection.pgconn
         self.pid = self._pgconn.backend_pid
@@ -44,7 +48,7 @@ class Session:
 
     @property
     def in_transaction(self) -> bool:
-        return self._pgconn.transaction_status in (pq.TransactionStatus.INTRANS, pq.TransactionStatus.INERROR)
+        return self._pgconn.transaction_status in _IN_TRANSACTION
 
     @contextlib.contextmanager
     def borrowed(self) -> Iterator[Connection]:
@@ -55,7 +59,7 @@ class Session:
 
     @property
     def lost(self) -> bool:
-        return self._pgconn.status != pq.ConnStatus.OK
+        return self._pgconn.status != _CONNECTED
 
     def close(self) -> None:
         self._connection.close()
@@ -71,12 +75,14 @@ class Session:
         return done
 
     def recycle(self) -> bool:
-        return self._server.recycle(self._role, self._connection)
+        return self._server.recycle(self.role, self._connection)
 
     def send(self, event: Event) -> None:
         self.running, self.used = event, True
-        with contextlib.suppress(psycopg.OperationalError):  # poll() reports the lost connection
+        try:
             self._pgconn.send_query(event.step.sql.encode())
+        except psycopg.OperationalError:
+            return  # poll() reports the lost connection
 
     def poll(self) -> Event | None:
         """The running step's event, once it has finished."""
@@ -88,11 +94,11 @@ class Session:
         except psycopg.OperationalError:
             if not self._pgconn.is_busy() and (last := self._pgconn.get_result()):
                 self._note(last, event)
-        if self.lost and event.sqlstate not in (*_ORDERLY_ENDS, UNCLEAN):
+        if (lost := self.lost) and event.sqlstate not in (*_ORDERLY_ENDS, UNCLEAN):
             event.sqlstate, event.message = CRASH, event.message or "the server closed the connection"
         event.in_transaction = self.in_transaction
         event.callbacks = self._trace.take() if self._trace else ()
-        if not self.lost:
+        if not lost:
             self._server.debrief(event, self._connection)
         self.running = None
         return event
@@ -115,22 +121,24 @@ class Session:
             result = pgconn.get_result()
             if result is None:
                 return True
-            if result.status == _Status.COPY_IN:
+            if result.status == _COPY_IN:
                 data = event.step.copy_data or b""
                 pgconn.put_copy_data(data.encode() if isinstance(data, str) else data)
                 pgconn.put_copy_end()
-            elif result.status == _Status.COPY_OUT:
+            elif result.status == _COPY_OUT:
                 self._copying_out = True
             else:
                 self._note(result, event)
 
     def _note(self, result: pq.abc.PGresult, event: Event) -> None:
+        if result.status != _FAILED:
+            event.tag = (result.command_status or b"").decode()
+            return
+
         def field(code: pq.DiagnosticField) -> str:
             return (result.error_field(code) or b"").decode(errors="replace")
 
-        if result.status != _Status.FATAL_ERROR:
-            event.tag = (result.command_status or b"").decode()
-        elif sqlstate := field(_Field.SQLSTATE):
+        if sqlstate := field(_Field.SQLSTATE):
             ending = event.sqlstate in (*_ORDERLY_ENDS, UNCLEAN)
             event.sqlstate, event.message = UNCLEAN if ending else sqlstate, field(_Field.MESSAGE_PRIMARY)
             event.constraint = field(_Field.CONSTRAINT_NAME)

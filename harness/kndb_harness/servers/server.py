@@ -65,6 +65,7 @@ class Server(abc.ABC):
     holdings = Holdings()
     reading_role = SUPERUSER  # may read all of them
     reading_options = ""  # beside those that any reader has
+    quick_resets = 100  # then a new database, as the catalogs fill with dead rows
     born = 0  # the transaction that ended the making of the database
 
     def __enter__(self) -> Self:

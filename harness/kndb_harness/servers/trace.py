@@ -27,6 +27,7 @@ class Trace:
     def __init__(self, data: Path, pid: int, names: tuple[str, ...]) -> None:
         self._data, self._pid = data, pid
         self._names = names
+        self._path: Path | None = None
         self._map: mmap.mmap | None = None
 
     def take(self) -> tuple[str, ...]:
@@ -47,7 +48,10 @@ class Trace:
             path.unlink(missing_ok=True)
 
     def _file(self) -> Path | None:
-        return next(self._data.glob(f"*_trace/{self._pid}"), None)
+        """A backend makes it only as it enters its first callback, so it may be looked for at every step."""
+        if self._path is None and (folder := next(self._data.glob("*_trace"), None)):
+            self._path = folder / str(self._pid)
+        return self._path if self._path and self._path.exists() else None
 
 
 @functools.lru_cache(maxsize=1024)

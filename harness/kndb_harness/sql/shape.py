@@ -4,8 +4,7 @@ import functools
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 from pglast.parser import ParseError, parse_plpgsql_json, parse_sql_json, split
@@ -22,8 +21,7 @@ _BARE_RELATION = re.compile(f'"relname":()({_STRING})')  # quicker, as it starts
 _CLAUSES = {'"intoClause":': "CreateTableAsStmt", '"onConflictClause":': "OnConflict"}
 
 
-@dataclass(frozen=True, slots=True)
-class Shape:
+class Shape(NamedTuple):
     kind: str  # pglast's name for the statement's node; "" if it does not parse
     kinds: frozenset[str]  # the same for it and everything inside it, with ALTER TABLE's subcommands
     relations: frozenset[str]  # every relation that it names, as written

@@ -2,21 +2,19 @@
 
 import functools
 import json
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import orjson
-from psycopg import errors, pq
+from psycopg import pq
 
 from kndb_harness.errors import ServerError
 from kndb_harness.running.history import Event
 from kndb_harness.servers.server import DATABASE
-from kndb_harness.sql.incidents import incident_of
-from kndb_harness.sql.shape import shape_of
+from kndb_harness.watching.scans import CATALOG_CHANGES, PLACE, Followed
 from kndb_subjects.kndb import queries
-from kndb_subjects.kndb.fixture import COLUMNS
-from kndb_subjects.kndb.reach import TRANSACTIONAL, Reach
+from kndb_subjects.kndb.records import Records
 from kndb_subjects.kndb.roles import OBSERVER
 from kndb_subjects.kndb.rows import Row, row_from_text, span_from_text
 from kndb_subjects.kndb.snapshot import Correction, History, Record, Registries, Snapshot, Storage
@@ -31,16 +29,21 @@ _OPTIONS = (
     " -c DateStyle=ISO -c TimeZone=UTC -c extra_float_digits=1 -c max_parallel_workers_per_gather=0"
     " -c plan_cache_mode=force_generic_plan"
 )
-_LOCKED_OUT = b"55P03"
-_SMALL = 12  # rows; a table of no more is read whole at every look
+_LOCKED_OUT = "55P03"
+#: A further column's value is no JSON, or there are too many of them. Or planning needs a lock on an index.
+_NO_EXTRAS = ("22", "54", _LOCKED_OUT)
 _MOST_WITH_EXTRAS = 60  # rows
+_IN_UTC = "SELECT CASE WHEN pg_input_is_valid($1::text, 'tstzrange') THEN $1::tstzrange::text ELSE $1 END"
+_EPOCH = span_from_text("[2000-01-01,)").lower[0]  # of a timestamp in binary
+_BINARY = int(pq.Format.BINARY)
+_TUPLES_OK = int(pq.ExecStatus.TUPLES_OK)
 
 
 class _Catalog(NamedTuple):
     table: int | None
     access_method: str | None
     storage: tuple[Storage, ...]
-    tree: bytes = b"{}"  # the OIDs, as an array
+    tree: frozenset[int | None] = frozenset({None})  # whose records are ours; with None, which names no table
     definition: str = ""
     extra_columns: str = ""  # as arguments for jsonb_build_object
 
@@ -49,208 +52,155 @@ class _QueryError(Exception):
     def __init__(self, result: pq.abc.PGresult) -> None:
         message = result.error_field(pq.DiagnosticField.MESSAGE_PRIMARY) or b"the connection was lost"
         super().__init__(message.decode(errors="replace"))
-        self.locked_out = result.error_field(pq.DiagnosticField.SQLSTATE) == _LOCKED_OUT
-
-
-class _Part(Generic[T]):
-    """A table's rows as they were last read, each under its place."""
-
-    def __init__(self, parse: Callable[[bytes], T]) -> None:
-        self._parse = parse
-        self._known: dict[bytes, T] = {}  # by line, with its columns or without
-        self.places: tuple[bytes, ...] = ()
-
-    def read(self, text: bytes) -> tuple[T, ...]:
-        """Raises KeyError for a row whose columns have never been sent."""
-        lines = text.split(b"\r") if text else []
-        known = self._known
-        for line in lines:
-            if line not in known:
-                place, _, columns = line.partition(b"\t")
-                if not columns:
-                    raise KeyError(place)
-                known[line] = known[place + b"\t"] = self._parse(columns)
-        self.places = tuple(lines)
-        return tuple(map(known.__getitem__, lines))
-
-    def forget(self) -> None:
-        self._known.clear()
+        self.sqlstate = (result.error_field(pq.DiagnosticField.SQLSTATE) or b"").decode()
 
 
 class Observer:
+    """Rows are printed only if they are new, and the catalog is read only if the server says it has changed."""
+
     def __init__(self, server: "Server", database: str = DATABASE) -> None:
         self.connection = server.connect(OBSERVER, database, options=_OPTIONS)
+        self._pgconn = self.connection.pgconn
         self._uses_access_method = server.target.uses_access_method
-        self._contents = queries.contents_query(self.connection, uses_access_method=self._uses_access_method)
-        self._prepared: set[bytes] = set()
-        self._traits = server.traits
-        self._rows = _Part(_row)
-        self._audit = _Part(functools.lru_cache(maxsize=4096)(self._record))
-        self._corrections = _Part(functools.lru_cache(maxsize=4096)(self._correction))
-        self._catalog: _Catalog | None = None  # None when it has to be read again
-        self._registries: Registries | None = None
-        self._last: tuple[bytes, Snapshot] | None = None  # with the transactions that it saw
-        self._horizon: bytes | None = None  # no row that the last look missed is older
-        self._reach = Reach()
+        self._contents = queries.contents_query(self.connection)
+        self._prepared: dict[str, bytes] = {}
+        self._traits = asdict(server.traits)
+        records = Records(lambda text: self._ask(_IN_UTC, text.encode())[0].decode())
+        self._rows, self._sources, self._pins = Followed(_row), Followed(_source), Followed(_pin)
+        self._evictions, self._corrections = Followed(records.eviction), Followed(records.correction)
+        parts: list[Followed[Any]] = [self._rows, self._sources, self._pins, self._evictions]
+        self._parts = parts + [self._corrections] * self._contents.logs_corrections
+        self._catalog = _Catalog(None, None, ())
+        self._changes: bytes | None = None  # the server's count as the catalog was read
+        self._is_stale = True  # what was made of the rows is older than the catalog
+        self._bound: bytes | None = None  # the table, if it can be asked for its tie-break
+        self._audit: tuple[Record, ...] = ()
+        self._corrected: tuple[Correction, ...] | None = None
+        self._extras: tuple[str, ...] = ()
 
     def close(self) -> None:
         self.connection.close()
 
     def begin(self) -> History:
-        self._reach = Reach()
         start = self.look()
         if start is None or start.unreadable:
             raise ServerError(f"The target's table cannot be read: {start.unreadable if start else 'locked'}")
-        return History(start, **asdict(self._traits))
+        return History(start, **self._traits)
 
     def look(self, since: Sequence[Event] = ()) -> Snapshot | None:
-        """None while a session's lock keeps readers out.
-
-        After steps that can have changed only rows, the catalog is not read again, nor are the row versions
-        that were there before.
-        """
-        plain = self._reach.only_rows(since)
+        """None while a session's lock keeps readers out."""
         try:
-            if unchanged := self._unchanged(since):
-                return unchanged
-            if not (plain and self._catalog):
-                self._catalog = self._horizon = self._registries = None
-            self._last = None
-            catalog = self._catalog = self._catalog or _catalog(*self._ask(b"catalog", queries.CATALOG))
+            if self._changes and (seen := self._read_changes()):
+                return seen
+            self._read_catalog()
+            return (self._changes and self._read_changes()) or self._read_whole()
         except _QueryError as error:
-            self._catalog = None
-            if error.locked_out:
+            if error.sqlstate == _LOCKED_OUT:
                 return None
             raise ServerError(f"The observer cannot read the database: {error}") from None
+
+    def _read_catalog(self) -> None:
+        self._changes = None
+        changes = self._ask(f"SELECT {CATALOG_CHANGES}")[0] if self._contents.changes else None
+        catalog = self._catalog = _catalog(*self._ask(queries.CATALOG))
+        # Asking a table that has left the access method for its tie-break would be an error.
+        is_bound = catalog.access_method == "epistemic" or not self._uses_access_method
+        self._bound = catalog.table.to_bytes(4) if catalog.table and is_bound else None
+        self._changes, self._is_stale = changes, True
+
+    def _read_changes(self) -> Snapshot | None:
+        """None if a catalog has changed, or if it takes SELECT to read the rows or to say why it cannot."""
         try:
-            try:
-                return self._read(catalog)
-            except KeyError:
-                self._horizon = None
-                return self._read(catalog)
-        except ValueError as error:
-            self._catalog = None
-            return Snapshot(*catalog[:3], unreadable=str(error))
-        except _QueryError as error:
-            self._catalog, pgconn = None, self.connection.pgconn
-            if error.locked_out:
+            terms = [self._bound, self._changes, bytes([self._is_stale])]
+            result = self._execute(self._contents.changes or "", terms + [part.known for part in self._parts])
+            if not result.ntuples:
                 return None
-            if pgconn.status != pq.ConnStatus.OK:
-                raise ServerError(f"The observer cannot read the database: {error}") from None
-            readable = pgconn.exec_(queries.TABLE_ALONE.encode()).status == pq.ExecStatus.TUPLES_OK
-            return Snapshot(*catalog[:3], unreadable=str(error), table_is_readable=readable)
-
-    def _unchanged(self, events: Sequence[Event]) -> Snapshot | None:
-        """The last look, if no transaction that could write has ended since. VACUUM needs none."""
-        if not (events and self._last):
+            changed = []
+            for at, part in enumerate(self._parts, start=2):
+                if (answer := result.get_value(0, at)) is None:
+                    return None
+                if answer:
+                    part.update(answer)
+                    changed.append(part)
+            return self._snapshot(result.get_value(0, 0) or b"", result.get_value(0, 1), changed)
+        except ValueError:
             return None
-        for event in events:
-            kinds = shape_of(event.step.sql).kinds
-            if (
-                event.row_count
-                or event.tag == "COMMIT"
-                or not kinds <= TRANSACTIONAL
-                or incident_of(event.step.sql)
-            ):
-                return None
-        now, transactions = self._ask(b"clock", queries.CLOCK)
-        return replace(self._last[1], time=_time(now)) if transactions == self._last[0] else None
+        except _QueryError as error:
+            if error.sqlstate == _LOCKED_OUT or self._pgconn.status != pq.ConnStatus.OK:
+                raise
+            return None
 
-    def _ask(self, name: bytes, sql: str, *arguments: Any) -> list[bytes]:
-        pgconn = self.connection.pgconn
-        if name not in self._prepared:
-            if (result := pgconn.prepare(name, sql.encode())).status != pq.ExecStatus.COMMAND_OK:
-                raise _QueryError(result)
-            self._prepared.add(name)
-        if (result := pgconn.exec_prepared(name, arguments)).status != pq.ExecStatus.TUPLES_OK:
-            raise _QueryError(result)
-        return [result.get_value(0, at) or b"" for at in range(result.nfields)]
+    def _read_whole(self) -> Snapshot:
+        self._changes = None
+        try:
+            now, tie_break, *texts = self._ask(self._contents.whole, self._bound)
+            for part, text in zip(self._parts, texts, strict=True):
+                part.replace(text)
+            return self._snapshot(now, tie_break, self._parts)
+        except ValueError as error:
+            return Snapshot(*self._catalog[:3], unreadable=str(error))
+        except _QueryError as error:
+            if error.sqlstate == _LOCKED_OUT or self._pgconn.status != pq.ConnStatus.OK:
+                raise
+            readable = self._pgconn.exec_(queries.TABLE_ALONE.encode()).status == _TUPLES_OK
+            return Snapshot(*self._catalog[:3], unreadable=str(error), table_is_readable=readable)
 
-    def _read(self, catalog: _Catalog) -> Snapshot:
-        if self._horizon is None:
-            for part in (self._rows, self._audit, self._corrections):
-                part.forget()
-        answer = self._ask(b"contents", self._contents.sql, self._horizon, catalog.tree)
-        rows = self._rows.read(answer[0])
-        self._horizon = answer[5] if len(rows) > _SMALL else None
-        if self._registries is None or not self._uses_access_method:  # an enforcer in SQL may write to them
-            self._registries = _registries(*self._ask(b"registries", self._contents.registries))
-        snapshot = Snapshot(
-            *catalog[:3],
-            rows=rows,
-            audit=self._audit.read(answer[1]),
-            corrections=self._corrections.read(answer[2]) if self._contents.logs_corrections else None,
-            registries=self._registries,
-            time=_time(answer[3]),
+    def _snapshot(self, now: bytes, tie_break: bytes | None, changed: Sequence[object]) -> Snapshot:
+        catalog, changed = self._catalog, self._parts if self._is_stale else changed
+        if self._evictions in changed:
+            self._audit = self._ours(self._evictions.rows)
+        if self._corrections in changed:
+            self._corrected = self._ours(self._corrections.rows)
+        if self._rows in changed:
+            self._extras = self._read_extras() if catalog.extra_columns else ()
+        self._is_stale = False
+        return Snapshot(
+            catalog.table,
+            catalog.access_method,
+            catalog.storage,
+            rows=self._rows.rows,
+            audit=self._audit,
+            corrections=self._corrected,
+            registries=_registries(self._sources.rows, self._pins.rows, tie_break),
+            time=_EPOCH + int.from_bytes(now, signed=True),
             definition=catalog.definition,
             places=self._rows.places,
-            extras=self._extras(catalog) if 0 < len(rows) <= _MOST_WITH_EXTRAS else (),
+            extras=self._extras,
             log_names_tables=self._contents.names_tables,
         )
-        self._last = answer[4], snapshot
-        return snapshot
 
-    def _extras(self, catalog: _Catalog) -> tuple[str, ...]:
-        if not (catalog.extra_columns and catalog.definition and self._contents.logs_corrections):
+    def _ours(self, records: Sequence[tuple[int | None, T]]) -> tuple[T, ...]:
+        """Where a log says which table a record is from, other tables' records are no business of ours."""
+        tree = self._catalog.tree
+        return tuple([record for table, record in records if table in tree])
+
+    def _read_extras(self) -> tuple[str, ...]:
+        catalog, places = self._catalog, self._rows.places
+        if not (catalog.definition and self._contents.logs_corrections and 0 < len(places) <= _MOST_WITH_EXTRAS):
             return ()
-        query = f"SELECT {queries.PLACE}, jsonb_build_object({catalog.extra_columns})::text FROM public.fact"
-        try:
-            found: dict[str, str] = dict(self.connection.execute(query.encode()).fetchall())
-            return tuple(found[line.partition(b"\t")[0].decode()] for line in self._rows.places)
-        except (errors.DataError, errors.ProgramLimitExceeded, errors.TooManyArguments):
-            return ()
-        except errors.LockNotAvailable:  # planning takes locks on the indexes, which a kept plan does not
-            return ()
+        query = f"SELECT {PLACE}, jsonb_build_object({catalog.extra_columns})::text FROM public.fact"
+        if (result := self._pgconn.exec_(query.encode())).status != _TUPLES_OK:
+            if (error := _QueryError(result)).sqlstate.startswith(_NO_EXTRAS):
+                return ()
+            raise error
+        found = {result.get_value(at, 0): result.get_value(at, 1) or b"" for at in range(result.ntuples)}
+        return tuple(found[place].decode() for place in places) if found.keys() >= set(places) else ()
 
-    def _record(self, line: bytes) -> Record:
-        kind, original, reason, winner, writer, number, *_ = json.loads(
-            line, parse_float=_Number, parse_int=_Number
-        )
-        extra = {k: v for k, v in original.items() if k not in COLUMNS} if isinstance(original, dict) else {}
-        return Record(
-            line.decode(), kind, self._logged(original), reason, winner, writer, _as_json(extra), number
-        )
+    def _ask(self, sql: str, *arguments: bytes | None) -> list[bytes]:
+        result = self._execute(sql, arguments)
+        return [result.get_value(0, at) or b"" for at in range(result.nfields)]
 
-    def _correction(self, line: bytes) -> Correction:
-        before, after, writer, number, *_ = json.loads(line, parse_float=str, parse_int=str)
-        return Correction(line.decode(), self._logged(before), self._logged(after), writer, number)
-
-    def _logged(self, original: Any) -> Row | None:
-        fields = [original.get(name) if isinstance(original, dict) else None for name in COLUMNS]
-        for at in (COLUMNS.index("valid_time"), COLUMNS.index("sys_time")):
-            fields[at] = fields[at] and self._in_utc(str(fields[at]))
-        try:
-            return row_from_text(fields)
-        except (ValueError, TypeError, AttributeError):
-            return None
-
-    def _in_utc(self, text: str) -> str:
-        """A range may be logged in the writer's time zone, or not as a range at all."""
-        try:
-            if "+00" in text or not any(map(str.isdigit, text)):
-                return span_from_text(text).text
-        except ValueError:
-            pass
-        query = "SELECT CASE WHEN pg_input_is_valid($1, 'tstzrange') THEN $1::tstzrange::text ELSE $1 END"
-        return self._ask(b"range", query.replace("$1", "$1::text"), text.encode())[0].decode()
-
-
-def _time(text: bytes) -> float:
-    return span_from_text.__wrapped__(text.decode()).lower[0]
-
-
-class _Number(str):
-    """As it was written."""
-
-    __slots__ = ()
-
-
-def _as_json(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{json.dumps(key)}: {_as_json(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_as_json, value))}]"
-    return value if isinstance(value, _Number) else json.dumps(value)
+    def _execute(self, sql: str, arguments: Sequence[bytes | None]) -> pq.abc.PGresult:
+        """The arguments and the answer are in binary."""
+        if (name := self._prepared.get(sql)) is None:
+            name = b"look %d" % len(self._prepared)
+            if (result := self._pgconn.prepare(name, sql.encode())).status != pq.ExecStatus.COMMAND_OK:
+                raise _QueryError(result)
+            self._prepared[sql] = name
+        result = self._pgconn.exec_prepared(name, arguments, [_BINARY] * len(arguments), _BINARY)
+        if result.status != _TUPLES_OK:
+            raise _QueryError(result)
+        return result
 
 
 @functools.lru_cache(maxsize=64)
@@ -264,7 +214,7 @@ def _catalog(text: bytes, definition: bytes, extra_columns: bytes) -> _Catalog:
         for _, name, kind, method, triggers, _ in relations
         if kind != "p"
     )
-    tree = f"{{{','.join(str(relation[0]) for relation in relations)}}}".encode()
+    tree = frozenset({None, *(relation[0] for relation in relations)})
     plain = not any(relation[5] for relation in relations)
     return _Catalog(
         relations[0][0], relations[0][3], storage, tree, definition.decode() * plain, extra_columns.decode()
@@ -276,7 +226,18 @@ def _row(line: bytes) -> Row:
     return row_from_text(orjson.loads(line))
 
 
+def _source(line: bytes) -> str:
+    source: str = orjson.loads(line)[0]
+    return source
+
+
+def _pin(line: bytes) -> tuple[str, str]:
+    attribute, kind = orjson.loads(line)
+    return attribute, kind and kind.upper()
+
+
 @functools.lru_cache(maxsize=64)
-def _registries(text: bytes) -> Registries:
-    sources, pins, tie_break = json.loads(text)
-    return Registries(frozenset(sources), frozenset(map(tuple, pins)), tie_break == "last_writer_wins")
+def _registries(
+    sources: tuple[str, ...], pins: tuple[tuple[str, str], ...], tie_break: bytes | None
+) -> Registries:
+    return Registries(frozenset(sources), frozenset(pins), tie_break == b"last_writer_wins")

@@ -1,17 +1,14 @@
 """The SQL with which the observer reads a target."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from kndb_harness.servers.cluster import Connection
+from kndb_harness.watching import scans
+from kndb_harness.watching.scans import Form, Scan
 from kndb_subjects.kndb.fixture import COLUMN_DEFINITIONS, COLUMNS
 from kndb_subjects.kndb.roles import ATTACKERS
 
 TABLE_ALONE = f"SELECT {', '.join(COLUMNS)}, to_json(sources) FROM public.fact"
-#: A version of a row never changes, so this names it.
-PLACE = "concat(tableoid, ' ', ctid, ' ', xmin)"
-_CLOCK = "tstzrange(now(), NULL), pg_current_snapshot()"
-CLOCK = f"SELECT {_CLOCK}"
 _ATTACKERS = ", ".join(f"'{role}'::regrole" for role in ATTACKERS)
 _COLUMN = "attrelid = (SELECT id FROM tree LIMIT 1) AND NOT attisdropped"
 
@@ -76,60 +73,54 @@ ALWAYS_TRIGGERED = """
     SELECT count(DISTINCT tgrelid) FROM pg_trigger WHERE tgenabled = 'A'
         AND tgrelid IN (to_regclass('epistemic.source_registry'), to_regclass('epistemic.slot_kind'))
 """
-_INTERFACE = """
-    SELECT ARRAY(SELECT ARRAY[attname, quote_ident(attname), (atttypid = 'regclass'::regtype)::text]::text[]
+_INTERFACE = f"""
+    SELECT ARRAY(SELECT ARRAY[attname, (atttypid = 'regclass'::regtype)::text]::text[]
                  FROM pg_attribute WHERE attrelid = 'epistemic.evicted_fact'::regclass
                    AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
            to_regprocedure('epistemic.tie_break(regclass)') IS NOT NULL,
            to_regproc('epistemic.writer_kind') IS NOT NULL
-               AND to_regclass('epistemic.corrected_fact') IS NOT NULL
+               AND to_regclass('epistemic.corrected_fact') IS NOT NULL,
+           {scans.IS_INSTALLED}
 """
+_FACT = Scan("public.fact", [(name, Form.JSON if name == "sources" else Form.TEXT) for name in COLUMNS])
+_SOURCES = Scan("epistemic.source_registry", [("source_id", Form.JSON)])
+_PINS = Scan("epistemic.slot_kind", [("attribute", Form.JSON), ("required_kind", Form.TEXT)])
+_CORRECTED = ("original_row", "corrected_row", "writer", "audit_id", "audit_time")
+_CORRECTIONS = Scan(
+    "epistemic.corrected_fact", [("relation", Form.OID), *((name, Form.JSON) for name in _CORRECTED)]
+)
+_EVICTED = ("original_row", "reason", "winner_ctid", "writer", "audit_id")
 
 
 class Contents(NamedTuple):
-    sql: str  # takes the transaction from which on rows are wanted whole, and the tables that are `fact`
-    registries: str
+    """Both queries give the time, the tie-break of the table $1, and then each part.
+
+    The parts are `fact`, the sources, the pins, the evictions and any corrections. A record begins with
+    the OID of its table, or with null if the log does not say.
+    """
+
+    whole: str
+    #: Gives no row unless the count of catalog changes is $2. It also takes whether that count is a new
+    #: one, and what is known of each part.
+    changes: str | None
     logs_corrections: bool
     names_tables: bool  # whether every record says which table it is from; `paper` leaves that column NULL
 
 
-def contents_query(connection: Connection, *, uses_access_method: bool) -> Contents:
-    columns, has_tie_break, logs_corrections = connection.execute(_INTERFACE).fetchall()[0]
-    stored = ["to_json(sources)" if name == "sources" else f"{name}::text" for name in COLUMNS]
-    # Where the log says which table a record is from, other tables' records are no business of ours.
-    # That column is left out of what is compared, as its text follows the table's name.
-    relation = next((quoted for _, quoted, is_relation in columns if is_relation == "true"), None)
-    ours = (
-        f"WHERE {relation} IS NULL OR {relation} = ANY ($2::oid[])"
-        if relation
-        else "WHERE $2::oid[] <> '{0}'"
+def contents_query(connection: Connection) -> Contents:
+    columns, has_tie_break, logs_corrections, has_scans = connection.execute(_INTERFACE).fetchall()[0]
+    relation = next((name for name, is_relation in columns if is_relation == "true"), None)
+    names = [name for name, _ in columns if name not in (relation, "original_kind")]
+    logged = [(relation, Form.OID) if relation else ("", Form.NULL), ("original_kind", Form.TEXT)]
+    logged += ((name, Form.JSON if name in (*names, "original_row") else Form.NULL) for name in _EVICTED)
+    logged += ((name, Form.JSON) for name in names if name not in _EVICTED)
+    parts = [_FACT, _SOURCES, _PINS, Scan("epistemic.evicted_fact", logged), *[_CORRECTIONS] * logs_corrections]
+    tie_break = "epistemic.tie_break($1::oid)::text" if has_tie_break else "NULL::text"
+    head = f"SELECT now(), CASE WHEN $1::oid IS NOT NULL THEN {tie_break} END"
+    calls = ", ".join(part.call(f"${4 + at}", "$3") for at, part in enumerate(parts))
+    return Contents(
+        f"{head}, {', '.join(part.query for part in parts)}",
+        f"{head}, {calls} WHERE {scans.CATALOG_CHANGES} = $2" if has_scans else None,
+        logs_corrections,
+        relation is not None and logs_corrections,
     )
-    known = ("original_kind", "original_row", "reason", "winner_ctid", "writer", "audit_id")
-    names = {name: quoted for name, quoted, _ in columns if quoted != relation}
-    logged = [name if name in names or name in known[:2] else "NULL" for name in known]
-    logged += (quoted for name, quoted in names.items() if name not in known)
-    logged[0] += "::text"
-    corrected = ("original_row", "corrected_row", "writer", "audit_id", "audit_time")
-    corrections = _part(corrected, "epistemic.corrected_fact WHERE relation = ANY ($2::oid[])")
-    # Asking a table that has left the access method for its tie-break would be an error.
-    bound = "AND relam = (SELECT oid FROM pg_am WHERE amname = 'epistemic')" * uses_access_method
-    tie_break = (
-        f"(SELECT epistemic.tie_break(oid) FROM pg_class WHERE oid = to_regclass('public.fact') {bound})"
-    )
-    sql = f"""SELECT {_part(stored, "public.fact")}, {_part(logged, f"epistemic.evicted_fact {ours}")},
-        {corrections if logs_corrections else "NULL"},
-        {_CLOCK}, pg_snapshot_xmin(pg_current_snapshot())::xid
-    """
-    registries = f"""SELECT json_build_array(
-        ARRAY(SELECT source_id FROM epistemic.source_registry),
-        ARRAY(SELECT json_build_array(attribute, upper(required_kind::text)) FROM epistemic.slot_kind),
-        {tie_break if has_tie_break else "NULL"})
-    """
-    return Contents(sql, registries, logs_corrections, relation is not None and logs_corrections)
-
-
-def _part(columns: Sequence[str], source: str) -> str:
-    """A line for each row: its place, a tab, and its columns unless it is older than $1."""
-    whole = f"json_build_array({', '.join(columns)})::text"
-    wanted = f"CASE WHEN $1::xid IS NULL OR age(xmin) <= (SELECT age($1::xid)) THEN {whole} END"
-    return f"(SELECT string_agg(concat({PLACE}, E'\\t', {wanted}), E'\\r') FROM {source})"

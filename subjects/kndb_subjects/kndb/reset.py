@@ -1,7 +1,8 @@
 """Puts a database back as it was in a few milliseconds, far faster than making a new one."""
 
 import subprocess
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import psycopg
 from psycopg import pq
@@ -9,7 +10,7 @@ from psycopg import pq
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.sqltext import statements_in
-from kndb_harness.watching.queries import array_text, run
+from kndb_harness.watching.queries import array_text, repeated, run
 from kndb_subjects.kndb.fixture import delegates_entitlement, enforcer_file, table_sql
 from kndb_subjects.kndb.roles import ATTACKERS, SENSOR
 
@@ -28,11 +29,26 @@ _CENSUS = """
            (SELECT count(*) FROM pg_constraint)
 """
 #: Every look would read their empty pages.
-_SWOLLEN = (
-    "SELECT string_agg(t::text, ', ') FROM unnest({}::regclass[]) t WHERE pg_relation_size(t) > 4 * 8192"
-)
+_SWOLLEN = "SELECT string_agg(t::text, ', ') FROM unnest({}::regclass[]) t WHERE pg_relation_size(t) > 4 * 8192"
+_IS_TABLE = "SELECT 'yes' FROM pg_class WHERE oid = to_regclass('public.fact') AND relkind IN ('r', 'p')"
 _REVOCATIONS = ", ".join(f"epistemic.revoke_entitlement('{role}')" for role in ATTACKERS if role != SENSOR)
-_ENTITLEMENTS = f"SELECT {_REVOCATIONS}, epistemic.entitle('{SENSOR}', 'MEASURED')"
+_ENTITLEMENTS = f"SELECT {_REVOCATIONS}, epistemic.entitle('{SENSOR}', 'MEASURED');"
+#: Where our own builds keep them.
+_ENTITLED = """
+    SELECT string_agg(typacl::text, ' ' ORDER BY oid) FROM pg_type
+    WHERE oid IN ('epistemic.derived_writer'::regtype, 'epistemic.measured_writer'::regtype)
+"""
+_TIDYING = """
+    VACUUM (TRUNCATE off) pg_class, pg_attribute, pg_attrdef, pg_type, pg_constraint, pg_index, pg_depend,
+        pg_shdepend, pg_inherits, pg_proc, pg_trigger
+"""
+_RESETS_BETWEEN_TIDYINGS = 12  # each leaves a few hundred dead rows in the catalogs
+
+
+class _Repair(NamedTuple):
+    sql: str
+    probe: str = "SELECT 'always'"
+    sound: bytes | None = None  # what the probe gives while there is no need of the repair
 
 
 class QuickReset:
@@ -45,43 +61,67 @@ class QuickReset:
     def __init__(self, server: "Server") -> None:
         with server.connect(options="-c search_path=pg_catalog") as admin:
             others = admin.execute(_OTHER_TABLES).fetchall()
-            refill = "".join(_refill(admin, *table) for table in others)
-            self._swollen = _SWOLLEN.format(quoted(array_text(name for name, _ in others)))
             table = _dumped_table(server) if enforcer_file(server.target) else table_sql(server.target)
-            self._sql = (
-                f"""
-                REASSIGN OWNED BY {", ".join(ATTACKERS)} TO scrap; DROP OWNED BY scrap CASCADE;
-                SET LOCAL session_replication_role = replica; {refill}
-                SET LOCAL session_replication_role = origin; {table}
-            """
-                + _ENTITLEMENTS * delegates_entitlement(admin)
-            )
+            self._repairs = [
+                _Repair("SET LOCAL client_min_messages = error;"),
+                _Repair("DROP TABLE public.fact CASCADE;", _IS_TABLE),  # quicker than to give it away first
+                _Repair(f"REASSIGN OWNED BY {', '.join(ATTACKERS)} TO scrap; DROP OWNED BY scrap CASCADE;"),
+                _Repair("SET LOCAL session_replication_role = replica;"),
+                *(_refill(admin, *table) for table in others),
+                _Repair(f"SET LOCAL session_replication_role = origin; {table}"),
+            ]
+            if delegates_entitlement(admin):
+                is_ours = server.target.is_ours
+                self._repairs += [_probed(admin, _ENTITLEMENTS, _ENTITLED) if is_ours else _Repair(_ENTITLEMENTS)]
+            swollen = _SWOLLEN.format(quoted(array_text(name for name, _ in others)))
+            probes = (*(repair.probe for repair in self._repairs), swollen)
+            self._probes = f"SELECT {', '.join(f'({probe})' for probe in probes)}"
+            self._resets = 0
             before = admin.execute(_CENSUS).fetchall()
             with admin.transaction(force_rollback=True):
-                self.usable = self.apply(admin) and admin.execute(_CENSUS).fetchall() == before
+                self.usable = self._make(admin, self._repairs) and admin.execute(_CENSUS).fetchall() == before
 
     def prime(self, admin: Connection) -> None:
         """Every new database is the same to it."""
 
     def apply(self, admin: Connection) -> bool:
+        self._resets += 1
         try:
-            swollen = run(admin, f"{self._sql}; {self._swollen}").get_value(0, 0)
-            if swollen and admin.info.transaction_status == pq.TransactionStatus.IDLE:
-                run(admin, f"VACUUM {swollen.decode()}")
+            found = repeated(admin, self._probes)
+        except psycopg.Error:
+            return False
+        *states, swollen = (found.get_value(0, at) for at in range(found.nfields))
+        needed = [repair for repair, state in zip(self._repairs, states, strict=True) if state != repair.sound]
+        chores = [f"VACUUM {swollen.decode()}"] if swollen else []
+        chores += [_TIDYING] * (self._resets % _RESETS_BETWEEN_TIDYINGS == 0)
+        is_idle = admin.info.transaction_status == pq.TransactionStatus.IDLE
+        return self._make(admin, needed, *chores * is_idle)
+
+    def _make(self, admin: Connection, repairs: Iterable[_Repair], *chores: str) -> bool:
+        try:
+            for sql in ("".join(repair.sql for repair in repairs), *chores):
+                run(admin, sql)
         except psycopg.Error:
             return False
         return True
 
 
-def _refill(admin: Connection, table: str, columns: str) -> str:
-    rows = admin.execute(f"SELECT array_agg(t)::text FROM ONLY {table} t").fetchall()[0][0]
+def _probed(admin: Connection, sql: str, probe: str) -> _Repair:
+    return _Repair(sql, probe, run(admin, probe).get_value(0, 0))
+
+
+def _refill(admin: Connection, table: str, columns: str) -> _Repair:
+    """One that starts empty is always emptied, as to drop `fact` may write to it."""
+    contents = f"SELECT array_agg(t)::text FROM ONLY {table} t"
+    rows = admin.execute(contents).fetchall()[0][0]
     if rows is None:
-        return f"DELETE FROM ONLY {table};"
-    return f"""
+        return _Repair(f"DELETE FROM ONLY {table};")
+    sql = f"""
         DELETE FROM ONLY {table};
         INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE
         SELECT {columns} FROM unnest({psycopg.sql.quote(rows, admin)}::{table}[]);
     """
+    return _probed(admin, sql, contents)
 
 
 def _dumped_table(server: "Server") -> str:

@@ -14,6 +14,7 @@ from kndb_harness.servers.cluster import Cluster, Connection
 from kndb_harness.servers.postgres import Postgres, find_postgres
 from kndb_harness.servers.server import DATABASE, TEMPLATE
 from kndb_harness.sql.incidents import Incident
+from kndb_harness.watching import scans
 from kndb_harness.watching.queries import catalog_rows
 from kndb_subjects.kndb import fixture
 from kndb_subjects.kndb.builds import SCAFFOLDING, build_probe, build_target
@@ -31,6 +32,7 @@ from kndb_subjects.kndb.verdicts import replay_verdict
 class Server(server.Server):
     incidents = frozenset(Incident)
     reading_role = OBSERVER
+    quick_resets = 500  # its reset vacuums the catalogs
 
     def __init__(
         self,
@@ -68,8 +70,8 @@ class Server(server.Server):
         if self.target.name not in BUILT_IN:
             self.traits, self._allowances = examined(self.cluster, TEMPLATE)
         with self.connect(database=TEMPLATE) as admin:
-            uses_method = self.target.uses_access_method
-            self._follows_manual = contents_query(admin, uses_access_method=uses_method).logs_corrections
+            scans.install(admin, self.postgres)
+            self._follows_manual = contents_query(admin).logs_corrections
         self.fresh_database()
 
     @property

@@ -50,7 +50,7 @@ class Registries(NamedTuple):
     entitlements: frozenset[tuple[str, str]] = frozenset({(SENSOR, "MEASURED")})
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, unsafe_hash=True)  # nothing changes one, and a frozen one is slow to make
 class Snapshot:
     """The committed state, as an observer in a session of its own saw it."""
 
