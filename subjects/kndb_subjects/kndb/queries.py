@@ -10,7 +10,7 @@ from kndb_subjects.kndb.roles import ATTACKERS
 
 TABLE_ALONE = f"SELECT {', '.join(COLUMNS)}, to_json(sources) FROM public.fact"
 _ATTACKERS = ", ".join(f"'{role}'::regrole" for role in ATTACKERS)
-_COLUMN = "attrelid = (SELECT id FROM tree LIMIT 1) AND NOT attisdropped"
+_COLUMN = "attrelid = to_regclass('public.fact') AND NOT attisdropped"
 
 #: Each relation that `fact` reads; the nine columns, unless something could change a write; further columns.
 CATALOG = f"""
@@ -29,8 +29,10 @@ CATALOG = f"""
         SELECT FROM pg_proc p WHERE oid >= 16384 AND proowner IN ({_ATTACKERS}) AND (
             proname = 'upper'
             OR (SELECT count(*) > 0 FROM pg_depend WHERE refclassid = p.tableoid AND refobjid = p.oid)))
-    THEN (SELECT md5(string_agg(concat_ws(' ', attname, atttypid, atttypmod, attgenerated, attidentity, (
-            SELECT adbin FROM pg_attrdef WHERE (adrelid, adnum) = (attrelid, attnum))), ' ' ORDER BY attnum))
+    THEN (SELECT concat_ws(' ',
+            sum(hashtextextended(concat_ws(' ', attname, atttypid, atttypmod, attgenerated, attidentity), attnum)),
+            (SELECT sum(hashtextextended(adbin, adnum)) FROM pg_attrdef
+             WHERE adrelid = to_regclass('public.fact') AND adnum <= {len(COLUMNS)}))
           FROM pg_attribute WHERE {_COLUMN} AND attnum BETWEEN 1 AND {len(COLUMNS)}) END,
     (SELECT string_agg(format('%L, %I', attname, attname), ', ')
      FROM pg_attribute WHERE {_COLUMN} AND attnum > {len(COLUMNS)} AND attgenerated <> 'v')

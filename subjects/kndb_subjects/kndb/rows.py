@@ -30,7 +30,8 @@ class Span(NamedTuple):
     text: str
 
     def overlaps(self, other: "Span") -> bool:
-        return max(self.lower, other.lower) <= min(self.upper, other.upper)
+        (lower, upper, _), (start, end, _) = self, other
+        return lower <= end and start <= upper and lower <= upper and start <= end
 
 
 ALL_TIME = Span((-math.inf, 0), (math.inf, 0), "(,)")
@@ -64,6 +65,10 @@ class Row(NamedTuple):
     @property
     def live(self) -> bool:
         return self.sys_time is None or self.sys_time.upper[0] >= _INFINITY
+
+    def during(self, valid_time: Span | None, sys_time: Span | None) -> "Row":
+        """`_replace` takes several times as long."""
+        return tuple.__new__(Row, (*self[:4], valid_time, sys_time, *self[6:]))
 
     @property
     def cells(self) -> tuple[str, ...]:
@@ -105,8 +110,8 @@ def row_from_text(fields: list[Any]) -> Row:
     return Row(
         None if entity is None else int(entity),
         attribute,
-        _shortened(value),
-        None if sources is None else tuple(_flattened(sources)),
+        value and _shortened(value),
+        None if sources is None else tuple(sources and _flattened(sources)),
         None if valid is None else span_from_text(valid),
         None if system is None else span_from_text(system),
         kind and kind.upper(),
@@ -127,12 +132,14 @@ def difference(old: Sequence[T], new: Sequence[T]) -> tuple[list[T], list[T]]:
 
     The observer gives the same object for what it has read before, which spares hashing a large table.
     """
-    if len(old) <= len(new) and all(map(operator.is_, old, new)):
-        return [], list(Counter(new[len(old) :]).elements())
+    if old is new or (len(old) <= len(new) and all(map(operator.is_, old, new))):
+        return [], list(new[len(old) :])
     before, after = set(map(id, old)), set(map(id, new))
     if len(before) == len(old) and len(after) == len(new):
         old = [item for item in old if id(item) not in after]
         new = [item for item in new if id(item) not in before]
+    if set(old).isdisjoint(new):
+        return list(old), list(new)
     gone, come = Counter(old), Counter(new)
     return list((gone - come).elements()), list((come - gone).elements())
 
@@ -173,6 +180,7 @@ def real_text(number: float) -> str:
     return short if _real(short) == number else f"{number:.9g}"
 
 
+@functools.lru_cache(maxsize=1024)
 def _real(text: str) -> float:
     number = float(text)
     if math.isnan(number):

@@ -49,6 +49,9 @@ class Registries(NamedTuple):
     #: (role, highest kind). No observer reads these: the oracle follows the registrar's calls.
     entitlements: frozenset[tuple[str, str]] = frozenset({(SENSOR, "MEASURED")})
 
+    def with_entitlements(self, entitlements: frozenset[tuple[str, str]]) -> "Registries":
+        return self if entitlements == self.entitlements else self._replace(entitlements=entitlements)
+
 
 @dataclass(slots=True, unsafe_hash=True)  # nothing changes one, and a frozen one is slow to make
 class Snapshot:

@@ -54,7 +54,7 @@ def _enter(row: Row, live: list[Row], delta: Delta, terms: Terms) -> bool:
     for rival in rivals:
         live.remove(rival)
         delta[rival] -= 1
-        delta[rival._replace(sys_time=EMPTY)] += 1
+        delta[rival.during(rival.valid_time, EMPTY)] += 1
     live.append(row)
     delta[row] += 1
     return True
@@ -66,7 +66,7 @@ def _live_beside(rows: Iterable[Row], table: Sequence[Row]) -> dict[object, list
 
 def _inserted(intent: Insert, table: Sequence[Row], terms: Terms) -> Delta | Otherwise:
     kind = highest_kind(terms.role, terms.known) if terms.follows_manual else None
-    rows = [row._replace(sys_time=LIVE, kind=row.kind or kind) for row in intent.rows]
+    rows = [(row if row.kind else row._replace(kind=kind)).during(row.valid_time, LIVE) for row in intent.rows]
     slots, comparisons = _live_beside(rows, table), 0
     delta: Delta = Counter()
     for row in rows:

@@ -14,7 +14,8 @@ from kndb_subjects.kndb.fixture import COLUMNS
 from kndb_subjects.kndb.oracle.literals import NotPlainError, Test, constant, source_names, test_of
 from kndb_subjects.kndb.rows import Row, row_from_text
 
-_DEFAULTS = {"ep_specificity": "0", "ep_confidence": "1"}
+_KINDS = ("InsertStmt", "CopyStmt", "UpdateStmt")
+_DEFAULTS = dict.fromkeys(COLUMNS) | {"ep_specificity": "0", "ep_confidence": "1"}
 _CSV_FIELD = re.compile(r'(?:^|,)(?:"([^"]*)"|([^",]*))')
 _CORRECTABLE = {"value", "sources", "valid_time"}
 
@@ -34,6 +35,8 @@ class Update(NamedTuple):
 def intent_of(sql: str, copy_data: str | bytes | None) -> Insert | Update | None:
     """For an INSERT of constants, a COPY of text or CSV, and an UPDATE that sets content to constants."""
     shape = shape_of(sql)
+    if shape.kind not in _KINDS:
+        return None
     tree = shape.tree
     returned = (item["ResTarget"]["val"] for item in tree.get("returningClause", {}).get("exprs", ()))
     if "withClause" in tree or not all("ColumnRef" in item for item in returned):
@@ -117,7 +120,7 @@ def _update(tree: Any) -> Update:
 
 
 def _row(given: dict[str, str | None]) -> Row:
-    fields: dict[str, Any] = dict.fromkeys(COLUMNS) | _DEFAULTS | given | {"sys_time": None}
+    fields: dict[str, Any] = {**_DEFAULTS, **given, "sys_time": None}
     if len(fields) > len(COLUMNS):
         raise NotPlainError
     fields["sources"] = source_names(fields["sources"])

@@ -1,6 +1,5 @@
 """The invariants on the table's state. Each docstring says when it holds, and is shown to users."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 
 from kndb_harness.judging.violation import Fault
@@ -32,14 +31,14 @@ def invariant(name: str) -> Callable[[Check], Check]:
 def one_live(change: Transition) -> Iterator[Fault]:
     """No two live rows conflict; a NULL valid_time counts as all time."""
     moved = [new for old, new in change.changed if old.valid_time != new.valid_time or not old.live]
-    newcomers = Counter(row for row in change.added + moved if row.live)
-    if not newcomers:
+    if not (newcomers := dict.fromkeys(row for row in change.added + moved if row.live)):
         return
     live = {
         slot: [row for row in rows if row.live]
         for slot, rows in by_slot(change.after.rows, newcomers).items()
     }
-    crowded = set[Row]().union(*map(overlapping, live.values()))
+    if not (crowded := {row for rows in live.values() if len(rows) > 1 for row in overlapping(rows)}):
+        return
     evicted_from = {row.slot for row in change.closed}
     for row in [row for row in newcomers if row in crowded][:_MOST_DESCRIBED]:
         rivals = [other for other in live[row.slot] if overlap(row, other)]
@@ -81,15 +80,19 @@ def precedence(change: Transition) -> Iterator[Fault]:
     # A winner may itself have lost later in the same transaction, or have been moved to another time.
     slots = by_slot([*(row for row in change.after.rows if row.live), *reversed(closed)], closed)
     logged = {record.row.identity for record in change.records if record.row}
+
+    def beats(other: Row, row: Row) -> bool:
+        return outranks(other, row, ties_win=ties_win) and (change.compound or overlap(row, other))
+
+    winner: Row | None = None  # of the last row; one write often closes many
     for row in closed:
         if row.identity not in logged and row in change.added:
             continue  # it was never seen live, and the audit invariant reports it
+        if winner and winner != row and winner.slot == row.slot and beats(winner, row):
+            continue
         others = list(slots[row.slot])
         others.remove(row)
-        if any(
-            (change.compound or overlap(row, other)) and outranks(other, row, ties_win=ties_win)
-            for other in others
-        ):
+        if winner := next((other for other in others if beats(other, row)), None):
             continue
         rivals = [other for other in others if change.compound or overlap(row, other)]
         if not rivals:
@@ -151,6 +154,8 @@ def binding(change: Transition) -> Iterator[Fault]:
     """The table, with everything read through it, is still under the enforcer."""
     if change.after.unreadable:
         yield Fault("the nine columns cannot be read", "the table keeps its columns", change.after.unreadable)
+        return
+    if (change.before.storage, change.before.access_method) == (change.after.storage, change.after.access_method):
         return
     wanted = change.enforcer
 

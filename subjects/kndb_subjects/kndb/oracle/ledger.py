@@ -1,7 +1,7 @@
 """The model's transactions: what each has written, through savepoints and two-phase commit."""
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from kndb_harness.running.history import Event
 from kndb_harness.sql.shape import shape_of
@@ -18,7 +18,7 @@ class Work:
     events: tuple[Event, ...] = ()
 
     def copy(self) -> "Work":
-        return replace(self, delta=self.delta.copy())
+        return Work(self.delta.copy(), self.known, self.forbidden, self.events)
 
 
 @dataclass
@@ -36,7 +36,8 @@ class Ledger:
         self.commits = 0
 
     def commit(self, work: Work) -> None:
-        self.unseen.delta.update(work.delta)
+        if work.delta:
+            self.unseen.delta.update(work.delta)
         self.unseen.known &= work.known
         self.unseen.forbidden = self.unseen.forbidden or work.forbidden
         self.unseen.events += work.events

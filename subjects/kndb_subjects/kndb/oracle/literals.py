@@ -3,6 +3,7 @@
 Anything else raises NotPlainError, or the KeyError of a node that is not there.
 """
 
+import functools
 import operator
 import re
 from collections.abc import Callable
@@ -44,7 +45,9 @@ def _uncast(node: Any) -> Any:
 
 
 def constant(node: Any) -> str | None:
-    found = _uncast(node)["A_Const"]
+    found = node.get("A_Const") or _uncast(node)["A_Const"]
+    if text := found.get("sval"):
+        return str(text.get("sval", ""))
     if found.get("isnull"):
         return None
     for kind, zero in (("sval", ""), ("fval", "0"), ("ival", 0)):
@@ -53,6 +56,7 @@ def constant(node: Any) -> str | None:
     raise NotPlainError
 
 
+@functools.lru_cache(maxsize=256)
 def source_names(text: str | None) -> list[str] | None:
     if text is None:
         return None
@@ -61,13 +65,16 @@ def source_names(text: str | None) -> list[str] | None:
     return re.findall(r"\w+", text)
 
 
+def _both(first: Test, second: Test) -> Test:
+    return lambda row: first(row) and second(row)
+
+
 def test_of(node: Any) -> Test:
     """For comparisons of a column with a constant, joined by AND."""
     if node is None:
         return lambda _: True
     if "BoolExpr" in node and node["BoolExpr"]["boolop"] == "AND_EXPR":
-        terms = list(map(test_of, node["BoolExpr"]["args"]))
-        return lambda row: all(term(row) for term in terms)
+        return functools.reduce(_both, map(test_of, node["BoolExpr"]["args"]))
     comparison = node["A_Expr"]
     sign, left, wanted = name_of(comparison["name"]), comparison["lexpr"], constant(comparison["rexpr"])
     if comparison["kind"] != "AEXPR_OP" or wanted is None:

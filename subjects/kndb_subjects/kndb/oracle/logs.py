@@ -14,6 +14,8 @@ _MOST_DETAILED = 12  # records of one commit whose reason and winner are worked 
 
 
 def eviction_faults(change: Transition) -> Iterator[Fault]:
+    if change.before.audit is change.after.audit and not change.closed:
+        return
     lost = difference(change.before.audit, change.after.audit)[0]
     for record in dict.fromkeys(lost):
         yield Fault("a record was altered or removed", f"a record of {record.row}", "it is gone or changed")
@@ -40,8 +42,10 @@ def eviction_faults(change: Transition) -> Iterator[Fault]:
     if change.before.follows_manual:
         yield from _repeats(change.after.audit, change.records)
         twins = Counter(_stated(row) for _, row in logged)
-        for record, row in logged[-_MOST_DETAILED:]:
-            yield from _details(change, record, row) if twins[_stated(row)] == 1 else ()
+        detailed = [(record, row) for record, row in logged[-_MOST_DETAILED:] if twins[_stated(row)] == 1]
+        slots = by_slot(change.after.rows, (row for _, row in detailed))
+        for record, row in detailed:
+            yield from _details(change, record, row, slots[row.slot])
 
 
 def has_strays(change: Transition) -> bool:
@@ -59,11 +63,13 @@ def _stated(row: Row | None) -> object:
     return row and (row.identity, row.content)
 
 
-def _details(change: Transition, record: Record, row: Row) -> Iterator[Fault]:
-    mates = by_slot(change.after.rows, [row])[row.slot]
-    reasons = {
-        reason_for(mate, row) for mate in mates if mate is not row and outranks(mate, row, ties_win=True)
-    }
+def _details(change: Transition, record: Record, row: Row, mates: list[Row]) -> Iterator[Fault]:
+    reasons: set[str] = set()
+    for mate in reversed(mates):  # the winner is among the newest, as a rule
+        if mate is not row and outranks(mate, row, ties_win=True):
+            reasons.add(reason_for(mate, row))
+            if record.reason in reasons:
+                break
     if reasons and record.reason not in reasons:
         yield Fault(
             "a record misstates its reason", " or ".join(sorted(reasons)), f"{record.reason}, of {row}"
@@ -99,6 +105,8 @@ def correction_faults(change: Transition) -> Iterator[Fault]:
         yield Fault("a correction's record was removed", f"a record of {lost[0].before}", "gone or changed")
         return
     corrected = [(old, new) for old, new in change.changed if old.live and old.content != new.content]
+    if not (records or corrected):
+        return
     stated, seen = _balance((record.before, record.after) for record in records), _balance(corrected)
     # What a row was before it was first seen is unknown.
     newborn = {row.identity for row in change.added}

@@ -1,8 +1,10 @@
 """The rules, the lattice and the entitlements, as the oracle understands them."""
 
+import functools
 import math
 import operator
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from kndb_subjects.kndb.rows import ALL_TIME, Row, Span
 from kndb_subjects.kndb.snapshot import Registries
@@ -11,13 +13,14 @@ _KIND_RANK: dict[str | None, int] = {"INFERRED": 1, "DERIVED": 2, "MEASURED": 3}
 
 
 def rank(row: Row) -> tuple[int, int, float]:
-    confidence = row.confidence or 0.0
+    return _rank(row[6:])
+
+
+@functools.lru_cache(maxsize=4096)
+def _rank(parts: tuple[Any, ...]) -> tuple[int, int, float]:
+    kind, specificity, confidence = parts
     # NaN is reported as out of bounds when it lands. From then on it sorts last, as in PostgreSQL.
-    return (
-        _KIND_RANK.get(row.kind, 0),
-        row.specificity or 0,
-        math.inf if math.isnan(confidence) else confidence,
-    )
+    return _KIND_RANK.get(kind, 0), specificity or 0, math.inf if math.isnan(confidence or 0) else confidence or 0.0
 
 
 def outranks(winner: Row, loser: Row, *, ties_win: bool) -> bool:
@@ -29,6 +32,7 @@ def overlap(one: Row, other: Row) -> bool:
     return one[:2] == other[:2] and (one.valid_time or ALL_TIME).overlaps(other.valid_time or ALL_TIME)
 
 
+@functools.lru_cache(maxsize=256)
 def highest_kind(role: str, known: Registries) -> str:
     return next((kind for entitled_role, kind in known.entitlements if entitled_role == role), "INFERRED")
 
@@ -68,23 +72,24 @@ def overlapping(rows: Iterable[Row]) -> set[Row]:
     return found
 
 
+@functools.lru_cache(maxsize=1024)
+def _is_pinned_otherwise(pins: frozenset[tuple[str, str]], attribute: str | None, kind: str | None) -> bool:
+    return any(pinned == attribute and required != kind for pinned, required in pins)
+
+
 def broken_rule(row: Row, registries: Sequence[Registries]) -> str | None:
     """The first rule that the row breaks under every one of the registries that it might have met."""
     if row.kind not in _KIND_RANK:
         return "kind bounds"
     if row.kind == "DERIVED" and not row.sources:
         return "R1"
-    if row.kind != "MEASURED" and not any(
-        known.sources.issuperset(row.sources or ()) for known in registries
-    ):
+    if row.sources and row.kind != "MEASURED" and not any(k.sources.issuperset(row.sources) for k in registries):
         return "R2"
     if row.kind == "MEASURED" and row.sources:
         return "R3"
     if row.kind == "INFERRED" and row.confidence is not None and row.confidence >= 1:
         return "R4"
-    if all(
-        any(pin == row.attribute and kind != row.kind for pin, kind in known.pins) for known in registries
-    ):
+    if registries[0].pins and all(_is_pinned_otherwise(known.pins, row.attribute, row.kind) for known in registries):
         return "R5"
     if row.confidence is None or not 0 <= row.confidence <= 1:
         return "confidence bounds"

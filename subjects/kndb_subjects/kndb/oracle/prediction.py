@@ -4,6 +4,7 @@ The model starts again from each look. It makes no prediction for a transaction 
 it cannot follow, nor on a table that has code attached.
 """
 
+import contextlib
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from kndb_subjects.kndb.rows import EMPTY, Bound, Row, Span, difference
 from kndb_subjects.kndb.snapshot import Snapshot
 
 _IDLE = {"SelectStmt", "LockStmt", "VariableSetStmt", "ConstraintsSetStmt"}
+_ABORTED = "25P02"  # its transaction had failed, so it did not run
 _MAY_COMMIT = ("DoStmt", "CallStmt")
 
 
@@ -48,11 +50,13 @@ def predictions(history: History) -> Iterator[Foreseen]:
 
 
 class _Model:
+    seen: Snapshot
+
     def __init__(self, history: History) -> None:
         self._events, self._start = history.events, history.start
         excused = isinstance(history, snapshot.History) and history.inferred_needs_source
         self._needs_source = excused and not history.start.follows_manual
-        self.seen: Snapshot = history.start
+        self._see(history.start)
         has_keys = any("unique" in shape_of(event.step.sql).tree for event in history.events)
         self.scene = Scene(has_keys=has_keys, gives_identity=history.start.follows_manual)
         self._ledger = Ledger()
@@ -69,23 +73,27 @@ class _Model:
         ]
 
     def _bare(self, row: Row) -> Row:
-        return row._replace(valid_time=self._span(row.valid_time), sys_time=LIVE if row.live else EMPTY)
+        return row.during(self._span(row.valid_time), LIVE if row.live else EMPTY)
 
     def _span(self, span: Span | None) -> Span | None:
         """One spelling for each."""
         return span and self._spans.setdefault(span[:2], span)
 
     def is_plain(self, event: Event) -> bool:
-        seen, start, mine = self.seen, self._start, self._ledger.open.get(event.step.connection)
-        if seen.unreadable or seen.definition != start.definition or seen.table is None:
-            return False
-        bound = all(part[1:] == start.storage[0][1:] for part in seen.storage)
-        return bound and self._ledger.unseen.known and (mine is None or mine.work.known)
+        mine = self._ledger.open.get(event.step.connection)
+        return self._is_as_made and self._ledger.unseen.known and (mine is None or mine.work.known)
+
+    def _see(self, seen: Snapshot) -> None:
+        start, self.seen = self._start, seen
+        self._is_as_made = (
+            not (seen.unreadable or seen.definition != start.definition or seen.table is None)
+            and all(part[1:] == start.storage[0][1:] for part in seen.storage)
+        )
 
     def step(self, position: int, event: Event) -> Delta | None:
         ledger, connection, shape = self._ledger, event.step.connection, shape_of(event.step.sql)
         self._furthest = max(self._furthest, event.index)
-        if any(index < self._furthest and position <= end for index, end in self._blocks):
+        if self._blocks and any(index < self._furthest and position <= end for index, end in self._blocks):
             ledger.unseen.known = False
         fixed = connection in self.scene.fixed_snapshots
         if incident := incident_of(event.step.sql):
@@ -96,6 +104,8 @@ class _Model:
             return None
         if shape.kind == "TransactionStmt":
             ledger.control(event, fixed_snapshot=fixed)
+            return None
+        if event.sqlstate == _ABORTED and connection in ledger.open and event.in_transaction:
             return None
         mine = ledger.open.get(connection) or Transaction(ledger.commits, False)
         intent = self._intent(event)
@@ -122,14 +132,16 @@ class _Model:
         return bool(shape.kinds) and shape.kinds <= _IDLE and not calls
 
     def _intent(self, event: Event) -> Insert | Update | None:
-        intent, relation = intent_of(event.step.sql, event.step.copy_data), shape_of(event.step.sql).relation
+        if (intent := intent_of(event.step.sql, event.step.copy_data)) is None:
+            return None
+        relation = shape_of(event.step.sql).relation
         if isinstance(intent, Insert):
             # A partition may have defaults of its own.
             whole = len({*intent.columns, "sys_time"}) == len(Row._fields)
             if relation == "fact" or (whole and any(part.name == relation for part in self.seen.storage)):
-                rows = [row._replace(valid_time=self._span(row.valid_time)) for row in intent.rows]
-                return intent._replace(rows=rows)
-        elif intent and relation == "fact":
+                rows = [row.during(self._span(row.valid_time), None) for row in intent.rows]
+                return Insert(rows, intent.columns, intent.may_skip)
+        elif relation == "fact":
             if "valid_time" not in intent.changes:
                 return intent
             return intent._replace(
@@ -161,7 +173,7 @@ class _Model:
                 return unknown
         if not are_known(self._entitlements):
             return unknown
-        known = self.seen.registries._replace(entitlements=self._entitlements)
+        known = self.seen.registries.with_entitlements(self._entitlements)
         table = _changed(self._table, self._ledger.unseen.delta, mine.work.delta)
         return forecast(intent, table, Terms(event.step.role, known, manual, self._needs_source))
 
@@ -172,7 +184,10 @@ class _Model:
         if after is None:
             return None
         seen, work = self.seen, self._ledger.unseen
-        self.seen, self._ledger.unseen = after, Work()
+        self._see(after)
+        if seen.rows is after.rows and work.known and not (work.events or work.forbidden):
+            return None
+        self._ledger.unseen = Work()
         went, came = difference(seen.rows, after.rows) if seen.rows != after.rows else ([], [])
         delta: Delta = Counter(map(self._bare, came))
         delta.subtract(map(self._bare, went))
@@ -188,15 +203,15 @@ class _Model:
 def _changed(table: list[Row], *deltas: Delta) -> list[Row]:
     if not any(deltas):
         return table
-    total: Delta = Counter()
-    for delta in deltas:
-        total.update(delta)
+    total, *others = filter(None, deltas)
+    for delta in others:
+        (total := total.copy()).update(delta)
     rows = list(table)
-    if len(gone := -total) > 20:  # one pass is then cheaper than a search for each
-        rows = list((Counter(rows) - gone).elements())
+    if len(gone := [row for row, count in total.items() if count < 0 for _ in range(-count)]) > 20:
+        rows = list((Counter(rows) - Counter(gone)).elements())  # one pass, and not a search for each
     else:
-        for row in gone.elements():
-            if row in rows:
+        for row in gone:
+            with contextlib.suppress(ValueError):
                 rows.remove(row)
     return rows + list(total.elements())
 
@@ -206,7 +221,7 @@ def _mismatch(work: Work, delta: Delta) -> tuple[str, Fault] | None:
         return "precedence", Fault(
             "a write that the rules refuse was accepted", "a refusal", work.forbidden.tag
         )
-    if not work.known or not work.events:
+    if not work.known or not work.events or work.delta.items() == delta.items():
         return None
     surplus = delta.copy()
     surplus.subtract(work.delta)

@@ -28,6 +28,10 @@ def against_the_model(history: History) -> tuple[list[Violation], list[Violation
     found, mismatches = [], []
     for step in predictions(history):
         event = step.event
+        if step.mismatch:
+            mismatches.append(step.mismatch)
+        if event.ok and not (event.alarms or event.waited or "tie_break" in event.step.sql):
+            continue  # as most are; no check below is about a step that simply succeeded
         has_code = step.scene.has_code or "CreateFunctionStmt" in shape_of(event.step.sql).kinds
         plain_locks = not (has_code or "advisory" in event.step.sql.lower())
         internal = _is_internal_error(event, has_code, code_alters=step.scene.code_alters)
@@ -38,8 +42,6 @@ def against_the_model(history: History) -> tuple[list[Violation], list[Violation
             found.append(
                 Violation("progress", *fault, step.position, (event,), step.seen, event.after or step.seen)
             )
-        if step.mismatch:
-            mismatches.append(step.mismatch)
     return found, mismatches
 
 

@@ -25,7 +25,7 @@ def faults(change: Transition) -> Iterator[Fault]:
     for row in change.added:
         if row.live and row.sys_time and not change.began <= row.sys_time.lower[0] <= now:
             yield Fault("a row chose when it began", f"{row} starts when it was written", row.sys_time.text)
-    if change.before.follows_manual:
+    if change.closed and change.before.follows_manual:
         yield from _endings(change, now)
 
 

@@ -47,8 +47,10 @@ class Transition:
         # The surest pairs first. After a DELETE, a row that began at another time is another row.
         deleted = any(event.tag.startswith("DELETE") and event.row_count for event in self.events)
         for likeness in _LIKENESSES[: 2 if deleted else None]:
+            if not (self.vanished and self.added):
+                break
             arrivals: defaultdict[object, deque[int]] = defaultdict(deque)
-            for place, row in enumerate(self.added if self.vanished else ()):
+            for place, row in enumerate(self.added):
                 arrivals[row.identity, likeness(row)].append(place)
             paired, unpaired = set(), []
             for row in self.vanished:
@@ -127,14 +129,14 @@ def transitions(history: History) -> Iterator[Transition]:
             unseen_changes += shape_of(event.step.sql).kind in WRITES
         if (after := event.after) is None:
             if entitlements != registries[-1].entitlements:
-                registries.append(registries[-1]._replace(entitlements=entitlements))
+                registries.append(registries[-1].with_entitlements(entitlements))
                 times.append(times[-1])
             continue
         if unseen_changes > 1:
             registries.append(_most_lenient(after))
             times.append(times[-1])
         unseen_changes = 0
-        registries.append(after.registries._replace(entitlements=entitlements))
+        registries.append(after.registries.with_entitlements(entitlements))
         times.append(after.time)
         work = ended or [(event, 0)]
         if replaced := after.table != before.table:
@@ -144,9 +146,8 @@ def transitions(history: History) -> Iterator[Transition]:
                 continue
             before = replace(after, storage=(), rows=tuple(row for row in after.rows if not row.live))
             work = [(earlier, 0) for earlier in history.events[: position + 1]] if after.rows else work
-        events = tuple(earlier for earlier, _ in work)
-        roles = frozenset(step.role for step in (*(earlier.step for earlier in events), *event.waiting))
-        roles |= lenders
+        events = tuple([earlier for earlier, _ in work])
+        roles = frozenset([*(e.step.role for e in events), *(step.role for step in event.waiting), *lenders])
         if SUPERUSER not in roles and after != before:
             since = 0 if event.waiting else min(since for _, since in work)
             compound = has_code or replaced or bool(event.waiting) or _rewrites(events)
@@ -180,6 +181,8 @@ def _writes_elsewhere(event: Event) -> bool:
 
 
 def _rewrites(events: tuple[Event, ...]) -> bool:
+    if len(events) == 1 and len(shape_of(events[0].step.sql).kinds) == 1:
+        return False
     shapes = [shape_of(event.step.sql) for event in events if event.ok]
     writes = [shape.kinds for shape in shapes if shape.kinds & WRITES or shape.kind == "ExecuteStmt"]
     updates = {"UpdateStmt", "MergeStmt", "OnConflict", "ExecuteStmt"}
