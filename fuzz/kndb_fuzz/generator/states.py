@@ -71,6 +71,27 @@ def age(case: Case, actor: Actor) -> None:
     )
 
 
+def duplicate(case: Case, actor: Actor) -> None:
+    """Rows that nothing tells apart but their places."""
+    row = case.table.repeatable(case, actor.role)
+    case.rows_made += 1
+    case.emit(actor, writes.insert_of(case, case.table.name, *[row] * case.pick((2, 2, 2, 3))))
+
+
+def migrate(case: Case, actor: Actor) -> None:
+    """The usual way to add a column to a table in use: empty at first, then filled, then constrained."""
+    table, name, kind = case.table.name, case.name("n"), case.pick(("int", "text", "bool", "date"))
+    case.objects["further column", table].append(name)
+    case.emit(actor, f"ALTER TABLE {table} ADD COLUMN {name} {kind}")
+    if case.chance(0.5):
+        case.emit(actor, f"CREATE INDEX ON {table} ({name})")
+    value = f"'{case.pick(_OTHER_VALUES[kind])}'"
+    which = case.pick((None, None, f"{name} IS NULL", case.table.condition(case)))
+    case.emit(actor, clauses(f"UPDATE {table} SET {name} = {value}", writes.where(which)))
+    if case.chance(0.3):
+        case.emit(actor, f"ALTER TABLE {table} ALTER {name} SET DEFAULT {value}, ALTER {name} SET NOT NULL")
+
+
 def hold_snapshot(case: Case, actor: Actor) -> None:
     """Until it is released, nothing that dies can be cleaned up, and no concurrent build can end."""
     if not case.objects[OLD, ""]:

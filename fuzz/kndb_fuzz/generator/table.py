@@ -116,6 +116,10 @@ class Table:
         """A value of the anchor that no row has, where that is a state worth racing on."""
         return None
 
+    def repeatable(self, case: "Case", role: str) -> Row:
+        """A row that the table may well take twice."""
+        return self.row(case, role, honest=True)
+
     def needs(self) -> Sequence["Table"]:
         """Tables that are empty, and must have a row before a write to this one can do anything."""
         return ()

@@ -14,9 +14,10 @@ from kndb_fuzz.generator.world import Episode
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import MAIN
 
-_TICKS = (25, 45, 70)
+_TICKS = (30, 55, 95)
 _SESSIONS = (1, 1, 2, 2, 3)
 _KEPT_RATE = 0.7  # of the kinds of step, for one script
+_BACKWARD_RATE = 0.2
 _INSPECTED_RATE = 0.35
 _ASSAULTED_RATE = 0.3
 _SWEEPING_RATES = (0.08, 0.08, 0.08, 0.5)  # of a script's corrections: those of many rows, which then meet
@@ -33,7 +34,9 @@ def _put(case: Case, actor: Actor) -> None:
 
 
 def _rows(case: Case, actor: Actor) -> list[dict[str, str | None]]:
-    return [values.row(case, actor.role, honest=True) for _ in range(case.pick((1, 2, 2, 3, 4, 6, 10)))]
+    """Some scripts store them in the other order, so that a scan does not always meet the oldest first."""
+    rows = [values.row(case, actor.role, honest=True) for _ in range(case.pick((1, 2, 2, 3, 4, 6, 10)))]
+    return rows[::-1] if case.habit("backward", lambda: case.chance(_BACKWARD_RATE)) else rows
 
 
 def _put_several(case: Case, actor: Actor) -> None:
@@ -162,6 +165,8 @@ _MEANWHILE: Mapping[Episode, tuple[float, int]] = {
     _as_owner(schema.maintain, "ddl"): (0.25, 2),
     _as_owner(schema.attach_index, "ddl"): (0.1, 1),
     _as_owner(states.widen, "ddl"): (0.08, 1),
+    _as_owner(states.migrate, "ddl"): (0.08, 1),
+    states.duplicate: (0.1, 2),
     _as_owner(schema.alter_table, "ddl"): (0.06, 1),
     _as_owner(layouts.repartition, "ddl"): (0.3, 1),
     _as_owner(_build, "ddl"): (0.18, 2),
@@ -278,6 +283,8 @@ def traffic(case: Case) -> None:
     _work(case, role, _one_of((*kept, *others)), case.pick(_TICKS))
     states.release_snapshot(case, actor)
     if case.chance(_ASSAULTED_RATE * (1 + bool(case.known("partition", case.table.name)))):
+        if case.chance(0.2):
+            states.duplicate(case, actor)
         _as_owner(layouts.assault)(case, actor)
         for _ in range(case.pick((0, 3, 6))):
             case.pick((_meddle, _as_owner(_meddle)))(case, actor)

@@ -90,7 +90,7 @@ class Observer:
     def look(self, since: Sequence[Event] = ()) -> Snapshot | None:
         """None while a session's lock keeps readers out."""
         try:
-            if self._changes and (seen := self._read_changes()):
+            if self._changes and not _has_ddl(since) and (seen := self._read_changes()):
                 return seen
             self._read_catalog()
             return (self._changes and self._read_changes()) or self._read_whole()
@@ -100,8 +100,10 @@ class Observer:
             raise ServerError(f"The observer cannot read the database: {error}") from None
 
     def _read_catalog(self) -> None:
-        self._changes = None
         changes = self._ask(f"SELECT {CATALOG_CHANGES}")[0] if self._contents.changes else None
+        if changes and changes == self._changes:
+            return
+        self._changes = None
         catalog = self._catalog = _catalog(*self._ask(queries.CATALOG))
         # Asking a table that has left the access method for its tie-break would be an error.
         is_bound = catalog.access_method == "epistemic" or not self._uses_access_method
@@ -201,6 +203,11 @@ class Observer:
         if result.status != _TUPLES_OK:
             raise _QueryError(result)
         return result
+
+
+def _has_ddl(events: Sequence[Event]) -> bool:
+    """A guess, which only spares a query that would come back empty."""
+    return bool(events) and events[-1].tag.startswith(("CREATE", "ALTER", "DROP", "GRANT"))
 
 
 @functools.lru_cache(maxsize=64)

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 _OTHER_TABLES = """
     SELECT oid::regclass::text, (
         SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FROM pg_attribute
-        WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = '')
+        WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = ''),
+        relhasrules OR EXISTS (SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgtype & 8 <> 0)
     FROM pg_class c WHERE oid >= 16384 AND relkind = 'r' AND oid <> 'public.fact'::regclass ORDER BY oid
 """
 _CENSUS = """
@@ -38,6 +39,8 @@ _ENTITLED = """
     SELECT string_agg(typacl::text, ' ' ORDER BY oid) FROM pg_type
     WHERE oid IN ('epistemic.derived_writer'::regtype, 'epistemic.measured_writer'::regtype)
 """
+#: To change that setting costs the session all its plans.
+_UNTRIGGERED = "SET LOCAL session_replication_role = replica; {} SET LOCAL session_replication_role = origin;"
 _TIDYING = """
     VACUUM (TRUNCATE off) pg_class, pg_attribute, pg_attrdef, pg_type, pg_constraint, pg_index, pg_depend,
         pg_shdepend, pg_inherits, pg_proc, pg_trigger
@@ -66,14 +69,13 @@ class QuickReset:
                 _Repair("SET LOCAL client_min_messages = error;"),
                 _Repair("DROP TABLE public.fact CASCADE;", _IS_TABLE),  # quicker than to give it away first
                 _Repair(f"REASSIGN OWNED BY {', '.join(ATTACKERS)} TO scrap; DROP OWNED BY scrap CASCADE;"),
-                _Repair("SET LOCAL session_replication_role = replica;"),
                 *(_refill(admin, *table) for table in others),
-                _Repair(f"SET LOCAL session_replication_role = origin; {table}"),
+                _Repair(table),
             ]
             if delegates_entitlement(admin):
                 is_ours = server.target.is_ours
                 self._repairs += [_probed(admin, _ENTITLEMENTS, _ENTITLED) if is_ours else _Repair(_ENTITLEMENTS)]
-            swollen = _SWOLLEN.format(quoted(array_text(name for name, _ in others)))
+            swollen = _SWOLLEN.format(quoted(array_text(name for name, *_ in others)))
             probes = (*(repair.probe for repair in self._repairs), swollen)
             self._probes = f"SELECT {', '.join(f'({probe})' for probe in probes)}"
             self._resets = 0
@@ -110,18 +112,18 @@ def _probed(admin: Connection, sql: str, probe: str) -> _Repair:
     return _Repair(sql, probe, run(admin, probe).get_value(0, 0))
 
 
-def _refill(admin: Connection, table: str, columns: str) -> _Repair:
+def _refill(admin: Connection, table: str, columns: str, guards_deletes: bool) -> _Repair:
     """One that starts empty is always emptied, as to drop `fact` may write to it."""
     contents = f"SELECT array_agg(t)::text FROM ONLY {table} t"
     rows = admin.execute(contents).fetchall()[0][0]
+    emptying = f"DELETE FROM ONLY {table};"
     if rows is None:
-        return _Repair(f"DELETE FROM ONLY {table};")
-    sql = f"""
-        DELETE FROM ONLY {table};
+        return _Repair(_UNTRIGGERED.format(emptying) if guards_deletes else emptying)
+    sql = f"""{emptying}
         INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE
         SELECT {columns} FROM unnest({psycopg.sql.quote(rows, admin)}::{table}[]);
     """
-    return _probed(admin, sql, contents)
+    return _probed(admin, _UNTRIGGERED.format(sql), contents)
 
 
 def _dumped_table(server: "Server") -> str:

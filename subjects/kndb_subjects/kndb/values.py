@@ -231,6 +231,10 @@ class _Fact(Table):
         """The usual slots fill at once, and an empty one is another matter: it has no row to lock."""
         return str(10 + case.rows_made)
 
+    def repeatable(self, case: Case, role: str) -> Row:
+        """A row that is valid at no time has no rival."""
+        return self.row(case, role, honest=True) | ({"valid_time": "empty"} if case.chance(0.7) else {})
+
     def tests(self) -> Sequence[str]:
         return ("entity_id > 0", _LIVE, "ep_kind::text = 'INFERRED'", "isempty(valid_time)")
 
