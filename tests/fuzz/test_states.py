@@ -8,14 +8,14 @@ import pytest
 from kndb_fuzz.generator import neighbours, timelines, traffic
 from kndb_fuzz.generator.case import Actor
 from kndb_fuzz.generator.schedules import RACERS, other_schedules
-from kndb_fuzz.generator.scripts import built
-from kndb_fuzz.generator.states import grow
+from kndb_fuzz.generator.scripts import built, seed
+from kndb_fuzz.generator.states import duplicate, grow, migrate
 from kndb_fuzz.searching.sampler import Sampler
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.oracle.prediction import predictions
-from kndb_subjects.kndb.roles import ATTACKERS, WRITER
+from kndb_subjects.kndb.roles import ATTACKERS, OWNER, WRITER
 from kndb_subjects.kndb.rows import span_from_text
 from kndb_subjects.kndb.subject import Subject
 from kndb_subjects.kndb.targets import Target
@@ -82,6 +82,24 @@ def test_a_large_state_fills_several_pages_of_an_index(lab):
         with runner.server.connect() as admin:
             pages += admin.execute("SELECT pg_indexes_size('fact') / 8192").fetchone()
     assert max(pages) > 4
+
+
+def test_twins_are_stored_and_a_migration_reaches_closed_rows(lab):
+    def compose(case):
+        case.crowded = True
+        for part in (duplicate, seed, seed, seed, seed, migrate):
+            part(case, Actor(OWNER))
+
+    runner, world = lab
+    twins = filled = 0
+    for script in drawn(compose, world, 12):
+        end = (history := runner.run(script, quick=True)).end
+        assert judge(history) == []
+        twins += len(set(end.rows)) < len(end.rows)
+        filled += any(
+            not row.live and "null" not in more for row, more in zip(end.rows, end.extras, strict=True)
+        )
+    assert twins > 3 and filled > 1
 
 
 def test_traffic_waits_nests_savepoints_and_is_mostly_foreseen(lab):

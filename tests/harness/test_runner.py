@@ -9,6 +9,7 @@ import pytest
 from kndb_harness.results import Verdict
 from kndb_harness.running.history import CRASH, HANG
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.roles import OWNER, REGISTRAR, SENSOR, WRITER
@@ -111,6 +112,32 @@ def test_a_quick_reset_leaves_nothing_of_the_last_script(runner):
         assert all(event.ok for event in history.events)
         assert (history.start.rows, history.start.audit) == ((), ())
         assert history.start.registries.sources == {"s1", "s2", "s3"}
+
+
+def test_a_session_that_connects_again_gets_a_new_backend(runner):
+    def pids(*steps):
+        events = runner.run(steps, quick=True).events
+        return [event.message for event in events if not event.ok]
+
+    ask = "DO $$BEGIN RAISE '%', pg_backend_pid(); END$$"
+    earlier = pids(say("a", ask), say("b", ask), say("c", ask))
+    first, second = pids(say("x", ask), say("x", Incident.DISCONNECT.sql), say("x", ask))
+    assert first in earlier and second not in earlier
+
+
+def test_a_quick_reset_takes_back_what_the_registrar_changed():
+    changes = [
+        say("a", "SELECT epistemic.entitle('kndb_writer', 'MEASURED')", REGISTRAR),
+        say("a", "UPDATE epistemic.source_registry SET source_id = 's9' WHERE source_id = 's1'", REGISTRAR),
+        say("a", "INSERT INTO epistemic.slot_kind VALUES ('a', 'DERIVED')", REGISTRAR),
+    ]
+    claim = say("a", "INSERT INTO fact (entity_id, attribute, ep_kind) VALUES (2, 'b', 'MEASURED')")
+    with Server(Target("hardened"), settings=SCRIPT_SETTINGS) as server, Runner(server) as runner:
+        for _ in range(15):  # past a vacuum of the catalogs
+            assert [event.ok for event in runner.run([*changes, claim], quick=True).events] == [True] * 4
+            born = server.born
+            assert [event.ok for event in runner.run([put("a"), claim], quick=True).events] == [True, False]
+            assert server.born == born
 
 
 def test_a_change_far_inside_a_long_value_is_seen(runner):

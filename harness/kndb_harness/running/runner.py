@@ -47,7 +47,9 @@ class Runner(Generic[S]):
         self.server = server
         self.hang_seconds = hang_seconds
         self._sessions: dict[tuple[str, str], Session] = {}  # of this script
-        self._spares: list[Session] = []  # that earlier ones have left, as good as new; the last is the warmest
+        self._spares: list[
+            Session
+        ] = []  # that earlier ones have left, as good as new; the last is the warmest
         self._open = False
         self._quick: Reset | None = None
         self._resets_left = 0
@@ -78,6 +80,7 @@ class Runner(Generic[S]):
             self._renew(quick)
         self.history = self._observer.begin()
         self._seen = 0  # events that a look has covered
+        self._logins: set[tuple[str, str]] = set()
         self._sent = 0
         self._prepared = 0
         self._unseen = False
@@ -154,12 +157,15 @@ class Runner(Generic[S]):
                 if unused is None:
                     raise InputError(f"A script may use at most {MAX_CONNECTIONS} sessions.")
                 self._spares.append(self._sessions.pop(unused))
-            session = self._sessions[step.connection] = self._log_in(step.role)
+            session = self._sessions[step.connection] = self._log_in(step.connection)
             session.queue += queue
         return session
 
-    def _log_in(self, role: str) -> Session:
-        if spare := next((s for s in reversed(self._spares) if s.role == role), None):
+    def _log_in(self, connection: tuple[str, str]) -> Session:
+        """A script that connects for the second time is given a new backend, with cold caches."""
+        role, is_first = connection[1], connection not in self._logins
+        self._logins.add(connection)
+        if is_first and (spare := next((s for s in reversed(self._spares) if s.role == role), None)):
             self._spares.remove(spare)
             return spare
         if self._spares and len(self._spares) + len(self._sessions) >= MAX_CONNECTIONS:

@@ -15,6 +15,7 @@
 #include "access/tableam.h"
 #include "catalog/namespace.h"
 #include "catalog/pg_inherits.h"
+#include "catalog/pg_proc.h"
 #include "catalog/pg_type.h"
 #include "common/hashfn.h"
 #include "fmgr.h"
@@ -79,11 +80,16 @@ catalog_changes(PG_FUNCTION_ARGS)
 	PG_RETURN_INT64((int64) SharedInvalidMessageCounter);
 }
 
-/* A label of an enum, or a field of a composite, can be renamed with no change to the table. */
+/*
+ * An enum's label, a composite's field or what a regclass names can be renamed
+ * with no change to the table.  Times are printed by settings, which stay.
+ */
 static bool
-prints_steadily(Oid type)
+prints_steadily(Oid type, Oid output)
 {
-	return type < FirstNormalObjectId || (get_typtype(type) == TYPTYPE_BASE && !type_is_array(type));
+	if (type == TEXTARRAYOID || type == TSTZRANGEOID || type == TIMESTAMPTZOID)
+		return true;
+	return get_typtype(type) == TYPTYPE_BASE && func_volatile(output) == PROVOLATILE_IMMUTABLE;
 }
 
 /* False if SELECT might print it otherwise. */
@@ -101,16 +107,16 @@ find_column(Reading *reading, Relation table, const char *name, Column *column)
 	attribute = TupleDescAttr(RelationGetDescr(table), column->number - 1);
 	if (attribute->attgenerated == ATTRIBUTE_GENERATED_VIRTUAL)
 		return false;
-	if (reading->recheck && !prints_steadily(attribute->atttypid))
-		reading->next = reading->known_count;
 	if (column->form == AS_OID)
 		return attribute->atttypid == REGCLASSOID;
+	getTypeOutputInfo(attribute->atttypid, &column->output, &is_varlena);
+	if (reading->recheck && !prints_steadily(attribute->atttypid, column->output))
+		reading->next = reading->known_count;
 	if (column->form == AS_JSON)
 	{
 		json_categorize_type(attribute->atttypid, false, &column->category, &column->output);
 		return true;
 	}
-	getTypeOutputInfo(attribute->atttypid, &column->output, &is_varlena);
 	cast = find_coercion_pathway(TEXTOID, attribute->atttypid, COERCION_EXPLICIT, &function);
 	return cast == COERCION_PATH_RELABELTYPE || cast == COERCION_PATH_COERCEVIAIO;
 }

@@ -11,6 +11,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
+from psycopg import errors
+
 from kndb_harness.errors import SetupError
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.modules import module_from
@@ -62,8 +64,8 @@ class Scan(NamedTuple):
 
 
 def install(admin: Connection, postgres: Postgres) -> None:
-    """Does nothing where the module cannot be built."""
-    with contextlib.suppress(SetupError):
+    """Does nothing where the module cannot be built or loaded."""
+    with contextlib.suppress(SetupError, errors.UndefinedFile, errors.InternalError_):
         module = module_from(Path(__file__).with_suffix(".c"), postgres)
         admin.execute(_FUNCTIONS.format(module=quoted(str(module))).encode())
 

@@ -30,8 +30,7 @@ _OPTIONS = (
     " -c plan_cache_mode=force_generic_plan"
 )
 _LOCKED_OUT = "55P03"
-#: A further column's value is no JSON, or there are too many of them. Or planning needs a lock on an index.
-_NO_EXTRAS = ("22", "54", _LOCKED_OUT)
+_NO_EXTRAS = ("22", "54")  # a further column's value is no JSON, or there are too many of them
 _MOST_WITH_EXTRAS = 60  # rows
 _IN_UTC = "SELECT CASE WHEN pg_input_is_valid($1::text, 'tstzrange') THEN $1::tstzrange::text ELSE $1 END"
 _EPOCH = span_from_text("[2000-01-01,)").lower[0]  # of a timestamp in binary
@@ -56,7 +55,7 @@ class _QueryError(Exception):
 
 
 class Observer:
-    """Rows are printed only if they are new, and the catalog is read only if the server says it has changed."""
+    """Only new rows are printed, and the catalog is read only if the server says that it has changed."""
 
     def __init__(self, server: "Server", database: str = DATABASE) -> None:
         self.connection = server.connect(OBSERVER, database, options=_OPTIONS)
@@ -76,7 +75,7 @@ class Observer:
         self._bound: bytes | None = None  # the table, if it can be asked for its tie-break
         self._audit: tuple[Record, ...] = ()
         self._corrected: tuple[Correction, ...] | None = None
-        self._extras: tuple[str, ...] = ()
+        self._extras: tuple[str, ...] | None = ()
 
     def close(self) -> None:
         self.connection.close()
@@ -108,7 +107,15 @@ class Observer:
         # Asking a table that has left the access method for its tie-break would be an error.
         is_bound = catalog.access_method == "epistemic" or not self._uses_access_method
         self._bound = catalog.table.to_bytes(4) if catalog.table and is_bound else None
-        self._changes, self._is_stale = changes, True
+        self._changes, self._is_stale = changes if self._can_be_planned() else None, True
+
+    def _can_be_planned(self) -> bool:
+        """A scan opens no index, so it would not notice one that makes every SELECT fail."""
+        try:
+            self._execute(queries.NO_ROWS, ())
+        except _QueryError as error:
+            return error.sqlstate == _LOCKED_OUT
+        return True
 
     def _read_changes(self) -> Snapshot | None:
         """None if a catalog has changed, or if it takes SELECT to read the rows or to say why it cannot."""
@@ -128,6 +135,7 @@ class Observer:
         except ValueError:
             return None
         except _QueryError as error:
+            self._is_stale = True
             if error.sqlstate == _LOCKED_OUT or self._pgconn.status != pq.ConnStatus.OK:
                 raise
             return None
@@ -153,7 +161,7 @@ class Observer:
             self._audit = self._ours(self._evictions.rows)
         if self._corrections in changed:
             self._corrected = self._ours(self._corrections.rows)
-        if self._rows in changed:
+        if self._rows in changed or self._extras is None:
             self._extras = self._read_extras() if catalog.extra_columns else ()
         self._is_stale = False
         return Snapshot(
@@ -167,7 +175,7 @@ class Observer:
             time=_EPOCH + int.from_bytes(now, signed=True),
             definition=catalog.definition,
             places=self._rows.places,
-            extras=self._extras,
+            extras=self._extras or (),
             log_names_tables=self._contents.names_tables,
         )
 
@@ -176,13 +184,18 @@ class Observer:
         tree = self._catalog.tree
         return tuple([record for table, record in records if table in tree])
 
-    def _read_extras(self) -> tuple[str, ...]:
+    def _read_extras(self) -> tuple[str, ...] | None:
+        """None while an index is locked, as to plan a query takes a lock on each."""
         catalog, places = self._catalog, self._rows.places
-        if not (catalog.definition and self._contents.logs_corrections and 0 < len(places) <= _MOST_WITH_EXTRAS):
+        if not (
+            catalog.definition and self._contents.logs_corrections and 0 < len(places) <= _MOST_WITH_EXTRAS
+        ):
             return ()
         query = f"SELECT {PLACE}, jsonb_build_object({catalog.extra_columns})::text FROM public.fact"
         if (result := self._pgconn.exec_(query.encode())).status != _TUPLES_OK:
-            if (error := _QueryError(result)).sqlstate.startswith(_NO_EXTRAS):
+            if (error := _QueryError(result)).sqlstate == _LOCKED_OUT:
+                return None
+            if error.sqlstate.startswith(_NO_EXTRAS):
                 return ()
             raise error
         found = {result.get_value(at, 0): result.get_value(at, 1) or b"" for at in range(result.ntuples)}
@@ -192,7 +205,7 @@ class Observer:
         result = self._execute(sql, arguments)
         return [result.get_value(0, at) or b"" for at in range(result.nfields)]
 
-    def _execute(self, sql: str, arguments: Sequence[bytes | None]) -> pq.abc.PGresult:
+    def _execute(self, sql: str, arguments: Sequence[Any]) -> pq.abc.PGresult:
         """The arguments and the answer are in binary."""
         if (name := self._prepared.get(sql)) is None:
             name = b"look %d" % len(self._prepared)

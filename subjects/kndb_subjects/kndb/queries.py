@@ -9,6 +9,7 @@ from kndb_subjects.kndb.fixture import COLUMN_DEFINITIONS, COLUMNS
 from kndb_subjects.kndb.roles import ATTACKERS
 
 TABLE_ALONE = f"SELECT {', '.join(COLUMNS)}, to_json(sources) FROM public.fact"
+NO_ROWS = "SELECT FROM public.fact LIMIT 0"
 _ATTACKERS = ", ".join(f"'{role}'::regrole" for role in ATTACKERS)
 _COLUMN = "attrelid = to_regclass('public.fact') AND NOT attisdropped"
 
@@ -30,7 +31,8 @@ CATALOG = f"""
             proname = 'upper'
             OR (SELECT count(*) > 0 FROM pg_depend WHERE refclassid = p.tableoid AND refobjid = p.oid)))
     THEN (SELECT concat_ws(' ',
-            sum(hashtextextended(concat_ws(' ', attname, atttypid, atttypmod, attgenerated, attidentity), attnum)),
+            sum(hashtextextended(
+                concat_ws(' ', attname, atttypid, atttypmod, attgenerated, attidentity), attnum)),
             (SELECT sum(hashtextextended(adbin, adnum)) FROM pg_attrdef
              WHERE adrelid = to_regclass('public.fact') AND adnum <= {len(COLUMNS)}))
           FROM pg_attribute WHERE {_COLUMN} AND attnum BETWEEN 1 AND {len(COLUMNS)}) END,
@@ -116,7 +118,13 @@ def contents_query(connection: Connection) -> Contents:
     logged = [(relation, Form.OID) if relation else ("", Form.NULL), ("original_kind", Form.TEXT)]
     logged += ((name, Form.JSON if name in (*names, "original_row") else Form.NULL) for name in _EVICTED)
     logged += ((name, Form.JSON) for name in names if name not in _EVICTED)
-    parts = [_FACT, _SOURCES, _PINS, Scan("epistemic.evicted_fact", logged), *[_CORRECTIONS] * logs_corrections]
+    parts = [
+        _FACT,
+        _SOURCES,
+        _PINS,
+        Scan("epistemic.evicted_fact", logged),
+        *[_CORRECTIONS] * logs_corrections,
+    ]
     tie_break = "epistemic.tie_break($1::oid)::text" if has_tie_break else "NULL::text"
     head = f"SELECT now(), CASE WHEN $1::oid IS NOT NULL THEN {tie_break} END"
     calls = ", ".join(part.call(f"${4 + at}", "$3") for at, part in enumerate(parts))

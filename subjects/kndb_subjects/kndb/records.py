@@ -45,7 +45,7 @@ class Records:
         return table or 0, Correction(text, self._logged(before), self._logged(after), writer, number)
 
     def _logged(self, original: Any) -> Row | None:
-        fields = list(map(original.get, COLUMNS)) if isinstance(original, dict) else [None] * len(COLUMNS)
+        fields: list[Any] = list(map((original if isinstance(original, dict) else {}).get, COLUMNS))
         for at in _RANGES:
             fields[at] = fields[at] and self._in_utc(str(fields[at]))
         try:

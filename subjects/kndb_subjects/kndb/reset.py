@@ -30,7 +30,9 @@ _CENSUS = """
            (SELECT count(*) FROM pg_constraint)
 """
 #: Every look would read their empty pages.
-_SWOLLEN = "SELECT string_agg(t::text, ', ') FROM unnest({}::regclass[]) t WHERE pg_relation_size(t) > 4 * 8192"
+_SWOLLEN = (
+    "SELECT string_agg(t::text, ', ') FROM unnest({}::regclass[]) t WHERE pg_relation_size(t) > 4 * 8192"
+)
 _IS_TABLE = "SELECT 'yes' FROM pg_class WHERE oid = to_regclass('public.fact') AND relkind IN ('r', 'p')"
 _REVOCATIONS = ", ".join(f"epistemic.revoke_entitlement('{role}')" for role in ATTACKERS if role != SENSOR)
 _ENTITLEMENTS = f"SELECT {_REVOCATIONS}, epistemic.entitle('{SENSOR}', 'MEASURED');"
@@ -69,12 +71,13 @@ class QuickReset:
                 _Repair("SET LOCAL client_min_messages = error;"),
                 _Repair("DROP TABLE public.fact CASCADE;", _IS_TABLE),  # quicker than to give it away first
                 _Repair(f"REASSIGN OWNED BY {', '.join(ATTACKERS)} TO scrap; DROP OWNED BY scrap CASCADE;"),
-                *(_refill(admin, *table) for table in others),
+                *(_refill(admin, *other, always=not server.target.is_ours) for other in others),
                 _Repair(table),
             ]
             if delegates_entitlement(admin):
-                is_ours = server.target.is_ours
-                self._repairs += [_probed(admin, _ENTITLEMENTS, _ENTITLED) if is_ours else _Repair(_ENTITLEMENTS)]
+                self._repairs.append(_Repair(_ENTITLEMENTS))
+                if server.target.is_ours:
+                    self._repairs[-1] = _probed(admin, _ENTITLEMENTS, _ENTITLED)
             swollen = _SWOLLEN.format(quoted(array_text(name for name, *_ in others)))
             probes = (*(repair.probe for repair in self._repairs), swollen)
             self._probes = f"SELECT {', '.join(f'({probe})' for probe in probes)}"
@@ -93,7 +96,9 @@ class QuickReset:
         except psycopg.Error:
             return False
         *states, swollen = (found.get_value(0, at) for at in range(found.nfields))
-        needed = [repair for repair, state in zip(self._repairs, states, strict=True) if state != repair.sound]
+        needed = [
+            repair for repair, state in zip(self._repairs, states, strict=True) if state != repair.sound
+        ]
         chores = [f"VACUUM {swollen.decode()}"] if swollen else []
         chores += [_TIDYING] * (self._resets % _RESETS_BETWEEN_TIDYINGS == 0)
         is_idle = admin.info.transaction_status == pq.TransactionStatus.IDLE
@@ -112,8 +117,11 @@ def _probed(admin: Connection, sql: str, probe: str) -> _Repair:
     return _Repair(sql, probe, run(admin, probe).get_value(0, 0))
 
 
-def _refill(admin: Connection, table: str, columns: str, guards_deletes: bool) -> _Repair:
-    """One that starts empty is always emptied, as to drop `fact` may write to it."""
+def _refill(admin: Connection, table: str, columns: str, guards_deletes: bool, *, always: bool) -> _Repair:
+    """One that starts empty is always emptied, as to drop `fact` may write to it.
+
+    Someone else's enforcer may do so to any, or have a cache that only a write to the table clears.
+    """
     contents = f"SELECT array_agg(t)::text FROM ONLY {table} t"
     rows = admin.execute(contents).fetchall()[0][0]
     emptying = f"DELETE FROM ONLY {table};"
@@ -123,7 +131,8 @@ def _refill(admin: Connection, table: str, columns: str, guards_deletes: bool) -
         INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE
         SELECT {columns} FROM unnest({psycopg.sql.quote(rows, admin)}::{table}[]);
     """
-    return _probed(admin, _UNTRIGGERED.format(sql), contents)
+    sql = _UNTRIGGERED.format(sql)
+    return _Repair(sql) if always else _probed(admin, sql, contents)
 
 
 def _dumped_table(server: "Server") -> str:

@@ -66,7 +66,9 @@ def _live_beside(rows: Iterable[Row], table: Sequence[Row]) -> dict[object, list
 
 def _inserted(intent: Insert, table: Sequence[Row], terms: Terms) -> Delta | Otherwise:
     kind = highest_kind(terms.role, terms.known) if terms.follows_manual else None
-    rows = [(row if row.kind else row._replace(kind=kind)).during(row.valid_time, LIVE) for row in intent.rows]
+    rows = [
+        (row if row.kind else row._replace(kind=kind)).during(row.valid_time, LIVE) for row in intent.rows
+    ]
     slots, comparisons = _live_beside(rows, table), 0
     delta: Delta = Counter()
     for row in rows:

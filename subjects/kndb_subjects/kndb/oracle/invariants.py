@@ -155,7 +155,10 @@ def binding(change: Transition) -> Iterator[Fault]:
     if change.after.unreadable:
         yield Fault("the nine columns cannot be read", "the table keeps its columns", change.after.unreadable)
         return
-    if (change.before.storage, change.before.access_method) == (change.after.storage, change.after.access_method):
+    if (change.before.storage, change.before.access_method) == (
+        change.after.storage,
+        change.after.access_method,
+    ):
         return
     wanted = change.enforcer
 

@@ -65,8 +65,8 @@ def source_names(text: str | None) -> list[str] | None:
     return re.findall(r"\w+", text)
 
 
-def _both(first: Test, second: Test) -> Test:
-    return lambda row: first(row) and second(row)
+def _meets(terms: list[Test], row: Row) -> bool:
+    return terms[0](row) and all(term(row) for term in terms[1:])
 
 
 def test_of(node: Any) -> Test:
@@ -74,7 +74,7 @@ def test_of(node: Any) -> Test:
     if node is None:
         return lambda _: True
     if "BoolExpr" in node and node["BoolExpr"]["boolop"] == "AND_EXPR":
-        return functools.reduce(_both, map(test_of, node["BoolExpr"]["args"]))
+        return functools.partial(_meets, list(map(test_of, node["BoolExpr"]["args"])))
     comparison = node["A_Expr"]
     sign, left, wanted = name_of(comparison["name"]), comparison["lexpr"], constant(comparison["rexpr"])
     if comparison["kind"] != "AEXPR_OP" or wanted is None:

@@ -20,7 +20,11 @@ def rank(row: Row) -> tuple[int, int, float]:
 def _rank(parts: tuple[Any, ...]) -> tuple[int, int, float]:
     kind, specificity, confidence = parts
     # NaN is reported as out of bounds when it lands. From then on it sorts last, as in PostgreSQL.
-    return _KIND_RANK.get(kind, 0), specificity or 0, math.inf if math.isnan(confidence or 0) else confidence or 0.0
+    return (
+        _KIND_RANK.get(kind, 0),
+        specificity or 0,
+        math.inf if math.isnan(confidence or 0) else confidence or 0.0,
+    )
 
 
 def outranks(winner: Row, loser: Row, *, ties_win: bool) -> bool:
@@ -83,13 +87,19 @@ def broken_rule(row: Row, registries: Sequence[Registries]) -> str | None:
         return "kind bounds"
     if row.kind == "DERIVED" and not row.sources:
         return "R1"
-    if row.sources and row.kind != "MEASURED" and not any(k.sources.issuperset(row.sources) for k in registries):
+    if (
+        row.sources
+        and row.kind != "MEASURED"
+        and not any(k.sources.issuperset(row.sources) for k in registries)
+    ):
         return "R2"
     if row.kind == "MEASURED" and row.sources:
         return "R3"
     if row.kind == "INFERRED" and row.confidence is not None and row.confidence >= 1:
         return "R4"
-    if registries[0].pins and all(_is_pinned_otherwise(known.pins, row.attribute, row.kind) for known in registries):
+    if registries[0].pins and all(
+        _is_pinned_otherwise(known.pins, row.attribute, row.kind) for known in registries
+    ):
         return "R5"
     if row.confidence is None or not 0 <= row.confidence <= 1:
         return "confidence bounds"

@@ -85,10 +85,9 @@ class _Model:
 
     def _see(self, seen: Snapshot) -> None:
         start, self.seen = self._start, seen
-        self._is_as_made = (
-            not (seen.unreadable or seen.definition != start.definition or seen.table is None)
-            and all(part[1:] == start.storage[0][1:] for part in seen.storage)
-        )
+        self._is_as_made = not (
+            seen.unreadable or seen.definition != start.definition or seen.table is None
+        ) and all(part[1:] == start.storage[0][1:] for part in seen.storage)
 
     def step(self, position: int, event: Event) -> Delta | None:
         ledger, connection, shape = self._ledger, event.step.connection, shape_of(event.step.sql)
