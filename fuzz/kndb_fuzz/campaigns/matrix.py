@@ -68,10 +68,14 @@ class Matrix:
     expect: Callable[[int], object] = int  # told how many cells there will be
 
     def fill(self, attacks: Attacks, corpus: Sequence[Entry]) -> list[Column]:
+        # To load attacks imports modules, and Hypothesis trips over one that another thread has half imported.
+        loading = threading.Lock()
+
         def column(subject: Subject) -> Column:
             with subject.server(SCRIPT_SETTINGS) as server, Runner(server) as runner:
-                guide = subject.guide(server) if subject == self.subject else None
-                rows = attacks(subject, server)
+                with loading:
+                    guide = subject.guide(server) if subject == self.subject else None
+                    rows = attacks(subject, server)
                 if subject == self.subject:
                     self.expect((len(rows) + len(corpus)) * (1 + len(self.others)))
                 done = self._column(subject, runner, rows, corpus)
