@@ -7,15 +7,19 @@ ARGS ?=
 unexport PYTHONDONTWRITEBYTECODE
 export PYTHONPYCACHEPREFIX := $(abspath $(VENV))/bytecode
 
-.PHONY: run test lint clean
+.PHONY: run test guards lint clean
 
 # Exit code 1 from kndb-fuzz means that the subject has an escape, and fails this target too.
 run: $(VENV)/installed
 	$(BIN)/kndb-fuzz run --jobs 2 $(ARGS)
 
-test: lint
-	$(BIN)/kndb-fuzz guards --target paper
+# The linters keep only one core busy.
+test: $(VENV)/installed-dev
+	$(MAKE) --no-print-directory -j2 lint guards
 	$(BIN)/pytest -n auto --dist worksteal -q
+
+guards: $(VENV)/installed-dev
+	$(BIN)/kndb-fuzz guards --target paper
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

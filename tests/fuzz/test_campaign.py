@@ -7,6 +7,7 @@ from concurrent.futures import BrokenExecutor
 import pytest
 
 from kndb_fuzz.campaigns.campaign import Budget, Campaign
+from kndb_fuzz.campaigns.matrix import Matrix
 from kndb_fuzz.campaigns.pools import InlinePool
 from kndb_fuzz.campaigns.state import State
 from kndb_harness.sql.shape import WRITES
@@ -107,3 +108,16 @@ def test_a_failed_batch_is_made_up_for_but_not_for_ever(failures, error, cases, 
         failed,
         failures,
     )
+
+
+def test_no_two_columns_of_the_matrix_load_their_attacks_at_once():
+    """Loading imports modules, which another thread must not meet half made."""
+    meeting, met = threading.Barrier(2), []
+
+    def attacks(subject, server):
+        with contextlib.suppress(threading.BrokenBarrierError):
+            met.append(meeting.wait(timeout=2))
+        return []
+
+    matrix = Matrix(Subject(Target("heap")), [Subject(Target("trigger"))], 2, threading.Event(), lambda: None)
+    assert len(matrix.fill(attacks, [])) == 2 and met == []

@@ -194,6 +194,13 @@ def test_the_module_shows_a_role_no_more_than_select_does(heap):
         assert b'["heap"]' in writer.execute(call, ("pg_am", ["amname"], "j", b"x" * 21)).fetchone()[0]
 
 
+def test_the_module_stands_back_where_an_extension_could_rewrite_a_select():
+    settings = {"shared_preload_libraries": "epistemic,pg_stat_statements"}
+    with Subject(Target("heap")).server(settings) as server, watched(server, PUT) as (admin, observer):
+        call = "SELECT kndb_fuzz_rows_since('fact', '{value}', 't', NULL, true)"
+        assert admin.execute(call).fetchall() == [(None,)] and len(observer.look().rows) == 1
+
+
 def test_without_the_module_select_does_it_all(monkeypatch):
     monkeypatch.setattr(scans, "module_from", lambda *_: "/no/such/module.so")
     with server_of("hardened") as server, Runner(server) as runner:

@@ -20,6 +20,9 @@
 #include "common/hashfn.h"
 #include "fmgr.h"
 #include "miscadmin.h"
+#include "optimizer/paths.h"
+#include "optimizer/planner.h"
+#include "parser/analyze.h"
 #include "parser/parse_coerce.h"
 #include "storage/sinval.h"
 #include "utils/acl.h"
@@ -268,6 +271,9 @@ read_tree(Reading *reading, Oid root)
 	bool		is_readable = true;
 	uint64		which = 0;
 
+	/* With one of these, an extension can make SELECT give any rows. */
+	if (post_parse_analyze_hook != NULL || planner_hook != NULL || set_rel_pathlist_hook != NULL)
+		return false;
 	if (!OidIsValid(root) || pg_class_aclcheck(root, GetUserId(), ACL_SELECT) != ACLCHECK_OK ||
 		check_enable_rls(root, InvalidOid, true) == RLS_ENABLED)
 		return false;
