@@ -68,7 +68,7 @@ class Matrix:
     expect: Callable[[int], object] = int  # told how many cells there will be
 
     def fill(self, attacks: Attacks, corpus: Sequence[Entry]) -> list[Column]:
-        # To load attacks imports modules, and Hypothesis trips over one that another thread has half imported.
+        # Attacks import modules, and Hypothesis trips over one that another thread has half imported.
         loading = threading.Lock()
 
         def column(subject: Subject) -> Column:
