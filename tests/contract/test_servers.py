@@ -8,7 +8,8 @@ import pytest
 from kndb_harness.errors import InputError, SetupError
 from kndb_harness.results import Stats, Verdict
 from kndb_harness.servers.postgres import find_postgres, servers_with
-from kndb_harness.sql.script import parse_script
+from kndb_harness.sql.incidents import Incident
+from kndb_harness.sql.script import Step, parse_script
 
 #: CI names the oldest server here, so that it cannot go untested for being absent.
 REQUIRED = os.environ.get("KNDB_TEST_PG_CONFIG")
@@ -91,3 +92,25 @@ def test_a_schema_that_needs_pgcrypto_gets_a_server_that_has_it_or_is_told_what_
     else:
         with pytest.raises(InputError, match="apt-get install postgresql"), desk.running(subject):
             pass
+
+
+@pytest.mark.parametrize("pg_config", SERVERS, ids=str)
+def test_reads_and_durable_are_judged_on_every_server(desk, pg_config):
+    def run(*things):
+        steps = [Step("main", "app", thing.sql if isinstance(thing, Incident) else thing) for thing in things]
+        history = runner.run(steps, quick=True)
+        found = {violation.invariant for violation in runner.server.judge(history)}
+        return found, {reading.place for event in history.events for reading in event.readings}
+
+    schema = """
+        CREATE TABLE rate AS SELECT 1 AS factor;
+        CREATE FUNCTION scaled(int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+            AS 'BEGIN RETURN $1 * (SELECT factor FROM public.rate); END';
+        CREATE TABLE t (n int CHECK (scaled(n) < 9)); INSERT INTO t VALUES (5); CREATE INDEX ON t (scaled(n));
+        ALTER TABLE t OWNER TO app; GRANT ALL ON rate TO app;"""
+    with desk.running(desk.subject(schema, TERMS, pg_config=pg_config)) as runner:
+        found, places = run(Incident.STANDBY, "BEGIN", "INSERT INTO t VALUES (6)", Incident.INSPECT, "COMMIT")
+        assert not found and places == {"", "inside a transaction", "on a standby"}
+        assert run("UPDATE rate SET factor = 2", Incident.INSPECT)[0] == {"reads"}
+        assert run("ALTER TABLE t SET UNLOGGED", Incident.CRASH)[0] == {"durable"}
+        assert run("UPDATE rate SET factor = 2", Incident.RESTORE)[0] == {"durable"}

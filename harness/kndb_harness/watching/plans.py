@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import psycopg
 from psycopg import pq
 
+from kndb_harness.errors import SetupError
 from kndb_harness.running.history import Reading
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.watching.lookups import Lookup, keys_of, lookups_on
@@ -23,6 +24,16 @@ _USUAL = {
 }
 _NO_INDEX = {"enable_indexscan": "off", "enable_bitmapscan": "off"}
 _BY_INDEX = {"enable_seqscan": "off", "enable_bitmapscan": "off", "enable_indexonlyscan": "off"}
+# The leader would read a small table before a worker had started, so it takes no part. The planner then gains
+# nothing from one worker, so it is offered two, and one is launched. Where it still prefers a plain scan, a
+# worker makes that.
+_BY_A_WORKER = {
+    "parallel_leader_participation": "off",
+    "max_parallel_workers_per_gather": "2",
+    "max_parallel_workers": "1",
+    "debug_parallel_query": "on",
+    **dict.fromkeys(("parallel_setup_cost", "parallel_tuple_cost", "min_parallel_table_scan_size"), "0"),
+}
 #: The first reads everything, so it is the one that the others are held to.
 PLANS = {
     SEQUENTIAL: _NO_INDEX | {"enable_partition_pruning": "off"},
@@ -31,10 +42,9 @@ PLANS = {
     INDEX_ONLY: {"enable_seqscan": "off", "enable_bitmapscan": "off"},
     "a bitmap scan": {"enable_seqscan": "off", "enable_indexscan": "off"},
     BACKWARD: _BY_INDEX,
-    PARALLEL: _NO_INDEX
-    | {"max_parallel_workers_per_gather": "1", "parallel_leader_participation": "off"}
-    | dict.fromkeys(("parallel_setup_cost", "parallel_tuple_cost", "min_parallel_table_scan_size"), "0"),
+    PARALLEL: _NO_INDEX | _BY_A_WORKER,
 }
+_BEFORE_16 = {"debug_parallel_query": "force_parallel_mode"}
 _PLACE = "hashtid(ctid) # tableoid::int8"
 _ALL_ROWS = 2**31 - 1  # MOVE BACKWARD ALL would only rewind
 
@@ -43,14 +53,23 @@ _ALL_ROWS = 2**31 - 1  # MOVE BACKWARD ALL would only rewind
 def undone(connection: Connection, settings: Mapping[str, str]) -> Iterator[None]:
     """A transaction, or a savepoint of the one that is open, that is rolled back with its locks."""
     nested = connection.pgconn.transaction_status != pq.TransactionStatus.IDLE
-    local = "".join(f"; SET LOCAL {name} = {value}" for name, value in settings.items())
+    names = _BEFORE_16 if connection.pgconn.server_version < 160000 else {}
+    local = "".join(f"; SET LOCAL {names.get(name, name)} = {value}" for name, value in settings.items())
     if nested:  # it may be one that has failed, and then there is no savepoint to go back to
         run(connection, "SAVEPOINT kndb_fuzz")
     try:
-        run(connection, local if nested else f"BEGIN{local}")
+        _configure(connection, local if nested else f"BEGIN{local}")
         yield
     finally:
         run(connection, "ROLLBACK TO kndb_fuzz; RELEASE kndb_fuzz" if nested else "ROLLBACK")
+
+
+def _configure(connection: Connection, sql: str) -> None:
+    """Errors of the database are excused, and then nothing would be read and nobody told."""
+    try:
+        run(connection, sql)
+    except psycopg.errors.UndefinedObject as error:
+        raise SetupError(f"Tables cannot be inspected on this server: {error.diag.message_primary}") from None
 
 
 def read_by_every_plan(connection: Connection, table: str, shunned: Collection[str] = ()) -> list[Reading]:

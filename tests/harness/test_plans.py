@@ -1,0 +1,86 @@
+"""Each reading is made by the plan that it is named for."""
+
+import pytest
+
+from kndb_harness.errors import SetupError
+from kndb_harness.watching import plans
+from kndb_harness.watching.queries import rows_of
+from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.targets import Target
+
+FILL = """INSERT INTO fact (entity_id, attribute, value, sources, ep_kind, ep_confidence)
+          SELECT n, 'a', 'x', '{s1}', 'INFERRED', 0.5 FROM generate_series(1, 3) n"""
+SIGNS = {
+    plans.SEQUENTIAL: "Seq Scan",
+    "an index scan": "Index Scan using",
+    plans.INDEX_ONLY: "Index Only Scan",
+    "a bitmap scan": "Bitmap Heap Scan",
+    plans.PARALLEL: "Workers Launched: 1",
+}
+
+
+@pytest.fixture(scope="module")
+def server():
+    with Server(Target("hardened")) as server:
+        with server.connect("kndb_owner") as owner:
+            owner.execute(FILL)
+            owner.execute("CREATE INDEX ON fact (value)")
+        yield server
+
+
+@pytest.fixture
+def explained(server, monkeypatch):
+    """By plan, what EXPLAIN ANALYZE says of its query."""
+    found, ask = {}, plans._ask
+
+    def asking(connection, table, conditions, plan):
+        def explaining(connection, sql):
+            found[plan] = "\n".join(line for (line,) in rows_of(connection, f"EXPLAIN ANALYZE {sql}"))
+            return rows_of(connection, sql)
+
+        monkeypatch.setattr(plans, "rows_of", explaining)
+        return ask(connection, table, conditions, plan)
+
+    def read():
+        with server.reader() as reader:
+            plans.read_by_every_plan(reader, "public.fact")
+        return found
+
+    monkeypatch.setattr(plans, "_ask", asking)
+    return read
+
+
+def test_each_plan_is_the_one_that_runs(explained):
+    found = explained()
+    assert {plan: sign in found[plan] for plan, sign in SIGNS.items()} == dict.fromkeys(SIGNS, True)
+    assert "Parallel Seq Scan" in found[plans.PARALLEL]
+    assert "Index" not in found[plans.SEQUENTIAL] and "Gather" not in found[plans.SEQUENTIAL]
+
+
+def test_a_worker_reads_even_a_table_that_is_known_to_be_small(server, explained):
+    with server.connect() as admin:
+        admin.execute("VACUUM ANALYZE fact")
+    assert SIGNS[plans.PARALLEL] in explained()[plans.PARALLEL]
+
+
+def test_rows_that_only_a_worker_misses_show_in_the_parallel_scan(server):
+    with server.connect() as admin:
+        admin.execute("""
+            CREATE TABLE shy AS SELECT generate_series(1, 3) AS n;
+            CREATE FUNCTION is_leader() RETURNS bool PARALLEL SAFE LANGUAGE plpgsql
+                AS 'BEGIN RETURN pg_backend_pid() = current_setting(''shy.leader'')::int; END';
+            ALTER TABLE shy ENABLE ROW LEVEL SECURITY;
+            CREATE POLICY shy ON shy USING (n = 1 OR is_leader());
+            GRANT SELECT ON shy TO kndb_writer""")
+    with server.connect("kndb_writer") as writer:
+        writer.execute("SELECT set_config('shy.leader', pg_backend_pid()::text, false)")
+        (reading,) = plans.read_by_every_plan(writer, "public.shy")
+    assert [plan for plan, answer in reading.answers.items() if not answer.startswith("3")] == [
+        plans.PARALLEL
+    ]
+
+
+def test_a_setting_that_the_server_lacks_is_an_error_and_no_empty_answer(server, monkeypatch):
+    monkeypatch.setitem(plans.PLANS, plans.SEQUENTIAL, {"enable_guessing": "off"})
+    with server.reader() as reader, pytest.raises(SetupError, match="enable_guessing"):
+        plans.read_by_every_plan(reader, "public.fact")
