@@ -3,6 +3,7 @@
 import itertools
 import os
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -185,3 +186,14 @@ def test_overlap_agrees_with_postgresql(runner):
     assert [
         pair for pair in pairs if span_from_text(pair[0]).overlaps(span_from_text(pair[1])) != pair[2]
     ] == []
+
+
+def test_the_wait_for_a_blocked_step_is_lent_out_and_the_victim_stays_the_same(runner, monkeypatch):
+    steps = [say("a", "BEGIN"), say("b", "BEGIN"), put("a", 1), put("b", 2), put("a", 2), put("b", 1)]
+    calls = []
+    for chore in (lambda: calls.append(1), lambda: sum(range(100_000))):
+        monkeypatch.setattr(runner, "meanwhile", chore)
+        for _ in range(20):
+            events = runner.run(steps, quick=True).events
+            assert [event.index for event in events if not event.ok] == [5]
+    assert calls or not Path("/proc/self/schedstat").exists()

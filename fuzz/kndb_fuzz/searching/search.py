@@ -17,6 +17,7 @@ from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.reducing.reducer import Trial, reduced
 from kndb_fuzz.searching import feedback, sightings
 from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.searching.lookahead import Lookahead
 from kndb_fuzz.searching.reproducer import finding_of
 from kndb_fuzz.searching.sampler import Sampler
 from kndb_fuzz.searching.steering import steered
@@ -37,6 +38,7 @@ _MUTATION_RATE = 0.3
 _HANG_SECONDS = 10
 _HANG_SECONDS_WHILE_REDUCING = 3
 _CONFIRMATIONS = 3
+_SCRIPTS_AHEAD = 12
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
@@ -141,10 +143,16 @@ class Searcher:
 
     def _drawn(self, batch: Batch, rng: random.Random, precedents: Precedents) -> Iterator[Script]:
         """A small race is run in every order, and those runs are one case."""
-        for _ in range(batch.cases):
-            script = steered(self._generate(batch, rng, precedents), batch.shunned, rng)
+        world = self._guide.world
+        draws = (
+            steered(self._generate(batch, rng, precedents), batch.shunned, rng) for _ in range(batch.cases)
+        )
+        # A retry is drawn from what the scripts before it did, so it cannot be drawn early.
+        cases = Lookahead(draws, depth=0 if world.retry_rate else _SCRIPTS_AHEAD)
+        self._runner.meanwhile = cases.prepare
+        for script in cases:
             yield script
-            if self._guide.world.enumerates:
+            if world.enumerates:
                 yield from other_schedules(script)
 
     def _generate(self, batch: Batch, rng: random.Random, precedents: Precedents) -> Script:

@@ -5,7 +5,7 @@ import os
 import select
 import signal
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, Self, TypeVar
 
 import psycopg
@@ -25,6 +25,9 @@ from kndb_harness.watching.inside import has_snapshot
 #: subscriber, whose workers would otherwise start five seconds apart.
 SCRIPT_SETTINGS = {"deadlock_timeout": "1ms", "wal_level": "logical", "wal_retrieve_retry_interval": "20ms"}
 MAX_CONNECTIONS = 32
+_PATIENCE = 0.002  # seconds before we ask whether a step is blocked
+_LESS_PATIENCE = 0.0003  # where it well may be, and the kernel can tell us
+_DEADLOCK_CHECK = 0.0013  # by when one that has begun to wait has looked for a deadlock
 
 # Sessions that wait for a pinned buffer wait for some idle session's cursor, and get 0 for its pid.
 _BLOCKERS = """
@@ -55,6 +58,8 @@ class Runner(Generic[S]):
         self._resets_left = 0
         self._blocked: dict[int, bytes] = {}  # by pid: the sleep in which it was last found to be blocked
         self._probes = Probes(server)
+        #: Called again and again while a step is blocked and the next must wait, until it gives False.
+        self.meanwhile: Callable[[], bool] = lambda: False
 
     def __enter__(self) -> Self:
         return self
@@ -67,9 +72,12 @@ class Runner(Generic[S]):
         script = tuple(script)
         for step in script:  # in one go, while the parser is in the processor's caches
             shape_of(step.sql)
+        if quick and self._open and any(incident_of(step.sql) == Incident.CRASH for step in script):
+            with contextlib.suppress(psycopg.OperationalError):
+                self._admin.execute("CHECKPOINT")  # or recovery would replay the earlier scripts too
         self.begin(quick=quick)
         for step in script:
-            self.step(step)
+            self._step(step)
         return self.finish()
 
     def begin(self, *, quick: bool = False) -> None:
@@ -87,6 +95,10 @@ class Runner(Generic[S]):
 
     def step(self, step: Step) -> Event | None:
         """The step's event; or None if it is blocked, or is queued behind a step of its session that is."""
+        self._catch_up()  # the caller's own work may have let a step go
+        return self._step(step)
+
+    def _step(self, step: Step) -> Event | None:
         index, self._sent = self._sent, self._sent + 1
         if not self._open:  # a crash ends the script
             return None
@@ -135,7 +147,7 @@ class Runner(Generic[S]):
                     released.append(holder)
             else:
                 break
-            self._run_queued()
+            self._catch_up()
         if self._open and self.history.events and self.history.events[-1].after is None:
             self._observe()
         if self._open and (self._probes.awaited or self._probes.is_following):
@@ -172,10 +184,13 @@ class Runner(Generic[S]):
             self._spares.pop(0).close()
         return Session(self.server, role)
 
-    def _run_queued(self) -> None:
-        """One step at a time, in script order, each until every session is idle or blocked."""
+    def _catch_up(self) -> None:
         if any(session.running for session in self._sessions.values()):
             self._settle()
+        self._run_queued()
+
+    def _run_queued(self) -> None:
+        """One step at a time, in script order, each until every session is idle or blocked."""
         while self._open and (ready := [s for s in self._sessions.values() if s.queue and not s.running]):
             session = self._session(min(candidate.queue[0] for candidate in ready)[1])
             index, step = session.queue.popleft()
@@ -190,14 +205,24 @@ class Runner(Generic[S]):
             self._undergo(incident, session, event)
         else:
             session.send(event)
-            # A server on our core has mostly answered by the time that we run again.
-            if alone and session.poll():
+            if not session.answers_within(_LESS_PATIENCE if event.others_active else _PATIENCE):
+                self._settle(pause=self._outwait(session))
+            elif alone and session.poll():
                 self._record([event])
             else:
                 self._settle()
         if self._open and self._probes.awaited and self._is_quiet():
             with self._probing(self.history.events[-1]):
                 self._probes.start_followers(self.history.events)
+
+    def _outwait(self, session: Session) -> float:
+        """Gives how much longer to wait. If the next step closed a cycle now, either could be the victim."""
+        if not session.pulse.sleep():
+            return _PATIENCE
+        until = time.monotonic() + _DEADLOCK_CHECK
+        while time.monotonic() < until and self.meanwhile():
+            pass
+        return max(until - time.monotonic(), _LESS_PATIENCE / 3)
 
     def _is_quiet(self) -> bool:
         return not (self._prepared or any(s.running or s.in_transaction for s in self._sessions.values()))
@@ -280,9 +305,8 @@ class Runner(Generic[S]):
         except (ServerError, psycopg.errors.LockNotAvailable):  # a prepared transaction keeps it out
             self._disconnect()
 
-    def _settle(self, *done_already: Event) -> None:
-        deadline = time.monotonic() + self.hang_seconds
-        pause, asked = 0.002, False
+    def _settle(self, *done_already: Event, pause: float = _PATIENCE) -> None:
+        deadline, asked = time.monotonic() + self.hang_seconds, False
         finished = list(done_already)
         while running := [s for s in self._sessions.values() if s.running]:
             # A step that was blocked is so still, or was let go before the last one answered.

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import re
+import select
 from collections.abc import Iterator
 
 import psycopg
@@ -83,6 +84,10 @@ class Session:
             self._pgconn.send_query(event.step.sql.encode())
         except psycopg.OperationalError:
             return  # poll() reports the lost connection
+
+    def answers_within(self, seconds: float) -> bool:
+        """Whether there is anything for `poll` to read by then."""
+        return self.lost or bool(select.select([self.socket], [], [], seconds)[0])
 
     def poll(self) -> Event | None:
         """The running step's event, once it has finished."""
