@@ -1,5 +1,7 @@
 """Each reading is made by the plan that it is named for."""
 
+import contextlib
+
 import pytest
 
 from kndb_harness.errors import SetupError
@@ -15,11 +17,11 @@ SIGNS = {
     "an index scan": "Index Scan using",
     plans.INDEX_ONLY: "Index Only Scan",
     "a bitmap scan": "Bitmap Heap Scan",
-    plans.PARALLEL: "Workers Launched: 1",
+    plans.PARALLEL: "Parallel Seq Scan",
 }
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def server():
     with Server(Target("hardened")) as server:
         with server.connect("kndb_owner") as owner:
@@ -41,8 +43,8 @@ def explained(server, monkeypatch):
         monkeypatch.setattr(plans, "rows_of", explaining)
         return ask(connection, table, conditions, plan)
 
-    def read():
-        with server.reader() as reader:
+    def read(*, inside):
+        with server.reader() as reader, reader.transaction() if inside else contextlib.nullcontext():
             plans.read_by_every_plan(reader, "public.fact")
         return found
 
@@ -50,17 +52,19 @@ def explained(server, monkeypatch):
     return read
 
 
-def test_each_plan_is_the_one_that_runs(explained):
-    found = explained()
+@pytest.mark.parametrize("inside", [False, True])
+def test_each_plan_is_the_one_that_runs(explained, inside):
+    found = explained(inside=inside)
     assert {plan: sign in found[plan] for plan, sign in SIGNS.items()} == dict.fromkeys(SIGNS, True)
-    assert "Parallel Seq Scan" in found[plans.PARALLEL]
+    assert f"Workers Launched: {int(inside)}" in found[plans.PARALLEL]
     assert "Index" not in found[plans.SEQUENTIAL] and "Gather" not in found[plans.SEQUENTIAL]
 
 
-def test_a_worker_reads_even_a_table_that_is_known_to_be_small(server, explained):
+def test_even_a_table_that_is_known_to_be_small_is_read_in_parallel(server, explained):
     with server.connect() as admin:
         admin.execute("VACUUM ANALYZE fact")
-    assert SIGNS[plans.PARALLEL] in explained()[plans.PARALLEL]
+    assert "Workers Launched: 1" in explained(inside=True)[plans.PARALLEL]
+    assert SIGNS[plans.PARALLEL] in explained(inside=False)[plans.PARALLEL]
 
 
 def test_rows_that_only_a_worker_misses_show_in_the_parallel_scan(server):
@@ -72,7 +76,7 @@ def test_rows_that_only_a_worker_misses_show_in_the_parallel_scan(server):
             ALTER TABLE shy ENABLE ROW LEVEL SECURITY;
             CREATE POLICY shy ON shy USING (n = 1 OR is_leader());
             GRANT SELECT ON shy TO kndb_writer""")
-    with server.connect("kndb_writer") as writer:
+    with server.connect("kndb_writer") as writer, writer.transaction():
         writer.execute("SELECT set_config('shy.leader', pg_backend_pid()::text, false)")
         (reading,) = plans.read_by_every_plan(writer, "public.shy")
     assert [plan for plan, answer in reading.answers.items() if not answer.startswith("3")] == [

@@ -24,15 +24,21 @@ _USUAL = {
 }
 _NO_INDEX = {"enable_indexscan": "off", "enable_bitmapscan": "off"}
 _BY_INDEX = {"enable_seqscan": "off", "enable_bitmapscan": "off", "enable_indexonlyscan": "off"}
-# The leader would read a small table before a worker had started, so it takes no part. The planner then gains
-# nothing from one worker, so it is offered two, and one is launched. Where it still prefers a plain scan, a
-# worker makes that.
+# A worker costs as much as all the other plans together. With none to launch, the leader runs its plan.
+_BY_THE_LEADER = {
+    "parallel_leader_participation": "on",
+    "max_parallel_workers_per_gather": "1",
+    "max_parallel_workers": "0",
+    **dict.fromkeys(("parallel_setup_cost", "parallel_tuple_cost", "min_parallel_table_scan_size"), "0"),
+}
+# Inside a transaction, whose state has to reach another process. The leader would be done before that had
+# started, so it takes no part. The planner then gains nothing from one worker, and is offered two. Where it
+# still prefers a plain scan, the worker makes that.
 _BY_A_WORKER = {
     "parallel_leader_participation": "off",
     "max_parallel_workers_per_gather": "2",
     "max_parallel_workers": "1",
     "debug_parallel_query": "on",
-    **dict.fromkeys(("parallel_setup_cost", "parallel_tuple_cost", "min_parallel_table_scan_size"), "0"),
 }
 #: The first reads everything, so it is the one that the others are held to.
 PLANS = {
@@ -42,7 +48,7 @@ PLANS = {
     INDEX_ONLY: {"enable_seqscan": "off", "enable_bitmapscan": "off"},
     "a bitmap scan": {"enable_seqscan": "off", "enable_indexscan": "off"},
     BACKWARD: _BY_INDEX,
-    PARALLEL: _NO_INDEX | _BY_A_WORKER,
+    PARALLEL: _NO_INDEX | _BY_THE_LEADER,
 }
 _BEFORE_16 = {"debug_parallel_query": "force_parallel_mode"}
 _PLACE = "hashtid(ctid) # tableoid::int8"
@@ -52,7 +58,7 @@ _ALL_ROWS = 2**31 - 1  # MOVE BACKWARD ALL would only rewind
 @contextlib.contextmanager
 def undone(connection: Connection, settings: Mapping[str, str]) -> Iterator[None]:
     """A transaction, or a savepoint of the one that is open, that is rolled back with its locks."""
-    nested = connection.pgconn.transaction_status != pq.TransactionStatus.IDLE
+    nested = _is_in_transaction(connection)
     names = _BEFORE_16 if connection.pgconn.server_version < 160000 else {}
     local = "".join(f"; SET LOCAL {names.get(name, name)} = {value}" for name, value in settings.items())
     if nested:  # it may be one that has failed, and then there is no savepoint to go back to
@@ -62,6 +68,10 @@ def undone(connection: Connection, settings: Mapping[str, str]) -> Iterator[None
         yield
     finally:
         run(connection, "ROLLBACK TO kndb_fuzz; RELEASE kndb_fuzz" if nested else "ROLLBACK")
+
+
+def _is_in_transaction(connection: Connection) -> bool:
+    return connection.pgconn.transaction_status != pq.TransactionStatus.IDLE
 
 
 def _configure(connection: Connection, sql: str) -> None:
@@ -87,7 +97,8 @@ def read_by_every_plan(connection: Connection, table: str, shunned: Collection[s
     for plan in (plan for plan in PLANS if partitioned or plan != PRUNING):
         asked = [lookup for lookup in answers if lookup.backward or plan != BACKWARD]
         given: Sequence[str | None] = ()
-        with _excused(connection), undone(connection, _USUAL | PLANS[plan]):
+        worker = _BY_A_WORKER if plan == PARALLEL and _is_in_transaction(connection) else {}
+        with _excused(connection), undone(connection, _USUAL | PLANS[plan] | worker):
             try:
                 given = _ask(connection, table, [lookup.condition for lookup in asked], plan)
             except psycopg.DatabaseError as error:

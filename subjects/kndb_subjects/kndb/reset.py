@@ -47,7 +47,7 @@ _TIDYING = """
     VACUUM (TRUNCATE off) pg_class, pg_attribute, pg_attrdef, pg_type, pg_constraint, pg_index, pg_depend,
         pg_shdepend, pg_inherits, pg_proc, pg_trigger
 """
-_RESETS_BETWEEN_TIDYINGS = 12  # each leaves a few hundred dead rows in the catalogs
+_RESETS_BETWEEN_TIDYINGS = 30  # each leaves dead rows in the catalogs, but to tidy them costs every plan
 
 
 class _Repair(NamedTuple):
