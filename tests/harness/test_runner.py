@@ -13,6 +13,7 @@ from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.oracle import judge
+from kndb_subjects.kndb.reset import _RESETS_BETWEEN_TIDYINGS
 from kndb_subjects.kndb.roles import OWNER, REGISTRAR, SENSOR, WRITER
 from kndb_subjects.kndb.rows import span_from_text
 from kndb_subjects.kndb.server import Server
@@ -134,7 +135,7 @@ def test_a_quick_reset_takes_back_what_the_registrar_changed():
     ]
     claim = say("a", "INSERT INTO fact (entity_id, attribute, ep_kind) VALUES (2, 'b', 'MEASURED')")
     with Server(Target("hardened"), settings=SCRIPT_SETTINGS) as server, Runner(server) as runner:
-        for _ in range(15):  # past a vacuum of the catalogs
+        for _ in range(_RESETS_BETWEEN_TIDYINGS // 2 + 2):  # two scripts each, and past a vacuum
             assert [event.ok for event in runner.run([*changes, claim], quick=True).events] == [True] * 4
             born = server.born
             assert [event.ok for event in runner.run([put("a"), claim], quick=True).events] == [True, False]
