@@ -1,10 +1,15 @@
 """Each reading is made by the plan that it is named for."""
 
 import contextlib
+import shutil
 
 import pytest
 
 from kndb_harness.errors import SetupError
+from kndb_harness.files.paths import bundled
+from kndb_harness.running.runner import Runner
+from kndb_harness.sql.incidents import Incident
+from kndb_harness.sql.script import Step
 from kndb_harness.watching import plans
 from kndb_harness.watching.queries import rows_of
 from kndb_subjects.kndb.server import Server
@@ -19,6 +24,19 @@ SIGNS = {
     "a bitmap scan": "Bitmap Heap Scan",
     plans.PARALLEL: "Parallel Seq Scan",
 }
+SHORT_SCAN = """
+static Size
+one_page_short(Relation rel, ParallelTableScanDesc scan)
+{
+	Size		size = heap_am->parallelscan_initialize(rel, scan);
+	ParallelBlockTableScanDesc blocks = (ParallelBlockTableScanDesc) scan;
+
+	blocks->phs_nblocks -= blocks->phs_nblocks > 0;
+	return size;
+}
+
+void
+install_callbacks(void)"""
 
 
 @pytest.fixture
@@ -82,6 +100,20 @@ def test_rows_that_only_a_worker_misses_show_in_the_parallel_scan(server):
     assert [plan for plan, answer in reading.answers.items() if not answer.startswith("3")] == [
         plans.PARALLEL
     ]
+
+
+def test_a_parallel_scan_that_drops_a_page_escapes_outside_a_transaction(tmp_path):
+    source = shutil.copytree(bundled("extension"), tmp_path / "extension")
+    handler, copying = source / "common" / "handler.c", "epistemic_am = *heap_am;"
+    text = handler.read_text().replace("\nvoid\ninstall_callbacks(void)", SHORT_SCAN)
+    handler.write_text(
+        text.replace(copying, f"{copying} epistemic_am.parallelscan_initialize = one_page_short;")
+    )
+    with Server(Target("external", extension_dir=source)) as server, Runner(server) as runner:
+        history = runner.run([Step("main", "kndb_writer", sql) for sql in (FILL, Incident.INSPECT.sql)])
+        assert [(found.invariant, found.symptom) for found in server.judge(history)] == [
+            ("reads", "a parallel scan gives other rows")
+        ]
 
 
 def test_a_setting_that_the_server_lacks_is_an_error_and_no_empty_answer(server, monkeypatch):
