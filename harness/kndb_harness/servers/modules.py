@@ -16,7 +16,7 @@ def module_from(source: Path, postgres: Postgres) -> Path:
 
     def fill(entry: Path) -> None:
         flags = ["-shared", "-D_GNU_SOURCE", "-fno-strict-aliasing", "-isystem", str(postgres.headers)]
-        run_tool([*compiler, *STRICT, "-Wno-unused-parameter", *flags, source, "-o", entry / name])
+        run_tool([*compiler, *STRICT, *flags, source, "-o", entry / name])
 
     key = hashlib.sha256(repr((compiler, postgres.headers, postgres.version, texts)).encode()).hexdigest()
     return cached(f"plugin-{key[:20]}", fill) / name

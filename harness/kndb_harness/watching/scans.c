@@ -79,6 +79,7 @@ typedef struct Reading
 Datum
 catalog_changes(PG_FUNCTION_ARGS)
 {
+	(void) fcinfo;
 	AcceptInvalidationMessages();
 	PG_RETURN_INT64((int64) SharedInvalidMessageCounter);
 }
