@@ -50,9 +50,7 @@ class Runner(Generic[S]):
         self.server = server
         self.hang_seconds = hang_seconds
         self._sessions: dict[tuple[str, str], Session] = {}  # of this script
-        self._spares: list[
-            Session
-        ] = []  # that earlier ones have left, as good as new; the last is the warmest
+        self._spares: list[Session] = []  # of earlier scripts, as good as new; the last is the warmest
         self._open = False
         self._quick: Reset | None = None
         self._resets_left = 0

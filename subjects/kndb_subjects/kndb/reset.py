@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import psycopg
-from psycopg import pq
 
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import quoted
@@ -75,9 +74,11 @@ class QuickReset:
                 _Repair(table),
             ]
             if delegates_entitlement(admin):
-                self._repairs.append(_Repair(_ENTITLEMENTS))
-                if server.target.is_ours:
-                    self._repairs[-1] = _probed(admin, _ENTITLEMENTS, _ENTITLED)
+                self._repairs.append(
+                    _probed(admin, _ENTITLEMENTS, _ENTITLED)
+                    if server.target.is_ours
+                    else _Repair(_ENTITLEMENTS)
+                )
             swollen = _SWOLLEN.format(quoted(array_text(name for name, *_ in others)))
             probes = (*(repair.probe for repair in self._repairs), swollen)
             self._probes = f"SELECT {', '.join(f'({probe})' for probe in probes)}"
@@ -101,8 +102,7 @@ class QuickReset:
         ]
         chores = [f"VACUUM {swollen.decode()}"] if swollen else []
         chores += [_TIDYING] * (self._resets % _RESETS_BETWEEN_TIDYINGS == 0)
-        is_idle = admin.info.transaction_status == pq.TransactionStatus.IDLE
-        return self._make(admin, needed, *chores * is_idle)
+        return self._make(admin, needed, *chores)
 
     def _make(self, admin: Connection, repairs: Iterable[_Repair], *chores: str) -> bool:
         try:
