@@ -90,10 +90,22 @@ class Routine:
     extension: str
     library: str
     callers: frozenset[str]
+    is_definer: bool = False  # it runs with its owner's rights
+    search_path: str | None = None  # that its SET clause gives it
 
     @property
     def is_trigger(self) -> bool:
         return self.result.type.base == "trigger"
+
+    @property
+    def is_late_bound(self) -> bool:
+        """Whether it looks names up as it runs. A body in standard SQL has bound them once."""
+        return self.sandboxed and not self.code.startswith(("RETURN ", "BEGIN ATOMIC"))
+
+    @property
+    def puts_temporary_last(self) -> bool:
+        """Unless a search_path names pg_temp, temporary tables and types are found first, even by ''."""
+        return (self.search_path or "").endswith("pg_temp") and self.search_path != "pg_temp"
 
 
 class Role(NamedTuple):

@@ -95,6 +95,10 @@ _RIGHTS = f"""{_SELVES}
                ELSE has_table_privilege(self, c.oid, wanted) END
     GROUP BY 1, 2
 """
+_DROPPABLE = f"""{_SELVES}
+    SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE c.oid = ANY (%(oids)s::oid[]) AND EXISTS (SELECT FROM selves WHERE self IN (relowner, nspowner))
+"""
 _COLUMN_RIGHTS = f"""{_SELVES}
     SELECT DISTINCT attnum, quote_ident(attname) FROM pg_attribute, selves
     WHERE attrelid = %(oid)s AND attnum > 0 AND NOT attisdropped
@@ -125,7 +129,8 @@ _ROUTINES = f"""
                NULL),
            CASE WHEN prosqlbody IS NULL THEN prosrc ELSE pg_get_function_sqlbody(p.oid) END
                || coalesce('; SET ' || array_to_string(proconfig, '; SET '), ''),
-           pg_get_userbyid(proowner)::text, coalesce(extname::text, ''), coalesce(probin, ''),
+           pg_get_userbyid(proowner)::text, coalesce(extname::text, ''), coalesce(probin, ''), prosecdef,
+           (SELECT substr(item, 13) FROM unnest(proconfig) AS item WHERE item ^@ 'search_path='),
            ARRAY(SELECT role FROM unnest(%s::text[]) AS role WHERE EXISTS (
                SELECT FROM pg_roles r WHERE pg_has_role(role, r.oid, 'MEMBER')
                  AND has_function_privilege(r.oid, p.oid, 'EXECUTE')
@@ -153,7 +158,7 @@ def read_catalog(admin: Connection, roles: Sequence[str]) -> Catalog:
     for oid, name, signature, procedure, language, sandboxed, variadic, *rest in admin.execute(
         _ROUTINES, [list(roles)]
     ):
-        result, result_type, code, owner, extension, library, callers, arguments = rest
+        result, result_type, code, owner, extension, library, definer, path, callers, arguments = rest
         routines[oid] = Routine(
             oid=oid,
             name=name,
@@ -169,6 +174,8 @@ def read_catalog(admin: Connection, roles: Sequence[str]) -> Catalog:
             extension=extension,
             library=library,
             callers=frozenset(callers),
+            is_definer=definer,
+            search_path=path,
         )
     return Catalog(
         {relation.name: relation for relation in relations.values()},
@@ -281,6 +288,8 @@ def _add_rights(admin: Connection, relations: dict[int, Relation], role: str) ->
         if not whole:
             columns = admin.execute(_COLUMN_RIGHTS, {"role": role, "oid": oid, "right": right})
             relation.column_rights[role, right] = tuple(name for _, name in columns)
+    for (oid,) in admin.execute(_DROPPABLE, wanted).fetchall():
+        relations[oid].rights[role] = relations[oid].rights.get(role, frozenset()) | {"DROP"}
 
 
 def _is_updatable(admin: Connection, view: int) -> bool:

@@ -74,6 +74,8 @@ class Runner(Generic[S]):
             with contextlib.suppress(psycopg.OperationalError):
                 self._admin.execute("CHECKPOINT")  # or recovery would replay the earlier scripts too
         self.begin(quick=quick)
+        if self.server.needs_new_sessions(script):
+            self._close_spares()
         for step in script:
             self._step(step)
         return self.finish()

@@ -55,6 +55,7 @@ class Session:
     def borrowed(self) -> Iterator[Connection]:
         """For queries between steps, whose callbacks are no step's."""
         yield self._connection
+        self._server.overlook(self._connection)
         if self._trace:
             self._trace.take()
 

@@ -22,6 +22,7 @@ from kndb_harness.servers.crashes import crash_in
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.sites import Crash
 from kndb_harness.sql.incidents import OF_A_SESSION, Incident
+from kndb_harness.sql.script import Step
 from kndb_harness.watching.contents import Holdings
 
 DATABASE = "kndb"
@@ -122,6 +123,10 @@ class Server(abc.ABC):
         """Ask the session whose step has just finished for what only it knows, and note that in the event."""
         return None
 
+    def overlook(self, connection: Connection) -> None:
+        """The runner has used a script's session for its own queries, which are not the script's doing."""
+        return None
+
     def complaints(self, reader: Connection) -> tuple[tuple[str, str], ...]:
         """Those of the subject's own checker: what kind each is, and in words."""
         return ()
@@ -132,6 +137,10 @@ class Server(abc.ABC):
 
     def spoils_sessions(self, history: History) -> bool:
         """Whether backends may remember something of this script that a quick reset would not undo."""
+        return False
+
+    def needs_new_sessions(self, script: Sequence[Step]) -> bool:
+        """Whether backends that earlier scripts have used might run this one otherwise than new ones."""
         return False
 
     def connect(self, role: str = SUPERUSER, database: str = DATABASE, *, options: str = "") -> Connection:

@@ -30,7 +30,7 @@ _SETTINGS = {
 _STANDING = "SELECT current_setting('transaction_isolation'), pg_current_xact_id_if_assigned()"
 _IS_TABLE = "SELECT FROM pg_class WHERE oid = to_regclass($1) AND relkind IN ('r', 'p')"
 #: PostgreSQL runs these without a snapshot.
-_SNAPSHOTLESS = frozenset(
+SNAPSHOTLESS = frozenset(
     {"TransactionStmt", "LockStmt", "VariableSetStmt", "VariableShowStmt", "ConstraintsSetStmt", "FetchStmt"}
     | {"ListenStmt", "NotifyStmt", "UnlistenStmt", "CheckPointStmt"}
 )
@@ -43,7 +43,7 @@ def has_snapshot(events: Sequence[Event], connection: tuple[str, str]) -> bool:
             shape = shape_of(event.step.sql)
             if not event.in_transaction or shape.tree.get("chain"):
                 return False
-            if event.ok and shape.kind not in _SNAPSHOTLESS and not incident_of(event.step.sql):
+            if event.ok and shape.kind not in SNAPSHOTLESS and not incident_of(event.step.sql):
                 return True
     return False
 

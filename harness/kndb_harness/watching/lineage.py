@@ -1,8 +1,8 @@
 """Tells which row became which, and through what versions that no other session ever saw.
 
 A trigger on each followed table notes every write. It fires after the write and reads nothing, so it changes
-no
-outcome. It is not relied on: its notes count only where they add up to the change that was seen.
+no outcome. It can be turned off, so its notes are taken for all that happened only where they add up to the
+change that was seen.
 """
 
 import re
@@ -13,7 +13,7 @@ from typing import NamedTuple
 from kndb_harness.catalog.model import OWN_SCHEMA, Catalog, Relation
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.watching.queries import Row, rows_of
-from kndb_harness.watching.tables import Change, Lineage
+from kndb_harness.watching.tables import Change, Edit, Lineage
 
 _NOTES = f"{OWN_SCHEMA}.writes"
 _INSTALL = f"""
@@ -112,6 +112,11 @@ class Lineages:
     def forget(self) -> None:
         self._writes.clear()
         self._updated.clear()
+
+    def steps(self, table: Relation) -> tuple[Edit, ...]:
+        """Every write that was noted and committed, in order."""
+        writes = _with_moves_joined(self._writes[table], self._updated[table])
+        return tuple((write.old, write.new) for write in writes)
 
     def of(self, table: Relation, change: Change) -> tuple[Lineage, ...] | None:
         """None if the notes do not account for the change, as after TRUNCATE or with the trigger off."""

@@ -36,6 +36,8 @@ _LAYOUTS = """
 
 #: It starts with None if the row was inserted, and ends with None if it was deleted.
 Lineage = tuple[Row | None, ...]
+#: One write to one row: what it was, and what it became.
+Edit = tuple[Row | None, Row | None]
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Change:
     #: Each row that was written, with all its versions, where that is known. See `lineage`.
     lineages: tuple[Lineage, ...] | None = None
     updated: bool = False  # every row that is gone is known to have been updated, and not deleted
+    steps: tuple[Edit, ...] = ()  # the writes that were noted, whether or not those are all
 
 
 class _Followed:
@@ -108,6 +111,12 @@ class Watch:
 
     def rows(self, name: str) -> Iterable[Row]:
         return (row for part in self._tables[name].parts.values() for row in part.rows.values())
+
+    def keeps_its_columns(self, name: str) -> bool:
+        """Whether it is still the table that it was, and has lost none of its first columns."""
+        relation, (oid, _, columns) = self._tables[name].relation, self._tables[name].layout
+        present = {number for number, *_ in columns or ()}
+        return oid == relation.oid and all(column.number in present for column in relation.columns.values())
 
     def skip(self) -> None:
         """Nothing has committed since the last look, so what was counted was rolled back."""
