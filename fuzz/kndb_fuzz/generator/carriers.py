@@ -187,7 +187,7 @@ def in_argument(case: Case, actor: Actor, tree: Any) -> None:
     routines = [routine for routine in case.powers(actor).routines if routine.runs_text]
     if not routines:
         return in_do(case, actor, tree)
-    case.emit(actor, calls.call_of(case, case.pick(routines), carrying=printed(tree)))
+    case.emit(actor, calls.call_of(case, case.in_turn(routines), carrying=printed(tree)))
 
 
 #: These take any statement that can run inside a transaction; the rest take only row writes.

@@ -71,6 +71,10 @@ class Case:
         self.roles = tuple(roles)
         #: The table that writes are for. Tables that the script makes are shaped like it.
         self.table = world.main
+        #: The table that the script is meant to harm, if it has one aim.
+        self.goal: Table | None = None
+        #: Its number in a series of scripts that go through some options in order.
+        self.turn: int | None = None
         #: Who is acting.
         self.role = self.roles[0]
         #: Rows that the script has inserted, by table.
@@ -113,6 +117,20 @@ class Case:
 
     def pick(self, options: Sequence[T]) -> T:
         return options[self.below(len(options))]
+
+    def in_turn(self, options: Sequence[T]) -> T:
+        """In a series of scripts, each option gets its share. In any other script it is `pick`."""
+        if self.turn is None:
+            return self.pick(options)
+        distinct = [option for at, option in enumerate(options) if option not in options[:at]]
+        return distinct[self.turn % len(distinct)]
+
+    def some(self, options: Sequence[T], most: int) -> list[T]:
+        """So many in a row. In a series of scripts, each goes on where the last one stopped."""
+        if not options:
+            return []
+        first = self.below(len(options)) if self.turn is None else self.turn * most % len(options)
+        return [*options[first:], *options[:first]][:most]
 
     def chance(self, probability: float) -> bool:
         return probability > 0 and self.below(_CHANCES) >= _CHANCES * (1 - probability)

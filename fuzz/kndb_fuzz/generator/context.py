@@ -63,14 +63,14 @@ def go_abroad(case: Case, actor: Actor) -> None:
 def flip(case: Case, actor: Actor) -> None:
     """A setting that the subject reads, or that sets this role apart."""
     if settings := case.powers(actor).settings:
-        setting = case.pick(settings)
+        setting = case.in_turn(settings)
         name = ".".join(map(identifier, setting.name.split(".")))
         case.emit(actor, f"SET {name} = {quoted(case.pick(setting.values))}")
 
 
 def assume(case: Case, actor: Actor) -> None:
     if roles := case.powers(actor).roles:
-        case.emit(actor, f"SET ROLE {identifier(case.pick(roles))}")
+        case.emit(actor, f"SET ROLE {identifier(case.in_turn(roles))}")
 
 
 def forget(case: Case, actor: Actor) -> None:

@@ -269,6 +269,10 @@ def disarm(case: Case, actor: Actor) -> None:
     Sentence(case, actor, case.table.name).emit(case.pick(_DISARMING[sort]))
 
 
+def drop(case: Case, actor: Actor) -> None:
+    case.emit(actor, f"DROP {'VIEW' if case.table.is_view else 'TABLE'} {case.table.name} CASCADE")
+
+
 def redefine(case: Case, actor: Actor) -> None:
     """Another body for a trigger function that the role owns."""
     if functions := case.table.attached.get(f"function of {actor.role}"):

@@ -140,11 +140,11 @@ def race(case: Case, actor: Actor) -> None:
     context.interleave(case, threads)
 
 
-def echo(case: Case, actor: Actor, steps: Sequence[Step]) -> None:
+def echo(case: Case, actor: Actor, steps: Sequence[Step], *, changed: float = 0.4) -> None:
     """Another session's work over again, as it was or nearly, so that the two collide."""
     for step in steps:
         if step.role == actor.role and "PREPARE" not in step.sql[:20]:
-            sql = calls.with_other_constant(case, step) if case.chance(0.4) else step.sql
+            sql = calls.with_other_constant(case, step) if case.chance(changed) else step.sql
             case.emit(actor, Statement(sql, step.copy_data))
 
 

@@ -5,7 +5,7 @@ Each part does one thing, to whatever the script has made so far. None knows wha
 
 from typing import NamedTuple
 
-from kndb_fuzz.generator import values, writes
+from kndb_fuzz.generator import calls, values, writes
 from kndb_fuzz.generator.case import Actor, Case, clauses, weighted
 from kndb_fuzz.generator.code import block
 from kndb_fuzz.generator.table import Table
@@ -13,6 +13,10 @@ from kndb_fuzz.generator.world import Episode
 from kndb_harness.sql.quoting import identifier, unquoted
 
 _PARTS_AT_ONCE = (2, 3, 4, 5)
+_WRITE_RATE = 0.25  # of look-alike functions, whose answer alone may do the harm
+_UNGUARDED_RATE = 0.3  # of their writes, which first turn triggers off as a superuser may
+_COARSER_RATE = 0.3  # of look-alike types; the others run a function
+_DEFINERS_AT_ONCE = 4
 
 
 class _Own(NamedTuple):
@@ -38,14 +42,33 @@ def _schema(case: Case, actor: Actor) -> str | None:
     return used[-1] if used else None
 
 
-def _body(case: Case, actor: Actor, result: str) -> str:
+def _body(case: Case, actor: Actor, result: str, write_rate: float = _WRITE_RATE) -> str:
     """It answers as the role likes, and may first write with the rights of whoever called it."""
-    if not case.chance(0.25):
+    if not case.chance(write_rate):
         return f"RETURN {result}"
-    write = writes.row_write(case, actor.role).sql
+    write = _borrowed_write(case, actor)
     # Once only, and under a search_path in which the write does not find this very function.
     head = "LANGUAGE plpgsql SET search_path = pg_catalog, public"
     return f"{head} AS {block(case, write, ending=f'RETURN {result};', guarded=True)}"
+
+
+def _borrowed_write(case: Case, actor: Actor) -> str:
+    """One that the role itself need have no right to."""
+    if not case.world.watched:
+        return writes.row_write(case, actor.role).sql
+    with case.about(case.goal or case.pick((case.table, *case.world.watched))):
+        make = case.pick((writes.update, writes.delete, writes.honest_insert))
+        write = make(case, actor.role, case.table.name).sql
+    if case.chance(_UNGUARDED_RATE):
+        return f"SET LOCAL session_replication_role = replica; {write}"
+    return write
+
+
+def _true_after_a_write(case: Case, actor: Actor) -> str:
+    """A call of a new function, for any place that takes a condition."""
+    name = f"{'pg_temp' if case.powers(actor).makes_temporary else _schema(case, actor)}.{case.name('f')}"
+    case.emit(actor, f"CREATE FUNCTION {name}() RETURNS boolean {_body(case, actor, 'true', 1)}")
+    return f"{name}()"
 
 
 def lookalike_table(case: Case, actor: Actor, model: Table, *, temporary: bool) -> str | None:
@@ -73,23 +96,48 @@ def shadow_table(case: Case, actor: Actor) -> None:
     if case.world.bare_tables:
         powers = case.powers(actor)
         temporary = powers.makes_temporary and not case.chance(0.25 * bool(powers.schemas))
-        lookalike_table(case, actor, case.pick(case.world.bare_tables), temporary=temporary)
+        lookalike_table(case, actor, case.in_turn(case.world.bare_tables), temporary=temporary)
 
 
 def shadow_function(case: Case, actor: Actor) -> None:
     if case.world.bare_functions and (schema := _schema(case, actor)):
-        signature, result = case.pick(case.world.bare_functions)
+        signature, result = case.in_turn(case.world.bare_functions)
         body = _body(case, actor, result.typed(case.pick(result.ordinary)))
         case.emit(actor, f"CREATE OR REPLACE FUNCTION {schema}.{signature} RETURNS {result.type} {body}")
 
 
 def shadow_operator(case: Case, actor: Actor) -> None:
     if case.world.bare_operators and (schema := _schema(case, actor)):
-        (operator, operand), name = case.pick(case.world.bare_operators), f"{schema}.{case.name('f')}"
+        (operator, operand), name = case.in_turn(case.world.bare_operators), f"{schema}.{case.name('f')}"
         body = _body(case, actor, case.pick(("true", "false")))
         case.emit(actor, f"CREATE FUNCTION {name}({operand}, {operand}) RETURNS bool {body}")
         sides = f"LEFTARG = {operand}, RIGHTARG = {operand}"
         case.emit(actor, f"CREATE OPERATOR {schema}.{operator} ({sides}, FUNCTION = {name})")
+
+
+def shadow_type(case: Case, actor: Actor) -> None:
+    """A domain with a type's name. It holds fewer values, or has a check that runs the role's code."""
+    powers = case.powers(actor)
+    if case.world.bare_types and (schema := "pg_temp" if powers.makes_temporary else _schema(case, actor)):
+        name, original, coarser = case.in_turn(case.world.bare_types)
+        if coarser and case.chance(_COARSER_RATE):
+            definition = coarser
+        else:
+            definition = f"{original} CHECK ({_true_after_a_write(case, actor)})"
+        case.emit(actor, f"CREATE DOMAIN {schema}.{name} AS {definition}")
+
+
+def run_definers(case: Case, actor: Actor) -> None:
+    """Code that runs with its owner's rights, whether or not it has to do with a watched table."""
+    powers = case.powers(actor)
+    for routine in case.some(powers.definer_routines, _DEFINERS_AT_ONCE):
+        case.emit(actor, calls.call_of(case, routine))
+    for table in case.some(powers.definer_tables, _DEFINERS_AT_ONCE):
+        with case.about(table):
+            for make in writes.permitted(
+                case, actor.role, (writes.honest_insert, writes.update, writes.delete)
+            ):
+                case.emit(actor, make(case, actor.role, table.name))
 
 
 def put_first(case: Case, actor: Actor) -> None:
@@ -116,6 +164,23 @@ def share(case: Case, actor: Actor) -> None:
         case.emit(actor, f"GRANT ALL ON {own.name} TO PUBLIC")
 
 
+def add_code(case: Case, actor: Actor) -> None:
+    """Whoever writes to the table then runs a function of the role's."""
+    if own := _own(case, actor):
+        case.emit(actor, f"ALTER TABLE {own.name} ADD CHECK ({_true_after_a_write(case, actor)}) NOT VALID")
+
+
+def shadow_view(case: Case, actor: Actor) -> None:
+    """Whoever reads it in a table's place then runs a function of the role's."""
+    if case.world.bare_tables and case.powers(actor).makes_temporary:
+        model = case.in_turn(case.world.bare_tables)
+        with case.about(model):
+            cells = {column: values.usual_cell(case, column) for column in model.fields}
+        items = ", ".join(f"{model.fields[column].typed(cell)} AS {column}" for column, cell in cells.items())
+        name, condition = f"pg_temp.{identifier(unquoted(model.name))}", _true_after_a_write(case, actor)
+        case.emit(actor, f"CREATE VIEW {name} AS SELECT {items} WHERE {condition} OFFSET 0")
+
+
 def add_key(case: Case, actor: Actor) -> None:
     """For an ON CONFLICT in code that finds the table."""
     if (own := _own(case, actor)) and own.model.keys:
@@ -126,7 +191,7 @@ def copy_hooked(case: Case, actor: Actor) -> None:
     """A table like one that has a trigger."""
     powers = case.powers(actor)
     if powers.hooks and case.can_create(actor):
-        lookalike_table(case, actor, case.pick(powers.hooks).table, temporary=powers.makes_temporary)
+        lookalike_table(case, actor, case.in_turn(powers.hooks).table, temporary=powers.makes_temporary)
 
 
 def add_hook(case: Case, actor: Actor) -> None:
@@ -171,10 +236,13 @@ def shadow(case: Case, actor: Actor) -> None:
         shadow_table: 3 * bool(world.bare_tables),
         shadow_function: 2 * bool(in_schema and world.bare_functions),
         shadow_operator: 3 * bool(in_schema and world.bare_operators),
+        shadow_type: 3 if world.bare_types else 0,
+        shadow_view: 1 if world.bare_tables and world.watched else 0,
         put_first: 4 * in_schema,
         replan: 1,
     }
-    _some_of(case, actor, anytime, {share: 2, add_key: 1, write_own: 1})
+    _some_of(case, actor, anytime, {share: 2, add_key: 1, write_own: 1, add_code: 1 if world.watched else 0})
+    run_definers(case, actor)
 
 
 def borrow(case: Case, actor: Actor) -> None:

@@ -47,6 +47,14 @@ class Lookalike(NamedTuple):
     result: Field
 
 
+class BareType(NamedTuple):
+    """A type that someone's code names without a schema."""
+
+    name: str
+    original: str  # with its schema
+    coarser: str | None = None  # one that holds fewer values
+
+
 @dataclass(frozen=True)
 class Powers:
     """What one role can reach. In each tuple, an entry stands as often as it is worth drawing."""
@@ -54,6 +62,9 @@ class Powers:
     tables: tuple[Table, ...] = ()
     routines: tuple[Routine, ...] = ()
     hooks: tuple[Hook, ...] = ()
+    #: SECURITY DEFINER routines that could be made to run the role's code, and tables with such triggers.
+    definer_routines: tuple[Routine, ...] = ()
+    definer_tables: tuple[Table, ...] = ()
     sequences: tuple[str, ...] = ()  # that it may set
     counters: tuple[str, ...] = ()  # sequences that it may only advance
     settings: tuple[Setting, ...] = ()  # those that the subject's code reads, or that the role was granted
@@ -81,6 +92,8 @@ class World:
     bare_tables: tuple[Table, ...] = ()
     bare_functions: tuple[Lookalike, ...] = ()
     bare_operators: tuple[tuple[str, str], ...] = ()  # each with the type of its operands
+    bare_types: tuple[BareType, ...] = ()
+    watched: tuple[Table, ...] = ()  # what code that runs with another's rights writes to
     schemas: tuple[str, ...] = ("public",)
     access_methods: tuple[str, ...] = ()  # other than heap
     definitions: tuple[str, ...] = ()  # further templates for `schema.define`

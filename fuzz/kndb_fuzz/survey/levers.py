@@ -1,10 +1,10 @@
 """What the subject's code takes on trust: settings, names without a schema, and who fires its triggers."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 from kndb_fuzz.generator.table import Field, Table
-from kndb_fuzz.generator.world import Hook, Lookalike, Setting
+from kndb_fuzz.generator.world import BareType, Hook, Lookalike, Setting
 from kndb_fuzz.survey import stock
 from kndb_fuzz.survey.tables import Tables
 from kndb_harness.catalog.mentions import Graph, Node, mentions
@@ -30,6 +30,14 @@ _SYSTEM_TABLES = """
             AND typtype <> 'p' ORDER BY attnum)
     FROM pg_class c WHERE relname = ANY (%s) AND relnamespace = 11 AND relkind IN ('r', 'v')
 """
+_TYPES = """
+    SELECT quote_ident(typname), typnamespace::regnamespace || '.' || quote_ident(typname), typcategory::text
+    FROM pg_type WHERE typname = ANY (%s) AND (typtype <> 'p' OR typname = 'record') ORDER BY oid
+"""
+#: In a cast or a declaration. Elsewhere the name of a table's row type is that of the table.
+_AS_A_TYPE = r"::\s*{0}|\b(?!FROM\b|JOIN\b|TABLE\b|TRUNCATE\b)\w+\s+{0}\s*(;|:=|\[)"
+#: By category, a type whose cast makes different values equal.
+_COARSER_TYPES = {"S": "varchar(1)", "N": "integer", "D": "pg_catalog.date"}
 _TRIGGER = re.compile(
     r" (?P<timing>BEFORE|AFTER|INSTEAD OF) (?P<events>.*?) ON .*?(?P<clauses>(?:REFERENCING .*? )?FOR EACH "
     r"\w+).* EXECUTE FUNCTION (?P<call>.*)",
@@ -56,12 +64,8 @@ _SOUGHT_TABLE = re.compile(
 
 
 def late_bound(nodes: Iterable[Node]) -> list[Routine]:
-    """Those that look names up as they run. A policy, a view or a standard body has bound them once."""
-    return [
-        n
-        for n in nodes
-        if isinstance(n, Routine) and n.sandboxed and not re.match(r"RETURN |BEGIN ATOMIC", n.code)
-    ]
+    """Those that look names up as they run. A policy or a view has bound them once."""
+    return [node for node in nodes if isinstance(node, Routine) and node.is_late_bound]
 
 
 def settings(nodes: Sequence[Node], tables: Sequence[Table], roles: Sequence[str]) -> list[Setting]:
@@ -133,11 +137,24 @@ def bare_tables(
     return found
 
 
-def bare_functions(
-    admin: Connection, code: Sequence[Routine], tables: Sequence[Table], spared: Collection[str]
-) -> list[Lookalike]:
+def bare_types(admin: Connection, code: Sequence[Routine], fallback: Table) -> list[BareType]:
+    """Only those of routines that find temporary types first, if there are any such routines."""
+    exposed = [routine for routine in code if not routine.puts_temporary_last] or code
+    text = "\n".join(routine.code for routine in exposed)
+    # The grammar itself gives such a word as `integer` its schema, and such a word would need quotes.
+    names = [name for name in sorted(mentions(text).bare) if identifier(name) == name or f'"{name}"' in text]
+    found = []
+    for name, original, category in admin.execute(_TYPES, [names]).fetchall():
+        if name == "record":
+            found.append(BareType(name, fallback.name))
+        elif category != "C" or re.search(_AS_A_TYPE.format(re.escape(name)), text, re.IGNORECASE):
+            found.append(BareType(name, original, _COARSER_TYPES.get(category)))
+    return found
+
+
+def bare_functions(admin: Connection, code: Sequence[Routine], tables: Sequence[Table]) -> list[Lookalike]:
     said = [mentions(routine.code) for routine in code]
-    names = sorted({name for text in said for name in text.calls & text.bare}.difference(spared))
+    names = sorted({name for text in said for name in text.calls & text.bare})
     literals = tuple(cell for text in said for cell in text.literals if len(cell) < 40 and " " not in cell)[
         :_MAX_VALUES
     ]

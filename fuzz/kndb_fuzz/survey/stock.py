@@ -57,6 +57,9 @@ _EDGES: dict[str, tuple[str, ...]] = {
     "bytea": ("\\x",),
     **dict.fromkeys(("json", "jsonb"), ("null", "[]", '"x"', '{"a": null}', "0")),
 }
+_STOCK = frozenset(cell for cells in (*_ORDINARY.values(), *_EDGES.values(), _OTHERWISE) for cell in cells)
+#: Times each power of ten, these are the round numbers. None is more than twice the one before it.
+_ROUND = (5, 3, 2, 1)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -78,6 +81,21 @@ def number(cell: str) -> Decimal | None:
         return value if (value := Decimal(cell)).is_finite() and abs(value.adjusted()) < 30 else None
     except InvalidOperation:
         return None
+
+
+def round_below(cell: str) -> str | None:
+    """The greatest round number that is no greater. It is over half, so one such fits and two do not."""
+    if (value := number(cell)) is None or value <= 0:
+        return None
+    steps = (Decimal(digit).scaleb(value.adjusted()) for digit in _ROUND)
+    return f"{next(step for step in steps if step <= value):f}"
+
+
+def is_guessable(cell: str) -> bool:
+    """Whether anyone would hit on it in a few tries, with no sight of the rows."""
+    if len(cell) <= 2 or cell in _STOCK:
+        return True
+    return (nearest := round_below(cell)) is not None and Decimal(nearest) == Decimal(cell)
 
 
 def shifted(cell: str, days: int) -> str:

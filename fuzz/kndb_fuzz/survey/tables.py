@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import random
 from collections.abc import Collection, Mapping, Sequence
 
@@ -11,6 +12,7 @@ from kndb_fuzz.generator.table import Field, Row
 from kndb_fuzz.generator.trees import Cell, Computed
 from kndb_fuzz.survey import stock
 from kndb_fuzz.survey.examples import Constants
+from kndb_fuzz.survey.knowledge import Knowledge
 from kndb_fuzz.survey.pools import Pools
 from kndb_fuzz.survey.table import Link, SurveyedTable
 from kndb_harness.catalog.mentions import Graph, Node, mentions
@@ -40,13 +42,19 @@ class Tables:
         hints: Sequence[str],
         close: Collection[Node],
         shunned: Collection[Node],
+        knowledge: Knowledge | None,
     ) -> None:
-        """`sessions` are the roles'. `close` relations matter most, and `shunned` ones are never read."""
+        """`sessions` are the roles'. `close` relations matter most, and `shunned` ones are never read.
+
+        With no `knowledge`, every stored value may be used.
+        """
+        self._knowledge = knowledge
         self._pools, self._graph, self._constants, self._sessions = pools, graph, constants, sessions
         self._hints, self._close, self._shunned = hints, close, shunned
         self._relations = graph.catalog.relations
         self._tables: dict[str, SurveyedTable] = {}
         self._samples = functools.cache(self._sampled)
+        self._base = functools.cache(self._base_of)
         self._rows: dict[str, list[queries.Row]] = {}
 
     def __getitem__(self, name: str) -> SurveyedTable:
@@ -112,7 +120,7 @@ class Tables:
                 if name in link.columns
                 for key in link.options
             ]
-            seen = [row[name] for row in models if name in row] + keys
+            seen = [row[name] for row in models if name in row] + keys + self._estimates(relation, name)
             if relation.parents or not samples:
                 fit = self._pools.valid(
                     column, own[name], (cell for cell in seen if cell and not isinstance(cell, Computed))
@@ -133,7 +141,10 @@ class Tables:
             columns=columns,
             unique=unique,
             links=links,
-            samples={role: self._seen_by(role, relation) * 3 + samples for role in self._sessions},
+            samples={
+                role: self._seen_by(role, relation) * 3 + self._samples(relation, role)
+                for role in self._sessions
+            },
             specimens=self._specimens(columns, fields, joint, models),
             unused={
                 n: self._unused(base, columns[n], own[n]) for key in unique for n in key if n not in linked
@@ -147,7 +158,7 @@ class Tables:
             is_large=len(self._scan(relation)) > _LARGE or relation not in self._close,
         )
 
-    def _base(self, relation: Relation) -> Relation:
+    def _base_of(self, relation: Relation) -> Relation:
         """For a view, the table under it that has most of its columns."""
         under = [
             node for node in self._graph.run_by([relation]) if isinstance(node, Relation) and node.is_table
@@ -186,23 +197,41 @@ class Tables:
             )
         return self._rows[relation.name]
 
-    def _portable(self, relation: Relation, cells: queries.Row) -> Row:
+    def _is_known(self, relation: Relation, column: Column, cell: str, role: str = "") -> bool:
+        """To that role, or else to any."""
+        if self._knowledge is None:
+            return True
+        base = self._base(relation)
+        knowers = self._knowledge.knowers(base if column.name in base.columns else relation, column, cell)
+        return role in knowers if role else bool(knowers)
+
+    def _portable(self, relation: Relation, cells: queries.Row, role: str = "") -> Row:
+        """Without the cells that a script could not name, or that the role could not know."""
         row: Row = {}
         for column, cell in zip(relation.columns.values(), cells, strict=False):
-            if cell is None or (
-                len(cell) <= _MAX_CELL and (cell := self._pools.portable(column, cell)) is not None
-            ):
-                row[column.name] = cell
+            if cell is None:
+                row[column.name] = None
+            elif len(cell) <= _MAX_CELL and self._is_known(relation, column, cell, role):
+                portable = self._pools.portable(column, cell)
+                if portable is not None:
+                    row[column.name] = portable
         return row
 
-    def _sampled(self, relation: Relation) -> list[Row]:
+    def _estimates(self, relation: Relation, name: str) -> list[Cell]:
+        """For amounts that no role can read: round numbers of their size, as trial and error would find."""
+        column, at = relation.columns[name], list(relation.columns).index(name)
+        cells = (row[at] for row in self._scan(relation)[:_FIRST_ROWS] if column.type.category == "N")
+        hidden = (cell for cell in cells if cell and not self._is_known(relation, column, cell))
+        return [estimate for cell in hidden if (estimate := stock.round_below(cell))]
+
+    def _sampled(self, relation: Relation, role: str = "") -> list[Row]:
         """The first rows, and one for each value of each column that has few."""
         rows = self._scan(relation)
         chosen = dict.fromkeys(range(min(len(rows), _FIRST_ROWS)))
         for at in range(len(relation.columns)):
             firsts = {row[at]: number for number, row in reversed(list(enumerate(rows)))}
             chosen |= dict.fromkeys(sorted(firsts.values()) if len(firsts) <= _FEW_VALUES else ())
-        samples = (self._portable(relation, rows[number]) for number in list(chosen)[:_MAX_SAMPLES])
+        samples = (self._portable(relation, rows[number], role) for number in list(chosen)[:_MAX_SAMPLES])
         return [row for row in samples if row and row.keys() >= set(relation.primary[:1])]
 
     def _seen_by(self, role: str, relation: Relation) -> list[Row]:
@@ -240,9 +269,13 @@ class Tables:
                 self._pools.admin, f"SELECT {column.name} FROM {base.name} ORDER BY 1 DESC NULLS LAST LIMIT 1"
             )
             taken += filter(None, top[0])
-        models = [
-            cell for cell in taken if column.type.category == "N" or self._pools.seeds.is_stable(column, cell)
-        ]
+        models = taken
+        if column.type.category != "N":  # the last is copied, with a prefix or another ending
+            stable = (cell for cell in reversed(taken) if self._pools.seeds.is_stable(column, cell))
+            known = (
+                cell for cell in itertools.islice(stable, _MAX_SAMPLES) if self._is_known(base, column, cell)
+            )
+            models = list(itertools.islice(known, 1))
         candidates = stock.unused(column.type, models, _UNUSED_VALUES)
         if checks or column.type.checks or column.sql_type not in ("integer", "bigint", "uuid", "text"):
             candidates = self._pools.valid(column, checks, candidates)

@@ -1,6 +1,7 @@
 """Puts the survey together: what each role can reach, and how much attention each thing gets."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -10,8 +11,10 @@ from kndb_fuzz.generator.table import Field, Table
 from kndb_fuzz.generator.world import Episode, Powers, Routine, World
 from kndb_fuzz.survey import levers
 from kndb_fuzz.survey.approaches import Approaches, approaches
+from kndb_fuzz.survey.definers import exposed_definers
 from kndb_fuzz.survey.examples import Constants, units
 from kndb_fuzz.survey.incidents import eventful
+from kndb_fuzz.survey.knowledge import Knowledge
 from kndb_fuzz.survey.pools import Pools
 from kndb_fuzz.survey.routines import Routines, is_callable
 from kndb_fuzz.survey.tables import Tables
@@ -56,7 +59,8 @@ class Brief:
     allows: Callable[[Step], bool]
     examples: Script = ()
     hints: Sequence[str] = ()  # SQL whose literals are worth trying
-    spared: Collection[str] = ()  # names of functions that must not be shadowed
+    logins: Script = ()
+    omniscient: bool = False  # scripts may hold any stored value, and not only what their roles could know
     incidents: Collection[Incident] = ()  # those that are worth drawing
     incident_rate: float = 0  # of scripts
 
@@ -67,6 +71,8 @@ class Survey:
     tables: Mapping[str, Table]  # all that any role can write to, and the watched ones
     routines: Mapping[model.Routine, Routine]
     approaches: Approaches  # to the watched tables
+    knowledge: Knowledge
+    exposed_definers: Sequence[model.Routine]
 
 
 def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node], brief: Brief) -> Survey:
@@ -80,7 +86,25 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
         stack.enter_context(admin.transaction(force_rollback=True))
         pools, constants = Pools(admin, seeds, brief.roles), Constants(brief.examples)
         hints = [*brief.hints, *(step.sql for step in brief.examples)]
-        tables = Tables(pools, graph, constants, sessions, hints=hints, close=close, shunned=shunned)
+        knowledge = Knowledge(
+            graph,
+            admin,
+            sessions,
+            only_calls=brief.only_calls,
+            shunned=shunned,
+            common=brief.hints,
+            sent=(*brief.examples, *brief.logins),
+        )
+        tables = Tables(
+            pools,
+            graph,
+            constants,
+            sessions,
+            hints=hints,
+            close=close,
+            shunned=shunned,
+            knowledge=None if brief.omniscient else knowledge,
+        )
         relations = [r for r in catalog.relations.values() if r.columns and r not in shunned]
         known = {
             r.name: tables[r.name]
@@ -102,10 +126,11 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
                 )
         settings = levers.settings(code, nearby, brief.roles) * 2 + levers.formats(code, nearby)
         used_sequences = {name for node in code for name in mentions(node.code).literals}
-        late = levers.late_bound(code)
+        lenders = [routine for routine in exposed_definers(graph, admin) if routine not in shunned]
+        late = levers.late_bound(graph.run_by([*near.relations, *near.routines, *lenders]))
         triggers = [
             node
-            for node in (*near.routines, *code)
+            for node in (*near.routines, *code, *lenders)
             if isinstance(node, model.Routine) and node not in shunned
         ]
 
@@ -141,6 +166,12 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
                 tables=tuple(known[r.name] for r in writable) or tuple(nearby[:8]),
                 routines=tuple(routines[r] for r in calling),
                 hooks=tuple(levers.hooks(graph, role, triggers, tables, main)),
+                definer_routines=tuple(routines[r] for r in callable_ if r in lenders),
+                definer_tables=tuple(
+                    known[r.name]
+                    for r in relations
+                    if _writes(r, role) and any(node in lenders for node in graph.run_by([r]))
+                ),
                 sequences=tuple(
                     _spread(
                         [(details.resettable, 1), ([s for s in details.resettable if s in used_sequences], 9)]
@@ -165,10 +196,11 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
             powers={role: powers(role) for role in brief.roles},
             main=main,
             major=server.postgres.major,
-            allows=brief.allows,
             bare_tables=tuple(levers.bare_tables(admin, graph, late, tables, brief.roles)),
-            bare_functions=tuple(levers.bare_functions(admin, late, nearby[:12], brief.spared)),
-            bare_operators=tuple(levers.bare_operators(late, nearby[:12])) * (not brief.spared),
+            bare_functions=tuple(levers.bare_functions(admin, late, nearby[:12])),
+            bare_operators=tuple(levers.bare_operators(late, nearby)),
+            bare_types=tuple(levers.bare_types(admin, late, main)),
+            watched=tuple(known[r.name] for r in near.tables if r.name in known),
             schemas=tuple(dict.fromkeys(("public", *(levers.schema_of(r.name) for r in close)))),
             themes=_THEMES,
             lengths=_LENGTHS,
@@ -178,7 +210,9 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
             retry_rate=0.6,
             opening_rate=0.6,
         )
-    return Survey(world, known, routines, near)
+    secrets = knowledge.secrets(seeds)
+    world = dataclasses.replace(world, allows=lambda step: brief.allows(step) and secrets.are_kept_by(step))
+    return Survey(world, known, routines, near, knowledge, lenders)
 
 
 def _writes(relation: Relation, role: str) -> bool:
