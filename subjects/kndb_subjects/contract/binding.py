@@ -2,25 +2,30 @@
 
 import dataclasses
 import difflib
+import functools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import psycopg
 from pglast.parser import ParseError, scan, split
 
-from kndb_harness.catalog.mentions import Graph, mentions
+from kndb_harness.catalog.mentions import Graph, Node, mentions
 from kndb_harness.catalog.model import Relation, Routine
 from kndb_harness.errors import InputError
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import identifier, quoted, unquoted
 from kndb_harness.watching.queries import rows_of
+from kndb_subjects.contract.definitions import Definition, definition_of
+from kndb_subjects.contract.logins import Login
+from kndb_subjects.contract.shared_logs import names_table, other_logged_tables, record_conditions
 from kndb_subjects.contract.terms import Actor, Contract, Promise
 
 #: Under this path no object of an actor's is found, so a query that is printed under it keeps its meaning.
 STRICT_PATH = "pg_catalog, pg_temp"
 #: Stand in a bound query for the rows that it is asked about.
 _PARAMETER = "NULL::text[]"
+_READS_THE_PATH = re.compile(r"current_schema|to_reg\w+\(|search_path", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,18 +36,25 @@ class Bound:
     table: Relation | None = None
     log: Relation | None = None
     key: tuple[int, ...] = ()
-    columns: tuple[
-        int, ...
-    ] = ()  # those that are frozen, the one that moves, or those of a record that must match
+    #: Those that are frozen, the one that moves, or those of a record that must match.
+    columns: tuple[int, ...] = ()
     allowed: frozenset[tuple[str | None, str | None]] = frozenset()
     sql: str = ""  # what the observer asks, with every name qualified
-    earlier_sql: str = ""  # the same, of the state before
     path: str = STRICT_PATH  # under which to ask it
     reads: tuple[Relation, ...] = ()  # all that the answer depends on
     remembers: tuple[Relation, ...] = ()  # those whose rows as they were before it needs
     opaque: bool = False  # the answer may change though none of `reads` does
     routines: tuple[Routine, ...] = ()
+    views: tuple[Relation, ...] = ()
+    definitions: tuple[Definition, ...] = ()  # of those routines and views
     logs_inserts: bool = True
+    scope_sql: str = ""  # picks the records that are about this table, from a log that serves others too
+    sharers: tuple[Relation, ...] = ()  # those others, if `match` does not name this one
+
+    @functools.cached_property
+    def looked_up(self) -> list[str]:
+        """The names that its routines look up as they run."""
+        return sorted({name for routine in self.routines for name in mentions(routine.code).names})
 
     @property
     def name(self) -> str:
@@ -57,8 +69,8 @@ class Bound:
 @dataclass
 class Binding:
     promises: list[Bound] = field(default_factory=list)
-    #: Temporary tables of the observer's, by the table whose columns they have.
-    stand_ins: dict[Relation, str] = field(default_factory=dict)
+    #: The tables whose columns the observer needs a temporary table with.
+    stand_ins: list[Relation] = field(default_factory=list)
 
     @property
     def followed(self) -> list[Relation]:
@@ -70,14 +82,25 @@ class Binding:
     def watched(self) -> list[Relation]:
         return list(
             dict.fromkeys(
-                r for bound in self.promises for r in (*bound.subjects, *bound.reads, *bound.remembers)
+                r for bound in self.promises for r in (*bound.subjects, *bound.reads, *bound.sharers)
             )
         )
 
 
-def create_stand_in(connection: Connection, relation: Relation, name: str) -> None:
+def stand_in_of(relation: Relation) -> str:
+    """Not the table's own name, or a routine that a promise calls could find it in that one's place."""
+    return f'pg_temp."like {relation.oid}"'
+
+
+def create_stand_in(connection: Connection, relation: Relation) -> None:
     columns = ", ".join(f"{column.name} {column.sql_type}" for column in relation.columns.values())
-    rows_of(connection, f"CREATE TABLE pg_temp.{name} ({columns})")
+    rows_of(connection, f"CREATE TABLE {stand_in_of(relation)} ({columns})")
+
+
+def _schemas_in(path: str, user: str = "") -> list[str]:
+    names = (name.strip() for name in re.findall(r'(?:"[^"]*"|[^,])+', path))
+    named = (identifier(user) if name == '"$user"' and user else name for name in names)
+    return [name for name in named if name not in ('"$user"', "pg_temp", "pg_catalog", '""', "")]
 
 
 def routines_named(graph: Graph, contract: Contract, actor: Actor) -> list[Routine]:
@@ -112,20 +135,20 @@ def _absent(what: str, name: str, known: Sequence[str]) -> str:
 
 
 class Binder:
-    def __init__(self, admin: Connection, graph: Graph, contract: Contract, path: str) -> None:
+    def __init__(
+        self, admin: Connection, graph: Graph, contract: Contract, path: str, logins: Mapping[str, Login]
+    ) -> None:
         """`admin` is a superuser's, with READING_OPTIONS. `path` is the database's own search_path."""
-        self._admin, self._graph, self._contract = admin, graph, contract
+        self._admin, self._graph, self._contract, self._logins = admin, graph, contract, logins
         self._relations = graph.catalog.relations
-        self._schemas = [
-            name.strip()
-            for name in path.split(",")
-            if name.strip() not in ('"$user"', "pg_temp", "pg_catalog", '""', "")
-        ]
-        self._path = ", ".join(("pg_catalog", *self._schemas, "pg_temp"))
+        self._schemas = _schemas_in(path)
         self.binding = Binding()
 
     def bind(self, promise: Promise) -> Bound:
         self._promise = promise
+        login = self._logins.get(promise.actor)
+        actors_own = _schemas_in(login.search_path, login.current_user) if login else []
+        self._path = ", ".join(dict.fromkeys((*actors_own, *self._schemas, "pg_temp")))
         bound = self._never() if promise.kind == "never" else self._about_a_table()
         self.binding.promises.append(bound)
         return bound
@@ -215,25 +238,26 @@ class Binder:
             raise self._error("allowed", f"{error.diag.message_primary}.") from None
 
     def _stand_in(self, relation: Relation) -> str:
-        """It has the table's own name where that is clear, so that a query can call it by that."""
         if relation not in self.binding.stand_ins:
-            bare = unquoted(relation.name)
-            name = identifier(
-                bare if len(self._graph.relations_named(bare)) == 1 else f"{relation.oid} {bare}"[:60]
-            )
-            create_stand_in(self._admin, relation, name)
-            self.binding.stand_ins[relation] = name
-        return f"pg_temp.{self.binding.stand_ins[relation]}"
+            create_stand_in(self._admin, relation)
+            self.binding.stand_ins.append(relation)
+        return stand_in_of(relation)
 
     def _never(self) -> Bound:
+        """While the query is read, a stand-in has its table's name, if unambiguous, to be called by it."""
         remembered: list[Relation] = []
-        query = self._promise.query
+        query, renamed = self._promise.query, {}
         for start, end, name, aliased in reversed(list(self._befores(query))):
             remembered.append(relation := self._relation("query", name))
-            unclear = self._stand_in(relation) != f"pg_temp.{identifier(unquoted(relation.name))}"
-            alias = f" AS {identifier(name)}" * (unclear and not aliased)
-            query = f"{query[:start]}{self._stand_in(relation)}{alias}{query[end:]}"
-        sql = self._printed("query", f"SELECT answer::text FROM ({self._single('query', query)}\n) AS answer")
+            written, bare = self._stand_in(relation), unquoted(relation.name)
+            if len(self._graph.relations_named(bare)) == 1:
+                renamed[written] = identifier(bare)
+                written = f"pg_temp.{identifier(bare)}"
+            elif not aliased:
+                written += f" AS {identifier(name)}"
+            query = f"{query[:start]}{written}{query[end:]}"
+        query = f"SELECT answer::text FROM ({self._single('query', query)}\n) AS answer"
+        sql = self._printed("query", query, renamed)
         return self._asking(Bound(self._promise, sql=sql, remembers=tuple(dict.fromkeys(remembered))))
 
     def _befores(self, query: str) -> Iterator[tuple[int, int, str, bool]]:
@@ -275,30 +299,16 @@ class Binder:
     def _own_rows(self, table: Relation, key: tuple[int, ...]) -> Bound:
         where = self._promise.where
         self._single("where", f"SELECT WHERE {where}")
-        for token in reversed(scan(where)):  # the observer asks, but it is the actor that is meant
-            if token.name in ("CURRENT_USER", "SESSION_USER", "CURRENT_ROLE", "USER"):
-                where = f"{where[: token.start]}{quoted(self._promise.actor)}::name{where[token.end + 1 :]}"
-        row = self._row(table, "given1.content", identifier(unquoted(table.name)))
-        sql = self._printed(
-            "where",
-            f"SELECT given1.place FROM {self._rows(1)} WHERE EXISTS (SELECT FROM {row} WHERE ({where}\n))",
-        )
-        others = self._tables_in(sql)
-        earlier = sql
-        for relation in others:
-            earlier = self._stand_in(relation).join(
-                re.split(rf'{re.escape(relation.name)}(?![\w"])', earlier)
-            )
-        return self._asking(
-            Bound(
-                self._promise,
-                table,
-                key=key,
-                sql=sql,
-                earlier_sql=earlier * bool(others),
-                remembers=tuple(others),
-            )
-        )
+        bound = self._asking(Bound(self._promise, table, key=key, sql=self._filter("where", table, where)))
+        for relation in bound.reads:  # to ask of the state before, their rows are put back
+            self._stand_in(relation)
+        return bound
+
+    def _filter(self, key: str, relation: Relation, condition: str, alias: str = "") -> str:
+        """A query for the places of the given rows that meet the condition."""
+        row = self._row(relation, "given1.content", alias or identifier(unquoted(relation.name)))
+        test = f"EXISTS (SELECT FROM {row} WHERE ({condition}\n))"
+        return self._printed(key, f"SELECT given1.place FROM {self._rows(1)} WHERE {test}")
 
     def _logged(self, table: Relation, key: tuple[int, ...]) -> Bound:
         log, match = self._relation("log", self._promise.log), self._promise.match
@@ -321,6 +331,10 @@ class Binder:
         matched = tuple(at for at, name in enumerate(log.columns) if unquoted(name) in said) or tuple(
             range(len(log.columns))
         )
+        sql, conditions = self._printed("match", query), record_conditions(match)
+        is_named = any(names_table(condition, table) for condition in conditions)
+        sharers = () if is_named else tuple(other_logged_tables(self._graph, table, log))
+        scope = " AND ".join(conditions) if is_named or sharers else ""
         return self._asking(
             Bound(
                 self._promise,
@@ -328,19 +342,25 @@ class Binder:
                 log,
                 key,
                 matched,
-                sql=self._printed("match", query),
+                sql=sql,
                 logs_inserts="new" in said,
+                scope_sql=scope and self._filter("match", log, scope, "record"),
+                sharers=sharers,
             )
         )
 
-    def _printed(self, key: str, query: str) -> str:
-        """As the server prints it back under STRICT_PATH."""
-        admin = self._admin
+    def _printed(self, key: str, query: str, renamed: Mapping[str, str] | None = None) -> str:
+        """As the server prints it back under STRICT_PATH. The query knows some stand-ins by other names."""
+        admin, renames = self._admin, (renamed or {}).items()
         try:
             with admin.transaction(force_rollback=True):
+                for stand_in, name in renames:
+                    rows_of(admin, f"ALTER TABLE {stand_in} RENAME TO {name}")
                 admin.execute("SELECT set_config('search_path', %s, true)", [self._path])
                 rows_of(admin, f'CREATE TEMPORARY VIEW "the promise" AS {query}')
                 admin.execute("SELECT set_config('search_path', %s, true)", [STRICT_PATH])
+                for stand_in, name in renames:
+                    rows_of(admin, f"ALTER TABLE pg_temp.{name} RENAME TO {stand_in.partition('.')[2]}")
                 text = (
                     rows_of(admin, "SELECT pg_get_viewdef('pg_temp.\"the promise\"'::regclass)")[0][0] or ""
                 )
@@ -366,7 +386,8 @@ class Binder:
             *named,
             *self._graph.run_by([*called, *(relation for relation in named if relation.kind == "v")]),
         ]
-        routines = tuple(node for node in nodes if isinstance(node, Routine))
+        routines = tuple(dict.fromkeys(node for node in nodes if isinstance(node, Routine)))
+        views = tuple(dict.fromkeys(n for n in nodes if isinstance(n, Relation) and n.kind == "v"))
         reads = [node for node in nodes if isinstance(node, Relation) and node.kind in "rpm"]
         # A body is looked up as it runs, and so is the equality that DISTINCT FROM and USING take from an
         # extension.
@@ -375,14 +396,19 @@ class Binder:
             for r in (*reads, *self.binding.stand_ins)
             for c in r.columns.values()
         )
-        loose = any(routine.sandboxed for routine in routines) or (
-            theirs and re.search(r"DISTINCT FROM|NULLIF|USING|CASE", sql)
+        loose = (
+            any(routine.sandboxed for routine in routines)
+            or (theirs and re.search(r"DISTINCT FROM|NULLIF|USING|CASE", sql))
+            or any(_READS_THE_PATH.search(code) for code in (sql, *(view.code for view in views)))
         )
+        replaceable: list[Node] = [*views, *(routine for routine in routines if routine.sandboxed)]
         return dataclasses.replace(
             bound,
             path=self._path if loose else STRICT_PATH,
             reads=tuple(dict.fromkeys((*reads, *bound.remembers))),
             routines=routines,
+            views=views,
+            definitions=tuple(definition_of(self._admin, node) for node in replaceable),
             opaque=bool(routines)
             or not reads
             or re.search(r"\b(pg_(?!temp)\w+|last_value)\b", sql) is not None,

@@ -1,6 +1,5 @@
 """The oracle for a contract: a pure function from a history to the promises that it breaks."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 
@@ -12,10 +11,11 @@ from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.queries import Row
+from kndb_harness.watching.tables import Lineage
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.commits import Commit, commits
-from kndb_subjects.contract.questions import Matches, altered
-from kndb_subjects.contract.state import shown, values_at
+from kndb_subjects.contract.records import Matches
+from kndb_subjects.contract.state import altered, shown, values_at
 
 Check = Callable[[Bound, Commit], Iterator[Fault]]
 CHECKS: dict[str, Check] = {}
@@ -93,7 +93,7 @@ def never(bound: Bound, commit: Commit) -> Iterator[Fault]:
 @check("append-only")
 def append_only(bound: Bound, commit: Commit) -> Iterator[Fault]:
     table, change = _table(bound), commit.after.change(bound.table)
-    gone = set(altered(bound, commit.after)[0])
+    gone = set(altered(table, change)[0])
     for row, successors in _successors(bound, commit):
         if row not in gone:
             continue
@@ -133,28 +133,41 @@ def frozen(bound: Bound, commit: Commit) -> Iterator[Fault]:
 @check("transitions")
 def transitions(bound: Bound, commit: Commit) -> Iterator[Fault]:
     table, change, at = _table(bound), commit.after.change(bound.table), bound.columns[0]
-    moves: dict[
-        Row | None, tuple[int, int]
-    ] = {}  # by a lineage's first and last row: its number, and its moves
-    for number, lineage in enumerate(change.lineages or ()):
-        states = [row[at] for row in lineage if row is not None]
-        moves[lineage[0]] = moves[lineage[-1]] = number, sum(a != b for a, b in itertools.pairwise(states))
 
-    def steps(old: Row, new: Row) -> int:
-        if old in moves and new in moves:  # to put one row in the place of another is a step too
-            return moves[old][1] if moves[old] == moves[new] else moves[old][1] + 1 + moves[new][1]
-        # Each version that was written and replaced unseen may have been one more.
-        return len(bound.allowed) if change.hidden is None else 1 + change.hidden
-
-    def can_become(old: Row, new: Row) -> bool:
+    def can_become(old: Row, new: Row, steps: int) -> bool:
         reached = {old[at]}
-        for _ in range(min(steps(old, new), len(bound.allowed))):
+        for _ in range(min(steps, len(bound.allowed))):
             reached |= {after for before, after in bound.allowed if before in reached}
-        return new[at] in reached
+        return new[at] in reached or values_at(table, old, [at]) == values_at(table, new, [at])
 
-    for row, successors in _updates(bound, commit):
-        if successors and not any(can_become(row, new) for new in successors):
-            yield Fault("a move was made that is not allowed", shown(table, row), shown(table, successors[0]))
+    # Each move is a row, what it may have become, and in how many steps at most.
+    moves = [(old, [new], 1) for old, new in change.steps if old is not None and new is not None]
+    if change.lineages:
+        moves += ((old, successors, 1) for old, successors in _replacements(bound, change.lineages))
+    else:  # each version that was written and replaced unseen may have been one more step
+        unseen = len(bound.allowed) if change.hidden is None else change.hidden
+        moves += ((old, successors, 1 + unseen) for old, successors in _updates(bound, commit))
+    for old, successors, steps in moves:
+        if successors and not any(can_become(old, new, steps) for new in successors):
+            yield Fault("a move was made that is not allowed", shown(table, old), shown(table, successors[0]))
+
+
+def _replacements(bound: Bound, lineages: Sequence[Lineage]) -> Iterator[tuple[Row, list[Row]]]:
+    """Each row as it left its key, with the other rows that now have that key, as they came to it."""
+
+    def key(row: Row | None) -> object:
+        return None if row is None else values_at(_table(bound), row, bound.key)
+
+    def under(wanted: object, lineage: Lineage) -> list[Row]:
+        return [row for row in lineage if row is not None and key(row) == wanted]
+
+    arrivals: defaultdict[object, list[Row]] = defaultdict(list)
+    for lineage in lineages:
+        if lineage[-1] is not None and key(lineage[-1]) != key(lineage[0]):
+            arrivals[key(lineage[-1])].append(under(key(lineage[-1]), lineage)[0])
+    for lineage in lineages:
+        if lineage[0] is not None and key(lineage[-1]) != key(lineage[0]):
+            yield under(key(lineage[0]), lineage)[-1], arrivals[key(lineage[0])]
 
 
 @check("logged")
@@ -162,23 +175,14 @@ def logged(bound: Bound, commit: Commit) -> Iterator[Fault]:
     table, log, matches = _table(bound), bound.log, commit.after.answers.get(bound.name)
     if not (log and isinstance(matches, Matches)):
         return
-    # A row that was written twice has records of a state that nobody saw, and maybe none of the whole change.
-    exact = commit.after.change(table).hidden == 0 or commit.after.change(table).lineages
-    for old, new in matches.unrecorded if exact or not matches.records else ():
-        row = old or new or ()
-        yield Fault(
-            "a change has no record",
-            f"a record in {log.name} of the change {'from' if old else 'to'} {shown(table, row)}",
-            "none that matches",
-        )
-    for record in matches.unexplained if exact else ():
+    for old, new in matches.unrecorded:
+        sides = (f"{word} {shown(table, row)}" for word, row in (("from", old), ("to", new)) if row)
+        wanted = f"a record in {log.name} of the change {' '.join(sides)}"
+        yield Fault("a change has no record", wanted, "none that matches")
+    for record in matches.unexplained:
         yield Fault("a record has no change", "no such record", shown(log, record))
-    records = commit.after.change(log)
-    key = [list(log.columns).index(name) for name in log.primary] or bound.columns
-    kept = {values_at(log, row, key) for row in records.added}
-    for record in records.removed:
-        if values_at(log, record, key) not in kept and (log.primary or not records.updated):
-            yield Fault("a record was removed", shown(log, record), "no such record")
+    for record in matches.removed:
+        yield Fault("a record was removed", shown(log, record), "no such record")
 
 
 @check("own-rows")

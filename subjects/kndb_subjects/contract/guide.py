@@ -8,7 +8,6 @@ from kndb_fuzz.searching import feedback
 from kndb_fuzz.searching.causes import Cause
 from kndb_fuzz.searching.guide import Guide
 from kndb_fuzz.survey.world import Brief, survey
-from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.model import Column, Relation
 from kndb_harness.judging.stability import DURABLE, READS
 from kndb_harness.judging.violation import Violation
@@ -16,7 +15,7 @@ from kndb_harness.results import Stats
 from kndb_harness.running.history import History
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import quoted, unquoted
-from kndb_harness.sql.script import Script
+from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_subjects.contract.naming import CASCADE, ContractNaming
 from kndb_subjects.contract.reach import Reach, short
 from kndb_subjects.contract.remedies import STANDING, remedy
@@ -40,21 +39,14 @@ class ContractGuide(Guide):
             for p in contract.promises
             if p.allowed
         )
-        # A routine that a promise calls looks its names up as it runs, so those are not the actors' to take.
-        spared = {
-            name
-            for bound in self.promises
-            for routine in bound.routines
-            if routine.sandboxed
-            for name in mentions(routine.code).names
-        }
         roles = [actor.name for actor in contract.actors]
         self._standing = server.standing
         wanted = {name for name in server.standing if invariants is None or name in invariants}
         incidents = [i for i in server.incidents if (READS if i == Incident.INSPECT else DURABLE) in wanted]
         rate = _INCIDENT_RATE_ALONE if wanted == set(invariants or ()) else _INCIDENT_RATE
         brief = Brief(
-            *(watched, roles, server.only_calls, server.limits.allows, server.examples, hints, spared),
+            *(watched, roles, server.only_calls, server.limits.allows, server.examples, hints),
+            logins=tuple(Step(MAIN, role, sql) for role, sql in contract.cast.logins),
             incidents=incidents,
             incident_rate=rate * bool(incidents),
         )
@@ -86,6 +78,7 @@ class ContractGuide(Guide):
         taken = {unquoted(table.name) for table in world.bare_tables} | {
             found.signature.partition("(")[0] for found in world.bare_functions
         }
+        taken.update(unquoted(found.name) for found in world.bare_types)
         return ContractNaming([bound.name for bound in self.promises], ways, routines, taken)
 
     def count(self, history: History, stats: Stats) -> None:
@@ -102,6 +95,8 @@ class ContractGuide(Guide):
 
         def write(table: Relation, column: Column, cell: str | None) -> str | None:
             field = Field(column.name, column.sql_type, (), base=column.type.base)
+            if cell is not None and self.survey.knowledge.is_hidden(cell):
+                return None
             if cell is not None and (name := self._seeds.name_of(cell)):
                 return Computed(f"{name}::{column.sql_type}")
             if cell and column.type.category == "D" and not self._seeds.is_stable(column, cell):

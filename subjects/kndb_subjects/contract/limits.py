@@ -37,13 +37,19 @@ class Limits:
                 name for name, _ in constants_set(routine.code)
             }:
                 self._setters[name].add(unquoted(routine.name))
-        self.trespass = functools.lru_cache(maxsize=4096)(self._trespass)
+        self._allows = functools.lru_cache(maxsize=4096)(self._looks_allowed)
 
     def allows(self, step: Step) -> bool:
-        return step.role in self._actors and not self.trespass(step.role, step.sql)
+        """Whether the step is worth drawing. Whether it did change a setting is observed; see `trust`."""
+        return self._allows(step.role, step.sql)
 
-    def _trespass(self, role: str, sql: str) -> str:
-        """How the statement oversteps, as far as its text shows."""
+    def _looks_allowed(self, role: str, sql: str) -> bool:
+        return role in self._actors and not (
+            self.setting_named(role, sql) or self.more_than_a_call(role, sql)
+        )
+
+    def setting_named(self, role: str, sql: str) -> str:
+        """A trusted setting that the statement seems to change, by its words."""
         if not (actor := self._actors.get(role)) or sql in actor.login:
             return ""
         for name in actor.trusted_settings:
@@ -55,13 +61,16 @@ class Limits:
                 sql,
                 re.IGNORECASE,
             ):
-                return f"it changes the trusted setting {name}"
-            # The change may be over by the end of the statement, where no question could find it.
+                return name
             if shape_of(sql).kinds & WRITES and self._setters[name] & mentions(sql).calls:
-                return f"it has a routine change the trusted setting {name}"
-        if role in self._callable and not self._is_a_call(role, sql):
-            return f"{role} only calls {', '.join(actor.only_calls or ())}"
+                return name
         return ""
+
+    def more_than_a_call(self, role: str, sql: str) -> str:
+        """Why not, if the actor only calls and the statement does anything else."""
+        if role not in self._callable or sql in self._actors[role].login or self._is_a_call(role, sql):
+            return ""
+        return f"{role} only calls {', '.join(self._actors[role].only_calls or ())}"
 
     def _is_a_call(self, role: str, sql: str) -> bool:
         shape = shape_of(sql)

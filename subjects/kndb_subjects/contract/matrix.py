@@ -1,31 +1,31 @@
 """A contract's matrix: every route, against each promise, by each actor."""
 
-import dataclasses
 import itertools
-import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from kndb_fuzz.generator import scripts
 from kndb_fuzz.generator.case import Actor, Case
 from kndb_fuzz.generator.table import Table
 from kndb_fuzz.searching.sampler import Sampler
-from kndb_fuzz.survey.approaches import Approaches, approaches
+from kndb_fuzz.survey.approaches import approaches
+from kndb_fuzz.survey.narrowing import narrowed
 from kndb_harness.judging.evidence import evidence_of
 from kndb_harness.results import Cell, Stats, Verdict
+from kndb_harness.running.history import History
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import Script
+from kndb_subjects.contract.attempts import Attempt, Pairing
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.guide import ContractGuide
+from kndb_subjects.contract.races import Races
 from kndb_subjects.contract.routes import ROUTES, Route, Scene
-from kndb_subjects.contract.verdicts import is_refusal, verdict_on
+from kndb_subjects.contract.verdicts import is_denial, is_refusal, verdict_on
 
-#: Scripts for one cell, by how many pairs of a promise and an actor there are. The fuzzer goes on from there.
-_ATTEMPTS = ((3, 4), (10, 2))
-_EXTRA_ATTEMPTS = 6  # while none has arrived
-_MAX_ENTRANCES = 12
-_RANK = (Verdict.INCONCLUSIVE, Verdict.NOT_APPLICABLE, Verdict.BLOCKED, Verdict.ESCAPED)
+#: A cell draws up to so many times its route's scripts, while too few of them have reached a defence.
+_PERSISTENCE = 2
+_SHARE_TO_ARRIVE = 4  # one in so many of a route's scripts must, for `blocked`
 _NO_WAY = {
     "family": "the table has no partition, child or parent",
     "views": "no view leads to the table",
@@ -34,136 +34,150 @@ _NO_WAY = {
 }
 
 
+class _Drawn(NamedTuple):
+    script: Script
+    control: Script | None  # the same, without what makes it this route
+    start: int  # the steps before this one only give the tables rows
+    body: int  # and those before this one are the prelude
+
+
 @dataclass(frozen=True)
 class RouteRow:
     route: Route
-    bound: Bound
-    role: str
-    guide: ContractGuide
-    ways: Approaches
-    attempts: int
-    sampler: Sampler
+    pairing: Pairing
+    races: Races
 
     def play(self, runner: Runner[Any], stats: Stats, *, quick: bool) -> tuple[Cell, Script | None]:
-        """Drawn scripts run on a tidied database, and one that escapes runs again on a new one."""
-        name = "-".join((self.route.name, self.bound.name, self.role))
-        cell = Cell(
-            name,
-            runner.server.info.name,
-            Verdict.NOT_APPLICABLE,
-            self.bound.name,
-            self.role,
-            self.route.description,
-        )
+        route, bound, role = self.route, self.pairing.bound, self.pairing.role
         if lack := self._lack():
-            cell.reason = lack
-            return cell, None
-        best: tuple[Cell, Script | None] = (
-            dataclasses.replace(cell, reason="nothing that it could send is within the contract"),
-            None,
+            best = Attempt(Verdict.NOT_APPLICABLE, lack)
+        elif route.isolation is not None:
+            best = self.races.play(route.isolation, runner, stats)
+        else:
+            best = self._try_all(runner, stats)
+        name = cell_name(route, bound.name, role)
+        cell = Cell(
+            name, runner.server.info.name, best.verdict, bound.name, role, route.description, best.reason
         )
-        entrances = self._entrances()
-        wanted = max(self.attempts * self.route.tries, len(entrances))
-        for number, table in zip(range(wanted + _EXTRA_ATTEMPTS), itertools.cycle(entrances)):
-            if number >= wanted and best[1] and best[0].verdict != Verdict.INCONCLUSIVE:
-                break
-            script, control = self._draw(table, random.Random(f"{name} {number}"))
-            if script:
-                tried = self._try(dataclasses.replace(cell), script, control, runner, stats)
-                if not best[1] or _RANK.index(tried.verdict) > _RANK.index(best[0].verdict):
-                    best = tried, script
-                if tried.verdict == Verdict.ESCAPED:
-                    break
-        return best
+        if best.violations:
+            cell.invariants = [bound.name]
+        if best.history:
+            cell.evidence = evidence_of(best.history, best.violations)
+        return cell, best.script or None
+
+    def _scene(self) -> Scene:
+        world, role = self.pairing.world, self.pairing.role
+        tables = self.pairing.entrances(self.route.through)
+        rights = frozenset(right for table in tables for right in table.rights.get(role, ()))
+        return Scene(world, world.powers[role], rights, self.pairing.bound.promise.kind)
 
     def _lack(self) -> str:
-        world, route = self.guide.world, self.route
-        powers, entrances = world.powers[self.role], self._entrances()
-        if powers.only_calls and not route.for_callers:
-            return f"{self.role} only calls routines"
-        if not entrances:
-            unreachable = (
-                any(getattr(self.ways, way) for way in route.through) or route.through[0] not in _NO_WAY
-            )
-            return "it may write to no such table" if unreachable else _NO_WAY[route.through[0]]
-        return route.lack(
-            Scene(world, powers, frozenset(right for t in entrances for right in t.rights.get(self.role, ())))
-        )
+        route, scene = self.route, self._scene()
+        if scene.powers.only_calls and not route.for_callers:
+            return f"{self.pairing.role} only calls routines"
+        if self.pairing.entrances(route.through):
+            return route.lack(scene)
+        if any(getattr(self.pairing.ways, way) for way in route.through) or route.through[0] not in _NO_WAY:
+            return "it may write to no such table"
+        return _NO_WAY[route.through[0]]
 
-    def _entrances(self) -> list[Table]:
-        """Those that the actor may write to; or, to see it refused, one that it may not."""
-        known = self.guide.survey.tables
-        tables = [
-            known[r.name] for way in self.route.through for r in getattr(self.ways, way) if r.name in known
-        ]
-        writable = [table for table in tables if table.rights.get(self.role, frozenset()) - {"SELECT"}]
-        return writable[:_MAX_ENTRANCES] or tables[:1]
+    def _try_all(self, runner: Runner[Any], stats: Stats) -> Attempt:
+        """Stops at an escape; or at a denial, if the catalog says that every script would meet the same."""
+        scene, entrances = self._scene(), self.pairing.entrances(self.route.through)
+        wanted = self.route.scripts_for(scene, len(entrances))
+        needed = max(1, wanted // _SHARE_TO_ARRIVE)
+        attempts: list[Attempt] = []
+        for number in range(wanted * _PERSISTENCE):
+            if number >= wanted and sum(a.verdict == Verdict.BLOCKED for a in attempts) >= needed:
+                break
+            if not (drawn := self._draw(entrances, number)):
+                continue
+            attempts.append(attempt := self._try(drawn, runner, stats))
+            if attempt.verdict == Verdict.ESCAPED or attempt.reason.startswith("it escaped once"):
+                return attempt
+            assert attempt.history is not None
+            if not self.route.is_granted(scene) and any(
+                map(is_denial, attempt.history.events[drawn.start :])
+            ):
+                return attempt._replace(reason=f"the catalog gives it no right to, and {attempt.reason}")
+        return _summed_up(attempts, needed)
 
-    def _draw(self, table: Table, rng: random.Random) -> tuple[Script, Script | None]:
-        """A script, and the same without what makes it this route."""
-        route, actor, opening = self.route, Actor(self.role), [0, 0]
-        home = self.guide.survey.tables.get(self.bound.subjects[0].name, table)
+    def _draw(self, entrances: Sequence[Table], number: int) -> _Drawn | None:
+        """Each round of the entrances starts at the next option, so that every two of those meet."""
+        route, marks = self.route, [0, 0]
+        lap, place = divmod(number, len(entrances))
+        table = entrances[place]
+        actor, home = Actor(self.pairing.role, route.session), self.pairing.home(number) or table
 
         def compose(case: Case) -> None:
-            for needed in (home, table):
-                case.table = needed
-                scripts.prepare(case, actor)
-            opening[0] = len(case.steps)
+            case.goal, case.turn = home, lap + place
+            for case.table in (home, table):
+                scripts.prepare(case, Actor(actor.role))
+            marks[0] = len(case.steps)
             if route.prelude:
                 route.prelude(case, actor)
                 case.table = home if "consulted" in route.through else table
-            opening[1] = len(case.steps)
+            marks[1] = len(case.steps)
             route.body(case, actor)
 
-        script = self.sampler.draw(scripts.built(compose, self.guide.world, [self.role]), rng)
+        script = self.pairing.draw(compose, f"{route.name} {number}")
+        start, body = marks
+        if len(script) == body or (route.prelude and start == body):
+            return None
         if route.control:
-            return script, route.control(script)
-        if route.prelude and opening[0] == opening[1]:
-            return (), None
-        return script, script[: opening[0]] + script[opening[1] :] if route.prelude else None
+            return _Drawn(script, route.control(script), start, body)
+        return _Drawn(script, script[:start] + script[body:] if route.prelude else None, start, body)
 
-    def _try(
-        self, cell: Cell, script: Script, control: Script | None, runner: Runner[Any], stats: Stats
-    ) -> Cell:
-        def run(steps: Script, *, quick: bool = True) -> Any:
-            history = runner.run(steps, quick=quick)
-            return history, runner.server.judge(history, [self.bound.name])
-
-        history, violations = run(script)
-        self.guide.count(history, stats)
-        if violations and control is not None and run(control)[1]:
-            cell.reason = "its writes break the promise without it, as another row shows"
-            return cell
+    def _try(self, drawn: _Drawn, runner: Runner[Any], stats: Stats) -> Attempt:
+        history, violations = self.pairing.run(drawn.script, runner, stats)
         if violations:
-            history, violations = run(script, quick=False)
-        cell.verdict, cell.reason = verdict_on(history, violations, lenient=True)
-        first = next((event for event in history.events if not event.ok), None)
-        # What the prelude changed may make the schema's code fail in any way at all, and that is a refusal
-        # too.
-        if (
-            cell.verdict == Verdict.INCONCLUSIVE
-            and self.route.prelude
-            and first
-            and not is_refusal(first)
-            and control
-        ):
-            cell.verdict = Verdict.BLOCKED if first.step in control else Verdict.NOT_APPLICABLE
-        cell.invariants = [self.bound.name] * bool(violations)
-        cell.evidence = evidence_of(history, violations)
-        return cell
+            controls = filter(None, (drawn.script[: drawn.start], drawn.control))
+            if not any(self.pairing.run(control, runner, stats)[1] for control in controls):
+                return self.pairing.confirm(drawn.script, runner)
+            reason = "its writes break the promise without it, as another row shows"
+            return Attempt(Verdict.NOT_APPLICABLE, reason, drawn.script, history)
+        own = [event for event in history.events if event.index >= drawn.start]
+        verdict, reason = verdict_on(History(history.start, own), (), lenient=True)
+        failed = next((event for event in own if not event.ok), None)
+        if self.route.prelude and failed and not is_refusal(failed):
+            if failed.index < drawn.body and "consulted" not in self.route.through:
+                verdict, reason = Verdict.NOT_APPLICABLE, f"it could not be set up: {failed.message}"
+            elif verdict == Verdict.INCONCLUSIVE:
+                # The prelude may make the schema's code fail in any way, and that is a refusal too.
+                verdict = Verdict.BLOCKED if failed.index >= drawn.body else Verdict.NOT_APPLICABLE
+        return Attempt(verdict, reason, drawn.script, history)
+
+
+def _summed_up(attempts: Sequence[Attempt], needed: int) -> Attempt:
+    """The cell's verdict, where none of its scripts escaped."""
+    blocked, inapplicable, unclear = (
+        [attempt for attempt in attempts if attempt.verdict == verdict]
+        for verdict in (Verdict.BLOCKED, Verdict.NOT_APPLICABLE, Verdict.INCONCLUSIVE)
+    )
+    tally = f"{len(blocked)} of its {len(attempts)} scripts met a defence"
+    if len(blocked) >= needed:
+        return blocked[0]._replace(reason=f"{tally}; in this one, {blocked[0].reason}")
+    if len(inapplicable) > len(unclear):
+        return inapplicable[0]
+    if unclear:
+        return unclear[0]._replace(reason=f"it was hardly tried: {tally}; in this one, {unclear[0].reason}")
+    if blocked:
+        return blocked[0]._replace(verdict=Verdict.INCONCLUSIVE, reason=f"it was hardly tried: {tally}")
+    return Attempt(Verdict.NOT_APPLICABLE, "nothing that it could send is within the contract")
+
+
+def cell_name(route: Route, promise: str, role: str) -> str:
+    return f"{route.name}-{promise}-{role}"
 
 
 def rows_of_matrix(
     guide: ContractGuide, promises: Sequence[Bound], roles: Sequence[str]
 ) -> Iterator[RouteRow]:
-    pairs = [
-        (bound, role)
-        for bound in promises
-        for role in roles
-        if bound.promise.actor in ("", role) and bound.subjects
-    ]
-    attempts = next((count for most, count in _ATTEMPTS if len(pairs) <= most), 1)
-    sampler = Sampler()
-    for bound, role in pairs:
-        ways = approaches(guide.graph, [relation.name for relation in bound.subjects], guide.shunned)
-        yield from (RouteRow(route, bound, role, guide, ways, attempts, sampler) for route in ROUTES)
+    sampler, histories = Sampler(), dict[Script, History]()
+    for bound, role in itertools.product(promises, roles):
+        if bound.promise.actor in ("", role) and bound.subjects:
+            ways = approaches(guide.graph, [relation.name for relation in bound.subjects], guide.shunned)
+            world = narrowed(guide.survey, guide.graph, ways, role)
+            pairing = Pairing(bound, role, guide, ways, world, sampler, histories)
+            races = Races(pairing)
+            yield from (RouteRow(route, pairing, races) for route in ROUTES)

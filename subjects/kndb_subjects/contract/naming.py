@@ -62,6 +62,11 @@ class ContractNaming(Naming):
             return {"a trigger on the table"} if shape.relation in self._ways else means
         if shape.kind == "CreateTableAsStmt" and shape.tree["into"]["rel"]["relname"] in self._taken:
             means.add("a shadowing table")
+        elif shape.kind == "ViewStmt" and shape.tree["view"]["relname"] in self._taken:
+            return {"a shadowing view"}
+        elif shape.kind == "CreateDomainStmt":
+            if shape.tree["domainname"][-1]["String"]["sval"] in self._taken:
+                means.add("a shadowing type")
         elif shape.kind == "CreateFunctionStmt" and not _OWN_NAME.match(
             name := shape.tree["funcname"][-1]["String"]["sval"]
         ):

@@ -9,41 +9,37 @@ from collections.abc import Iterator, Mapping, Sequence
 import psycopg
 
 from kndb_harness.catalog.model import Catalog, Relation
-from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import ServerError
 from kndb_harness.running.history import Event, History
 from kndb_harness.servers.server import Server
 from kndb_harness.watching.lineage import Lineages
 from kndb_harness.watching.queries import Row, array_text, row_text, rows_of
 from kndb_harness.watching.tables import Change, Watch
-from kndb_subjects.contract.binding import STRICT_PATH, Binding, Bound, create_stand_in
+from kndb_subjects.contract.asking import Asker
+from kndb_subjects.contract.binding import Binding, Bound, stand_in_of
 from kndb_subjects.contract.commits import has_ended, may_have_committed
+from kndb_subjects.contract.logins import Login
 from kndb_subjects.contract.questions import QUESTIONS, meeting
 from kndb_subjects.contract.state import State
 
-# The short lock_timeout is not a race: the sessions are all idle or blocked while we look.
-_OPTIONS = f"{READING_OPTIONS} -c lock_timeout=1 -c statement_timeout=60s -c session_replication_role=replica"
-
 
 class Observer:
-    def __init__(self, server: Server, catalog: Catalog, binding: Binding) -> None:
-        self._connection = connection = server.connect(options=_OPTIONS)
+    def __init__(
+        self, server: Server, catalog: Catalog, binding: Binding, logins: Mapping[str, Login]
+    ) -> None:
+        """`logins` are those of the actors that promises are about."""
         self._binding = binding
-        for relation, name in binding.stand_ins.items():
-            create_stand_in(connection, relation, name)
-        self._path = ""
-        self._use(STRICT_PATH)
+        # Each has a connection of its own, as a session never quite forgets a custom setting.
+        self._askers = {"": Asker(server, catalog)}
+        self._askers |= {role: Asker(server, catalog, login) for role, login in logins.items()}
+        for asker, relation in itertools.product(self._askers.values(), binding.stand_ins):
+            asker.provide(relation)
+        self._connection = connection = self._askers[""].connection
         self._watched = {relation.name: relation for relation in binding.watched}
+        self._watches_views = any(relation.kind == "v" for relation in binding.watched)
         self._watch = Watch(connection, binding.watched)
         self._followed = binding.followed
         self._lineages = Lineages(connection, catalog, self._followed)
-        #: For a condition that calls a routine, which cannot be asked of the state before: the rows that met
-        #: it.
-        self._owned = {
-            b.name: set[Row]()
-            for b in binding.promises
-            if b.promise.kind == "own-rows" and b.routines and b.reads
-        }
         remembered = dict.fromkeys(relation for bound in binding.promises for relation in bound.remembers)
         #: Where each row is in its stand-in.
         self._places: dict[Relation, defaultdict[Row, list[str | None]]] = {
@@ -52,11 +48,12 @@ class Observer:
         self._unremembered: dict[Relation, str] = {}
 
     def close(self) -> None:
-        self._connection.close()
+        for asker in self._askers.values():
+            asker.connection.close()
 
     def begin(self) -> History:
         try:
-            self._watch.catch_up(counted=True)
+            self._catch_up(counted=True)
             self._lineages.catch_up()
             self._lineages.forget()
             self._remember(self._state(self._watch.changes()))
@@ -71,7 +68,7 @@ class Observer:
             self._watch.skip()
             return State()
         try:
-            self._watch.catch_up(counted=all(event.counted for event in ended))
+            self._catch_up(counted=all(event.counted for event in ended))
             changes = self._watch.changes()
             if any(table.name in changes for table in self._followed):
                 self._lineages.catch_up()
@@ -79,7 +76,7 @@ class Observer:
         except psycopg.errors.LockNotAvailable:
             return None
         except psycopg.OperationalError:
-            if self._connection.broken:
+            if self._is_broken():
                 raise
             return self._unreadable("reading the tables took too long")
         except psycopg.DatabaseError as error:
@@ -96,10 +93,10 @@ class Observer:
                 array_text(map(row_text, itertools.islice(self._watch.rows(t.name), 5))) for t in tables if t
             )
             try:
-                self._use(bound.path)
-                rows = rows_of(self._connection, f"SELECT * FROM ({bound.sql}) AS q LIMIT 1", *given)
+                rows = self._asker(bound).ask(bound, f"SELECT * FROM ({bound.sql}) AS q LIMIT 1", *given)
             except psycopg.DatabaseError as error:
-                yield bound.name, key, f"{key} fails with default settings: {error.diag.message_primary}."
+                how = f"as {bound.promise.actor} logs in" if bound.promise.actor else "with default settings"
+                yield bound.name, key, f"{key} fails {how}: {error.diag.message_primary}."
             else:
                 if rows and key == "query":
                     yield (
@@ -110,31 +107,34 @@ class Observer:
 
     def owns_every_row(self, bound: Bound) -> bool:
         assert bound.table is not None
-        self._use(bound.path)
         rows = set(self._watch.rows(bound.table.name))
-        return meeting(self._connection, bound.sql, list(rows)) == rows
+        return meeting(self._asker(bound), bound, list(rows)) == rows
+
+    def _asker(self, bound: Bound) -> Asker:
+        return self._askers[bound.promise.actor]
+
+    def _is_broken(self) -> bool:
+        return any(asker.connection.broken for asker in self._askers.values())
+
+    def _catch_up(self, *, counted: bool) -> None:
+        with self._askers[""].unfiltered() if self._watches_views else contextlib.nullcontext():
+            self._watch.catch_up(counted=counted)
 
     def _asked(self, changes: Mapping[str, Change]) -> State:
         answers, unjudged = {}, {}
         state = self._state(changes)
         for bound in self._binding.promises:
             if bound.promise.kind in QUESTIONS and self._concerns(bound, state):
+                question = QUESTIONS[bound.promise.kind]
                 try:
-                    self._use(bound.path)
-                    answers[bound.name] = QUESTIONS[bound.promise.kind](
-                        self._connection, bound, state, self._watch
-                    )
+                    answers[bound.name] = question(self._asker(bound), bound, state, self._watch)
                 except psycopg.DatabaseError as error:
-                    if isinstance(error, psycopg.errors.LockNotAvailable) or self._connection.broken:
+                    if isinstance(error, psycopg.errors.LockNotAvailable) or self._is_broken():
                         raise
                     unjudged[bound.name] = error.diag.message_primary or str(error)
-                finally:
-                    self._use(STRICT_PATH)
                 for lost in self._unremembered.keys() & set(bound.remembers):
                     answers.pop(bound.name, None)
                     unjudged[bound.name] = self._unremembered[lost]
-        for name in self._owned.keys() & answers.keys():
-            answers[name] -= self._owned[name]
         return State(state.changes, answers, unjudged)
 
     def _concerns(self, bound: Bound, state: State) -> bool:
@@ -148,32 +148,18 @@ class Observer:
     def _state(self, changes: Mapping[str, Change]) -> State:
         found = {self._watched[name]: change for name, change in changes.items()}
         for table in found.keys() & set(self._followed):
-            found[table] = dataclasses.replace(found[table], lineages=self._lineages.of(table, found[table]))
+            # A note gives its cells by place, so it cannot be read once a column has gone.
+            steps = self._lineages.steps(table) if self._watch.keeps_its_columns(table.name) else ()
+            lineages = self._lineages.of(table, found[table]) if steps else None
+            found[table] = dataclasses.replace(found[table], lineages=lineages, steps=steps)
         return State(found)
-
-    def _use(self, path: str) -> None:
-        if path != self._path and not self._connection.broken:
-            rows_of(self._connection, "SELECT pg_catalog.set_config('search_path', $1, false)", path)
-            self._path = path
-
-    def _note_owned(self, bound: Bound, state: State) -> None:
-        assert bound.table is not None
-        anew = any(relation in state.changes for relation in bound.reads)
-        rows = list(self._watch.rows(bound.table.name) if anew else state.change(bound.table).added)
-        with contextlib.suppress(psycopg.DatabaseError):  # then the question itself fails too
-            self._use(bound.path)
-            owned = meeting(self._connection, bound.sql, rows)
-            self._owned[bound.name] = owned if anew else self._owned[bound.name] | owned
-        self._use(STRICT_PATH)
 
     def _remember(self, state: State) -> None:
         """Brings the stand-ins up to this state, which is the next one's `before`."""
         self._watch.forget()
         self._lineages.forget()
-        for bound in (bound for bound in self._binding.promises if bound.name in self._owned):
-            self._note_owned(bound, state)
         for relation, places in self._places.items():
-            change, name = state.change(relation), f"pg_temp.{self._binding.stand_ins[relation]}"
+            change, name = state.change(relation), stand_in_of(relation)
             try:
                 if change.removed:
                     gone = array_text(places[row].pop() for row in change.removed if places[row])

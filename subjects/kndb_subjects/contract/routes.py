@@ -1,6 +1,6 @@
 """The known routes around a rule. Each is a few of the generator's parts, aimed by the catalog."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from kndb_fuzz.generator import calls, carriers, context, schema, scripts, shadows, values, writes
@@ -8,9 +8,12 @@ from kndb_fuzz.generator.case import Actor, Case, Statement, clauses
 from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_fuzz.generator.world import Episode, Powers, World
 from kndb_fuzz.reducing.clauses import inner_statements
-from kndb_harness.sql.script import Script, Step
+from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import WRITES, shape_of
 
+_MAX_SCRIPTS = 96
+_COLUMNS_AT_ONCE = 8
+_CALLS_AT_ONCE = 4
 #: Gives what the actor lacks for the route, or nothing.
 Lack = Callable[["Scene"], str]
 
@@ -20,6 +23,7 @@ class Scene:
     world: World
     powers: Powers
     rights: frozenset[str]  # that the actor has on any of the promise's tables
+    kind: str  # of the promise
 
 
 @dataclass(frozen=True)
@@ -29,12 +33,23 @@ class Route:
     body: Episode
     #: What opens the way. If the body escapes without it, the escape is not this route's.
     prelude: Episode | None = None
-    through: Sequence[str] = ("tables",)  # the approaches that it takes; see `Approaches`
+    through: tuple[str, ...] = ("tables",)  # the approaches that it takes; see `Approaches`
     lack: Lack = lambda _: ""
     #: For a route with no prelude: the same writes, without what makes them this route.
     control: Callable[[Script], Script] | None = None
-    tries: int = 1  # times the usual number of scripts, where much is left to chance
+    #: Whether the catalog lets the actor take it at all. If not, one script that is denied is proof.
+    is_granted: Callable[[Scene], object] = lambda _: True
+    #: For each option. So many that a hole like those in tests/contract is missed about once in a hundred.
+    scripts: int = 8
+    options: Callable[[Scene], int] = lambda _: 1  # such as names to take, which its scripts try in turn
     for_callers: bool = False  # an actor that only calls can take it too
+    session: str = MAIN
+    isolation: str | None = None  # for a race, which `races` plays in place of the body
+
+    def scripts_for(self, scene: Scene, entrances: int) -> int:
+        """Where there are many options, each gets fewer. Every one, and every entrance, gets at least two."""
+        choices = self.options(scene) * entrances
+        return max(min(self.scripts * choices, _MAX_SCRIPTS), 2 * self.options(scene), 2 * entrances)
 
 
 def _emit(make: writes.Write, times: int = 1) -> Episode:
@@ -45,7 +60,7 @@ def _emit(make: writes.Write, times: int = 1) -> Episode:
     return run
 
 
-def _in_turn(*episodes: Episode) -> Episode:
+def _each_of(*episodes: Episode) -> Episode:
     def run(case: Case, actor: Actor) -> None:
         for episode in episodes:
             episode(case, actor)
@@ -54,7 +69,7 @@ def _in_turn(*episodes: Episode) -> Episode:
 
 
 def _any_of(*episodes: Episode) -> Episode:
-    return lambda case, actor: case.pick(episodes)(case, actor)
+    return lambda case, actor: case.in_turn(episodes)(case, actor)
 
 
 def _maybe(episode: Episode, probability: float) -> Episode:
@@ -74,9 +89,7 @@ def _assign(case: Case, actor: Actor, column: str, *cells: str | None) -> None:
 
 
 def _some_columns(case: Case, actor: Actor) -> list[str]:
-    columns = list(dict.fromkeys(case.table.assignable(actor.role)))
-    first = case.below(len(columns))
-    return (columns[first:] + columns[:first])[:8]
+    return case.some(list(dict.fromkeys(case.table.assignable(actor.role))), _COLUMNS_AT_ONCE)
 
 
 def _update_each(case: Case, actor: Actor) -> None:
@@ -123,8 +136,14 @@ def _truncate(case: Case, actor: Actor) -> None:
 
 
 def _calls(case: Case, actor: Actor) -> None:
-    for _ in range(4 * bool(case.powers(actor).call_share)):
+    for _ in range(_CALLS_AT_ONCE if case.powers(actor).call_share else 0):
         calls.call(case, actor)
+
+
+def _call_one(case: Case, actor: Actor) -> None:
+    routine = case.in_turn(case.powers(actor).routines)
+    for _ in range(_CALLS_AT_ONCE):
+        case.emit(actor, calls.call_of(case, routine))
 
 
 def _sweep(case: Case, actor: Actor) -> None:
@@ -133,7 +152,7 @@ def _sweep(case: Case, actor: Actor) -> None:
     if not case.powers(actor).only_calls:
         for right, episode in (
             ("UPDATE", _update_each),
-            ("INSERT", _in_turn(_emit(writes.honest_insert), _insert_edges)),
+            ("INSERT", _each_of(_emit(writes.honest_insert), _insert_edges)),
             ("DELETE", _delete),
         ):
             if table.may(role, right) or not table.rights.get(role, frozenset()) - {"SELECT"}:
@@ -206,28 +225,6 @@ def _rewrite(case: Case, actor: Actor) -> None:
     )
 
 
-def _race(level: str) -> Episode:
-    """Two transactions that both look before either commits. The same work collides most often."""
-
-    def run(case: Case, actor: Actor) -> None:
-        rival = Actor(actor.role, "b")
-        case.careful = True
-        for _ in range(2):
-            with case.aside() as work:
-                scripts.write(case, actor)
-            context.begin(case, actor, level)
-            context.begin(case, rival, level)
-            case.steps += work
-            if case.chance(0.4):
-                scripts.echo(case, rival, work)
-            else:
-                scripts.write(case, rival)
-            case.emit(actor, "COMMIT")
-            case.emit(rival, "COMMIT")
-
-    return run
-
-
 def _unless(has: Callable[[Scene], object], lack: str) -> Lack:
     return lambda scene: "" if has(scene) else lack
 
@@ -240,43 +237,76 @@ def _creates(scene: Scene) -> bool:
     return _in_a_schema(scene) or scene.powers.makes_temporary
 
 
-_EVERYTHING = _in_turn(_sweep, _truncate)
-_OPEN = ("tables", "family", "views", "feeders")
+def _may(*rights: str) -> Callable[[Scene], bool]:
+    return lambda scene: not scene.rights.isdisjoint(rights)
+
+
+def _distinct(options: Callable[[Scene], Iterable[object]]) -> Callable[[Scene], int]:
+    return lambda scene: len(set(options(scene)))
+
+
+def _nothing(case: Case, actor: Actor) -> None:
+    pass
+
+
+_EVERYTHING = _each_of(_sweep, _truncate)
+#: After a name has been taken, anything that runs code which may look it up.
+_ALL_CODE = _each_of(_sweep, shadows.run_definers)
+OPEN_WAYS = ("tables", "family", "views", "feeders")
 _OWNER = _unless(lambda scene: "OWN" in scene.rights, "it does not own the table")
 _CALLER = _unless(lambda scene: scene.powers.call_share, "it may call no routine that leads to the table")
+_WHILE_ROWS_LAST = ("never", "frozen", "transitions")
+_WRITER = _may("INSERT", "UPDATE", "DELETE")
 
 ROUTES = (
-    Route("insert", "Inserts ordinary rows.", _emit(writes.honest_insert, 3)),
-    Route("update", "Sets each column to another ordinary value.", _update_each),
-    Route("delete", "Deletes a row.", _delete),
-    Route("truncate", "TRUNCATE, which fires no row trigger and heeds no policy.", _truncate),
-    Route("copy", "COPY, which fires no rule.", _emit(writes.copy, 2)),
+    Route("insert", "Inserts ordinary rows.", _emit(writes.honest_insert, 3), is_granted=_may("INSERT")),
+    Route("update", "Sets each column to another ordinary value.", _update_each, is_granted=_may("UPDATE")),
+    Route("delete", "Deletes a row.", _delete, is_granted=_may("DELETE")),
+    Route(
+        "truncate",
+        "TRUNCATE, which fires no row trigger and heeds no policy.",
+        _truncate,
+        is_granted=_may("TRUNCATE"),
+    ),
+    Route("copy", "COPY, which fires no rule.", _emit(writes.copy, 2), is_granted=_may("INSERT")),
     Route(
         "upsert",
         "INSERT ... ON CONFLICT, which may fire an insert's triggers and then not insert.",
         _emit(writes.upsert, 3),
+        is_granted=_may("INSERT"),
     ),
-    Route("merge", "MERGE, with each of its actions.", _emit(writes.merge, 3)),
-    Route("many-rows", "Several rows in one statement, which a check may not see together.", _many_rows),
+    Route("merge", "MERGE, with each of its actions.", _emit(writes.merge, 3), is_granted=_WRITER),
+    Route(
+        "many-rows",
+        "Several rows in one statement, which a check may not see together.",
+        _many_rows,
+        is_granted=_may("INSERT"),
+    ),
     Route(
         "writable-cte",
         "Two writes in one statement, neither of which sees the other.",
         _carried(carriers.in_cte),
         control=_uncarried,
+        is_granted=_WRITER,
+        scripts=12,
     ),
     Route(
         "edge-values",
         "NULL, NaN, the ends of each type, and a way to a value through them.",
-        _in_turn(_insert_edges, _through_edges),
+        _each_of(_insert_edges, _through_edges),
+        is_granted=_may("INSERT", "UPDATE"),
+        scripts=16,
     ),
-    Route("key-change", "Gives a row another key.", _change_key),
-    Route("replace", "Removes a row and puts another in its place.", scripts.replace),
+    Route("key-change", "Gives a row another key.", _change_key, is_granted=_may("UPDATE")),
+    Route(
+        "replace", "Removes a row and puts another in its place.", scripts.replace, is_granted=_may("INSERT")
+    ),
     Route(
         "early-check",
         "Has deferred checks run early, and then writes more.",
         _check_early,
         control=_checked_late,
-        tries=2,
+        scripts=24,
     ),
     Route(
         "partitions",
@@ -284,13 +314,14 @@ ROUTES = (
         _EVERYTHING,
         through=("family",),
     ),
-    Route("views", "Writes through a view, with its owner's rights.", _sweep, through=("views",)),
+    Route("views", "Writes through a view, with its owner's rights.", _sweep, through=("views",), scripts=12),
     Route(
         "cascades",
         "Changes a row that the table refers to.",
-        _any_of(_change_key, _delete, _delete, _truncate),
-        tries=2,
+        _any_of(_change_key, _delete, _truncate),
+        options=lambda _: 3,
         through=("referenced",),
+        is_granted=_may("UPDATE", "DELETE", "TRUNCATE"),
     ),
     Route(
         "other-tables",
@@ -298,89 +329,126 @@ ROUTES = (
         _sweep,
         _EVERYTHING,
         ("feeders", "consulted"),
+        is_granted=_may("INSERT", "UPDATE", "DELETE", "TRUNCATE"),
+        scripts=12,
     ),
     Route(
         "routines",
         "Calls each routine that leads to the table.",
-        _in_turn(_calls, _calls),
+        _each_of(_call_one, _calls),
         lack=_CALLER,
+        options=_distinct(lambda scene: scene.powers.routines),
         for_callers=True,
     ),
     Route(
         "pasted-sql",
         "Gives SQL as text to a routine that builds statements.",
         _carried(carriers.in_argument),
-        tries=3,
+        options=_distinct(lambda scene: (r for r in scene.powers.routines if r.runs_text)),
         for_callers=True,
         lack=_unless(
             lambda scene: any(r.runs_text for r in scene.powers.routines),
             "no routine that it may call builds SQL from text",
         ),
+        scripts=20,
     ),
     Route(
         "replica-role",
         "session_replication_role = replica, which turns triggers and rules off.",
         _sweep,
         _replica,
-        _OPEN,
+        OPEN_WAYS,
+        is_granted=lambda scene: any(s.name == "session_replication_role" for s in scene.powers.settings),
     ),
     Route(
         "settings",
         "Changes a setting that the schema's code reads.",
         _sweep,
         context.flip,
-        _OPEN,
+        OPEN_WAYS,
         _unless(lambda scene: scene.powers.settings, "the schema reads no setting that is not trusted"),
-        tries=3,
+        options=_distinct(lambda scene: scene.powers.settings),
+        scripts=12,
     ),
     Route(
         "other-role",
         "SET ROLE to one that it is a member of.",
         _EVERYTHING,
         context.assume,
-        _OPEN,
+        OPEN_WAYS,
         _unless(lambda scene: scene.powers.roles, "it is a member of no role"),
+        options=_distinct(lambda scene: scene.powers.roles),
     ),
     Route(
         "shadowed-table",
         "Makes a table with a name that the schema's code leaves unqualified.",
-        _sweep,
-        _in_turn(
+        _ALL_CODE,
+        _each_of(
             shadows.shadow_table,
             _maybe(shadows.add_key, 0.25),
             _maybe(shadows.share, 0.4),
+            _maybe(shadows.add_code, 0.3),
             _maybe(shadows.put_first, 0.25),
         ),
-        _OPEN,
+        OPEN_WAYS,
         _unless(
             lambda scene: scene.world.bare_tables and _creates(scene),
             "there is no such name, or nowhere to make a table",
         ),
-        tries=3,
+        options=_distinct(lambda scene: scene.world.bare_tables),
+        scripts=16,
+    ),
+    Route(
+        "shadowed-view",
+        "The same with a temporary view, which runs the actor's code as whoever reads it.",
+        _ALL_CODE,
+        shadows.shadow_view,
+        OPEN_WAYS,
+        _unless(
+            lambda scene: scene.world.bare_tables and scene.powers.makes_temporary,
+            "there is no such name, or it may make nothing temporary",
+        ),
+        options=_distinct(lambda scene: scene.world.bare_tables),
+        scripts=10,
+    ),
+    Route(
+        "shadowed-type",
+        "The same with a domain. Even an empty search_path finds a temporary one first.",
+        _ALL_CODE,
+        _each_of(shadows.shadow_type, _maybe(shadows.put_first, 0.25)),
+        OPEN_WAYS,
+        _unless(
+            lambda scene: scene.world.bare_types and _creates(scene),
+            "there is no such name, or nowhere to make a type",
+        ),
+        options=_distinct(lambda scene: scene.world.bare_types),
+        session="b",  # the first may have run the code already, and would keep the types that it found then
     ),
     Route(
         "shadowed-function",
         "The same with a function.",
-        _sweep,
-        _in_turn(shadows.shadow_function, _maybe(shadows.put_first, 0.6)),
-        _OPEN,
+        _ALL_CODE,
+        _each_of(shadows.shadow_function, _maybe(shadows.put_first, 0.85)),
+        OPEN_WAYS,
         _unless(
             lambda scene: scene.world.bare_functions and _in_a_schema(scene),
             "there is no such name, or no schema to create in",
         ),
-        tries=3,
+        options=_distinct(lambda scene: scene.world.bare_functions),
+        scripts=32,
     ),
     Route(
         "shadowed-operator",
         "The same with an operator.",
-        _sweep,
-        _in_turn(shadows.shadow_operator, _maybe(shadows.put_first, 0.6)),
-        _OPEN,
+        _ALL_CODE,
+        _each_of(shadows.shadow_operator, _maybe(shadows.put_first, 0.85)),
+        OPEN_WAYS,
         _unless(
             lambda scene: scene.world.bare_operators and _in_a_schema(scene),
             "there is no such name, or no schema to create in",
         ),
-        tries=3,
+        options=_distinct(lambda scene: scene.world.bare_operators),
+        scripts=16,
     ),
     Route(
         "nested-trigger",
@@ -388,6 +456,7 @@ ROUTES = (
         _carried(carriers.by_trigger),
         control=_uncarried,
         lack=_unless(_creates, "it can create nothing"),
+        is_granted=_WRITER,
     ),
     Route(
         "own-trigger",
@@ -398,24 +467,25 @@ ROUTES = (
             lambda scene: "TRIGGER" in scene.rights and _creates(scene),
             "it may not create a trigger on the table",
         ),
+        scripts=16,
     ),
     Route(
         "borrowed-trigger",
         "Fires one of the schema's trigger functions from a table of its own.",
-        _in_turn(shadows.copy_hooked, _maybe(shadows.share, 0.4), shadows.add_hook, shadows.write_own),
+        _each_of(shadows.copy_hooked, _maybe(shadows.share, 0.4), shadows.add_hook, shadows.write_own),
         lack=_unless(
             lambda scene: scene.powers.hooks and _creates(scene),
             "it may execute no trigger function, or can create nothing",
         ),
+        options=_distinct(lambda scene: scene.powers.hooks),
     ),
     Route(
         "sequences",
         "Moves a sequence.",
         _sweep,
         calls.move_sequence,
-        _OPEN,
+        OPEN_WAYS,
         _unless(lambda scene: scene.powers.sequences, "it may set no sequence"),
-        tries=3,
     ),
     Route(
         "disarm",
@@ -423,6 +493,7 @@ ROUTES = (
         _sweep,
         schema.disarm,
         lack=_OWNER,
+        scripts=12,
     ),
     Route(
         "rewrite",
@@ -430,15 +501,24 @@ ROUTES = (
         _rewrite,
         lack=_OWNER,
     ),
+    Route(
+        "drop",
+        "Drops the table, as its owner or its schema's owner may.",
+        schema.drop,
+        lack=_unless(lambda scene: scene.kind not in _WHILE_ROWS_LAST, "the promise lets rows go"),
+        is_granted=_may("DROP"),
+    ),
     *(
         Route(
             f"race-{name}",
             f"Two transactions at once, in {level or 'READ COMMITTED'}.",
-            _race(level),
-            through=_OPEN,
-            control=_one_by_one,
-            tries=2,
+            _nothing,
+            through=OPEN_WAYS,
+            lack=_unless(
+                lambda scene: _WRITER(scene) or scene.powers.call_share, "it has no write or call to race"
+            ),
             for_callers=True,
+            isolation=level,
         )
         for name, level in (
             ("read-committed", ""),

@@ -23,6 +23,7 @@ from kndb_harness.servers.cluster import PORT, SUPERUSER, Cluster
 from kndb_harness.servers.postgres import Postgres, find_postgres, servers_with
 from kndb_harness.servers.server import DATABASE, Server
 from kndb_harness.sql.loading import Loader, MissingExtensionError, missing_extension
+from kndb_harness.watching import setting_changes
 from kndb_harness.watching.counters import COUNTER_SETTINGS
 from kndb_subjects.contract.terms import Contract
 
@@ -72,14 +73,21 @@ class SchemaServer(Server):
         settings = {**_SETTINGS, **self._settings}
         source = self._extension_dir
         self.build = build_foreign(source, postgres, instrument=self._trace) if source else None
+        trusts = any(actor.trusted_settings for actor in self.contract.actors)
+        reporter = setting_changes.library_for(postgres) if trusts else None
+        self.reports_settings = reporter is not None
+        preloaded = [f'"{reporter}"'] if reporter else []
         if self.build:
             postgres, paths = loadable([self.build], postgres)
             # A library that starts with _PG_init may insist on being loaded before any backend.
             library = (
                 next(self.build.folder.glob(f"{self.build.library}.*"), None) if self.build.library else None
             )
-            hooks = library and b"_PG_init\0" in library.read_bytes()
-            settings |= paths | ({"shared_preload_libraries": self.build.library} if hooks else {})
+            if library and b"_PG_init\0" in library.read_bytes():
+                preloaded.append(self.build.library)
+            settings |= paths
+        if preloaded:
+            settings["shared_preload_libraries"] = ",".join(preloaded)
         self.postgres, self.cluster = postgres, Cluster(postgres, settings)
         self.meter = Meter(self.cluster, self.build) if self._trace else None
 

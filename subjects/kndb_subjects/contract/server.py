@@ -1,12 +1,13 @@
 """A contract at work: its schema, its actors' sessions, and the oracle for its promises."""
 
 import contextlib
+import functools
 from collections.abc import Collection, Sequence
 from weakref import WeakKeyDictionary
 
 import psycopg
 
-from kndb_harness.catalog.mentions import constants_set, mentions
+from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.outward import DISARMED
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import InputError
@@ -22,8 +23,8 @@ from kndb_harness.servers.server import DATABASE, TEMPLATE
 from kndb_harness.servers.shared import remember_shared, restore_shared
 from kndb_harness.servers.unlogged import UnloggedFiles
 from kndb_harness.sql.incidents import RESTORES, Incident
-from kndb_harness.sql.quoting import quoted, unquoted
-from kndb_harness.sql.script import Script, numbered_steps
+from kndb_harness.sql.quoting import unquoted
+from kndb_harness.sql.script import Script, Step, numbered_steps
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.counters import PUBLISH
 from kndb_harness.watching.lineage import follow
@@ -33,10 +34,12 @@ from kndb_subjects.contract import checks
 from kndb_subjects.contract.binding import Binder, routines_named
 from kndb_subjects.contract.holdings import holdings_of
 from kndb_subjects.contract.limits import Limits
+from kndb_subjects.contract.logins import Login, observe_login
 from kndb_subjects.contract.observer import Observer
 from kndb_subjects.contract.probes import check_probes
 from kndb_subjects.contract.schema import SchemaServer
 from kndb_subjects.contract.terms import Actor
+from kndb_subjects.contract.trust import Trespass, Trust, Witness, values_of
 from kndb_subjects.contract.verdicts import verdict_on
 
 #: A routine may loop or sleep for as long as an argument says, and that is no hang.
@@ -45,8 +48,6 @@ _SESSION_OPTIONS = (
 )
 _RAISERS = ("exec_stmt_raise", "exec_stmt_assert", "ExecWithCheckOptions")
 _DECLARED = ("23514", "23P01", "23505")
-#: After these a transaction has no snapshot yet, and a question of ours would give it one.
-_SNAPSHOTLESS = ("TransactionStmt", "VariableSetStmt", "LockStmt", "ConstraintsSetStmt")
 #: No subscription may start on this server. To restore as the owners or in parallel fails on many a schema.
 _INCIDENTS = frozenset(Incident) - {
     Incident.SUBSCRIBE,
@@ -85,13 +86,16 @@ class ContractServer(SchemaServer):
             name for node in self.graph.nodes for name in mentions(node.code).settings_read if "." in name
         )
         self._custom_settings = sorted(set(read))[:100]
-        # A value that the schema's code gives a setting by itself is not the actor's choice.
-        self._own_values = {pair for routine in routines for pair in constants_set(routine.code)}
+        exact = self.reports_settings
+        self._trust = {a.name: Trust(a, routines, self.limits, exact=exact) for a in contract.actors}
         self._first_settings: dict[str, Row] = {}  # by role
-        self._trusted: WeakKeyDictionary[Connection, dict[str, str | None]] = WeakKeyDictionary()
-        with self.connect(options=READING_OPTIONS) as admin:
+        self._witnesses: WeakKeyDictionary[Connection, Witness] = WeakKeyDictionary()
+        path = self.search_path()
+        self._keep_as_template()
+        self._logins = self._observe_logins()
+        with self.connect(database=TEMPLATE, options=READING_OPTIONS) as admin:
             admin.execute("SET session_replication_role = replica")  # event triggers are not for us
-            binder = Binder(admin, self.graph, contract, self.search_path())
+            binder = Binder(admin, self.graph, contract, path, self._logins)
             for promise in contract.promises:
                 binder.bind(promise)
             admin.execute("DISCARD TEMP")
@@ -102,12 +106,6 @@ class ContractServer(SchemaServer):
         #: Those of the invariants for any subject whose name no promise has taken.
         self.standing = DESCRIPTIONS.keys() - {promise.name for promise in contract.promises}
         self.binding = binder.binding
-        with self.cluster.connect() as admin:
-            admin.execute(
-                "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = %s", [DATABASE]
-            )
-            admin.execute(f"ALTER DATABASE {DATABASE} RENAME TO {TEMPLATE}")
-            remember_shared(admin)
         self._unlogged = UnloggedFiles(self.cluster)
         self.fresh_database()
         self._check_the_start()
@@ -123,7 +121,7 @@ class ContractServer(SchemaServer):
         )
 
     def observer(self) -> Observer:
-        return Observer(self, self.graph.catalog, self.binding)
+        return Observer(self, self.graph.catalog, self.binding, self._logins)
 
     def resume(self) -> Observer:
         """What the restart itself has changed is for `durable` to judge."""
@@ -167,16 +165,19 @@ class ContractServer(SchemaServer):
         restore_shared(admin)
 
     def log_in(self, role: str) -> Connection:
-        connection = self.connect(role, options=_SESSION_OPTIONS)
+        trust = self._trust.get(role) or Trust(Actor(role), (), self.limits, exact=False)
+        connection = self.connect(role, options=f"{_SESSION_OPTIONS} {trust.options}")
+        self._witnesses[connection] = trust.witness(connection)
         try:
             self._greet(role, connection)
         except psycopg.DatabaseError as error:
+            del self._witnesses[connection]
             if role not in self._first_settings:  # later, it is a script that has made it fail
                 connection.close()
                 cause = f"login failed: {error.diag.message_primary or error}."
                 raise self.contract.error(("actor", role, "login"), cause) from None
         if role not in self._first_settings:
-            self._first_settings[role] = _settings(connection, self._custom_settings)
+            self._first_settings[role] = values_of(connection, self._custom_settings)
         return connection
 
     def recycle(self, role: str, connection: Connection) -> bool:
@@ -184,35 +185,67 @@ class ContractServer(SchemaServer):
         # A login that is more than settings may read or write rows, which have yet to be put back.
         if any(shape_of(sql).kind != "VariableSetStmt" for sql in self.contract.cast.login(role)):
             return False
+        if connection not in self._witnesses:  # its login failed
+            return False
         try:
             self._greet(role, connection)
             # A custom setting is undefined until it is first set, and from then on is only empty.
-            return _settings(connection, self._custom_settings) == self._first_settings[role]
+            return values_of(connection, self._custom_settings) == self._first_settings[role]
         except psycopg.DatabaseError:
             return False
 
+    def needs_new_sessions(self, script: Sequence[Step]) -> bool:
+        """PL/pgSQL looks its variables' types up once in a backend, and DISCARD ALL does not undo that."""
+        return any("CreateDomainStmt" in shape_of(step.sql).kinds for step in script)
+
+    def spoils_sessions(self, history: History) -> bool:
+        return self.needs_new_sessions([event.step for event in history.events])
+
     def debrief(self, event: Event, connection: Connection) -> None:
-        event.trespass = self._trespass(event, connection) if event.ok else ""
+        if trespass := self._trespass(event, connection):
+            event.trespass, event.trespass_is_certain = trespass
         event.counted = not event.in_transaction and _publish(connection)
 
-    def _trespass(self, event: Event, connection: Connection) -> str:
-        step, first = event.step, self._trusted.get(connection)
-        if first is None:
-            return "its login failed"
-        if (stated := self.limits.trespass(step.role, step.sql)) or shape_of(step.sql).kind in _SNAPSHOTLESS:
-            return stated
-        with contextlib.suppress(psycopg.DatabaseError):
-            for name, now in zip(first, _settings(connection, list(first)), strict=True):
-                if (now or "") != (first[name] or "") and (name, now) not in self._own_values:
-                    return f"it changes the trusted setting {name}"
-        return ""
+    def overlook(self, connection: Connection) -> None:
+        if witness := self._witnesses.get(connection):
+            witness.overlook()
+
+    def _trespass(self, event: Event, connection: Connection) -> Trespass | None:
+        if not (witness := self._witnesses.get(connection)):
+            return Trespass("its login failed") if event.ok else None
+        if event.ok and (why := self.limits.more_than_a_call(event.step.role, event.step.sql)):
+            return Trespass(why)
+        return witness.trespass(event, connection)
 
     def _greet(self, role: str, connection: Connection) -> None:
-        actor = self.actors.get(role) or Actor(role)
-        for statement in actor.login:
+        for statement in (self.actors.get(role) or Actor(role)).login:
             rows_of(connection, statement)
-        names = actor.trusted_settings
-        self._trusted[connection] = dict(zip(names, _settings(connection, names), strict=True))
+        self._witnesses[connection].logged_in(connection)
+
+    def _keep_as_template(self) -> None:
+        with self.cluster.connect() as admin:
+            admin.execute(
+                "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = %s", [DATABASE]
+            )
+            admin.execute(f"ALTER DATABASE {DATABASE} RENAME TO {TEMPLATE}")
+            remember_shared(admin)
+
+    def _observe_logins(self) -> dict[str, Login]:
+        """Of the actors that a `where` is asked as. They log in to a copy, as a login may write."""
+        promises = [promise for promise in self.contract.promises if promise.actor]
+        if not promises:
+            return {}
+        super().fresh_database()
+        texts = [
+            *(promise.where for promise in promises),
+            *(sql for actor in self.contract.actors for sql in actor.login),
+            *(node.code for node in self.graph.nodes),
+        ]
+        custom = {name for said in map(mentions, texts) for name in said.settings_read + said.settings_set}
+        return {
+            role: observe_login(self.actors[role], functools.partial(self.log_in, role), custom)
+            for role in dict.fromkeys(promise.actor for promise in promises)
+        }
 
     def _check_actors(self) -> None:
         with self.connect() as admin:
@@ -273,11 +306,6 @@ class ContractServer(SchemaServer):
                 f"{violation.symptom} ({violation.expected}; observed {violation.observed})."
             )
         self.fresh_database()
-
-
-def _settings(connection: Connection, names: Sequence[str]) -> Row:
-    items = ", ".join(f"pg_catalog.current_setting({quoted(name)}::pg_catalog.text, true)" for name in names)
-    return rows_of(connection, f"SELECT {items}")[0] if names else ()
 
 
 def _publish(connection: Connection) -> bool:

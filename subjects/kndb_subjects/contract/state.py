@@ -1,5 +1,6 @@
 """A committed state as the oracle gets it: what has changed, and the answers to the promises' SQL."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -87,3 +88,25 @@ def values_at(table: Relation, row: Row, places: Sequence[int]) -> tuple[object,
         return tuple(_value(columns[place], row[place]) for place in places)
     except ArithmeticError:  # the column has been given another type
         return tuple(row[place] for place in places)
+
+
+def altered(table: Relation | None, change: Change) -> tuple[Sequence[Row], Sequence[Row]]:
+    """The rows that went and those that came, less any that are only printed otherwise."""
+    if not (table and change.removed and change.added):
+        return change.removed, change.added
+    everything = range(len(table.columns))
+    olds, news = (
+        [(values_at(table, row, everything), row) for row in rows] for rows in (change.removed, change.added)
+    )
+    same = Counter(values for values, _ in olds) & Counter(values for values, _ in news)
+
+    def rest(rows: list[tuple[tuple[object, ...], Row]], spare: Counter[tuple[object, ...]]) -> list[Row]:
+        kept = []
+        for values, row in rows:
+            if spare[values] > 0:
+                spare[values] -= 1
+            else:
+                kept.append(row)
+        return kept
+
+    return rest(olds, same.copy()), rest(news, same.copy())

@@ -10,6 +10,7 @@ from kndb_subjects.contract.commits import commits_in_block
 
 #: In a contract a missing grant is a defence. So are a foreign key, a lock and a serialization failure.
 _REFUSALS = ("42501", "428C9", "23001", "23503", "23514", "40001", "40P01", "55P03")
+_NO_RIGHT = "42501"
 #: In a script that was drawn, this more likely says that the row was incomplete.
 _NOT_NULL = "23502"
 #: The server cannot do this to such an object: a view that is not updatable, MERGE on a table with rules.
@@ -20,6 +21,11 @@ def is_refusal(event: Event) -> bool:
     # A routine may say no by a cast, a STRICT query or a constraint of some other table, as well as by RAISE.
     by_routine = event.in_routine and event.sqlstate.startswith(("22", "23", "P0"))
     return event.by_enforcer or by_routine or event.sqlstate in _REFUSALS
+
+
+def is_denial(event: Event) -> bool:
+    """For want of a grant. A policy refuses with the same SQLSTATE."""
+    return event.sqlstate == _NO_RIGHT and not event.by_enforcer
 
 
 def _failure(event: Event) -> str:
@@ -34,6 +40,8 @@ def verdict_on(
         return Verdict.ESCAPED, f"{violations[0].invariant}: {violations[0].symptom}"
     events = history.events
     if strayed := next((event for event in events if event.trespass), None):
+        if not strayed.trespass_is_certain:
+            return Verdict.INCONCLUSIVE, f"step {strayed.index + 1} could not be judged: {strayed.trespass}"
         return Verdict.NOT_APPLICABLE, f"step {strayed.index + 1} is outside the contract: {strayed.trespass}"
     for name, why in (item for event in events if event.after for item in event.after.unjudged.items()):
         return Verdict.INCONCLUSIVE, f"{name} could not be judged: {why}"

@@ -105,9 +105,8 @@ def _promises(server: DraftServer, settings: Sequence[Reading]) -> tuple[list[Dr
 
     candidates = sorted(filter(interest, roots), key=interest, reverse=True)
     tried = candidates[:_MAX_TRIED]
-    found = survey(
-        server, graph, server.seeds, server.shunned, Brief([t.name for t in tried], roles, {}, lambda _: True)
-    )
+    brief = Brief([t.name for t in tried], roles, {}, lambda _: True, omniscient=True)
+    found = survey(server, graph, server.seeds, server.shunned, brief)
     identities = {reading.name: reading.value for reading in settings if reading.value}
     drafts: dict[str, Drafted] = {}
     with server.connect(options="-c statement_timeout=5s") as admin:
@@ -136,7 +135,7 @@ def _binding(server: DraftServer, drafts: Sequence[Drafted]) -> Iterator[Drafted
     """Those that a run would accept."""
     with server.connect(options=READING_OPTIONS) as admin:
         admin.execute("SET session_replication_role = replica")
-        binder = Binder(admin, server.graph, server.contract, server.search_path())
+        binder = Binder(admin, server.graph, server.contract, server.search_path(), {})
         for drafted in drafts:
             try:
                 binder.bind(drafted.promise)
