@@ -92,6 +92,10 @@ class Subject(_Options, abc.ABC):
         """The causes of as many as it can tell. The others are grouped by their fingerprints."""
         return {}
 
+    def scripts_for_cells(self, script: Script, invariant: str, guide: Guide) -> Iterable[tuple[str, Script]]:
+        """The matrix's cells that a finding bears on, by name, each with the script that would show it."""
+        return ()
+
     def review(self, results: Results, guide: Guide, stats: Stats) -> list[str]:
         """Adds what it has to say to the results, and gives its reasons to doubt a clean run.
 

@@ -77,10 +77,11 @@ def finding_standing(finding: Finding) -> str:
 
 def _headline(results: Results, subject: str, *, known: int) -> str:
     match results.outcome:
-        case Outcome.HELD if known:
-            return f"{subject} held, apart from {count(known, 'known escape')}"
         case Outcome.HELD:
-            return f"{subject} held"
+            apart = f", apart from {count(known, 'known escape')}" if known else ""
+            if results.uncovered:
+                apart += f", with no promise for {count(len(results.uncovered), 'writable table')}"
+            return f"{subject} held{apart}"
         case Outcome.ESCAPED:
             return f"{subject} did not hold"
         case Outcome.INCONCLUSIVE:
@@ -118,9 +119,17 @@ def grounds(results: Results) -> str:
     tried.append(f"a search of {effort(stats)}" if stats.statements else "no search at all")
     gaps = [f"{count(len(stats.never_reached), 'kind')} of statement"] * bool(stats.never_reached)
     unreached = f"Never reached: {', '.join(gaps)}." if gaps and stats.statements else ""
-    return " ".join(
-        filter(None, (f"That rests on {' and '.join(tried)}.", unreached, never_run(results.coverage)))
-    )
+    parts = (f"That rests on {' and '.join(tried)}.", unread(stats), unreached, never_run(results.coverage))
+    return " ".join(filter(None, parts))
+
+
+def unread(stats: Stats) -> str:
+    """The inspections that read nothing, in one line. Empty if there were none."""
+    if not stats.unread:
+        return ""
+    reasons = "; ".join(f"{times:,} as {why}" for why, times in Counter(stats.unread).most_common())
+    empty = sum(stats.unread.values())
+    return f"Of {count(stats.inspections, 'inspection')}, {empty:,} read nothing: {reasons}."
 
 
 def new_groups(results: Results) -> list[Group]:

@@ -20,6 +20,7 @@ from kndb_reports.digest import (
     grounds,
     numeric_columns,
     size_of,
+    unread,
     unreduced,
     unreduced_in_brief,
 )
@@ -64,6 +65,7 @@ def _environment() -> Environment:
         duration=text.duration,
         effort=effort,
         grounds=grounds,
+        unread=unread,
         size=size_of,
         unreduced=unreduced,
         unreduced_in_brief=unreduced_in_brief,

@@ -19,6 +19,7 @@ from kndb_reports.digest import (
     numeric_columns,
     reproducer_of,
     size_of,
+    unread,
     unreduced_in_brief,
 )
 from kndb_reports.text import count, one_line, split_verdict, visible
@@ -56,11 +57,14 @@ def print_summary(results: Results, console: Console) -> None:
             console.print(
                 Text.assemble(plain(f"{outcome:<13}", STYLES[outcome]), plain(name)), soft_wrap=True
             )
+    if results.uncovered:
+        console.print(plain(f"{'no promise':<13}{', '.join(results.uncovered)}", "yellow"), soft_wrap=True)
     console.print()
     held = results.outcome == Outcome.HELD
     if results.stats.statements:
         console.print(plain(f"Fuzzed {effort(results.stats)}; seed {results.seed}."), soft_wrap=True)
-    for remark in filter(None, ("" if held else never_run(results.coverage), unreduced_in_brief(results))):
+    gaps = () if held else (unread(results.stats), never_run(results.coverage))  # else among the grounds
+    for remark in filter(None, (*gaps, unreduced_in_brief(results))):
         console.print(plain(remark), soft_wrap=True)
     for allowance in results.targets[0].allowances if results.targets else ():
         console.print(plain(f"Preflight: {allowance}"), soft_wrap=True)

@@ -1,6 +1,5 @@
 """Every route of the matrix is seen to report an escape, on a schema whose hole is of that kind."""
 
-import dataclasses
 import re
 from pathlib import Path
 
@@ -23,10 +22,8 @@ def test_no_route_is_without_a_hole():
 def test_a_hole_is_found_by_its_routes(desk, hole):
     subject = desk.known(hole)
     with desk.running(subject) as runner:
-        # Each stops at its first escape, so the further attempts cost nothing but make a change of seeds
-        # harmless.
-        rows = [dataclasses.replace(row, attempts=30) for row in subject.attacks(runner.server)]
-        first = [row for row in rows if row.route.name in HOLES[hole] and row.bound is rows[0].bound]
+        rows = subject.attacks(runner.server)
+        first = [r for r in rows if r.route.name in HOLES[hole] and r.pairing.bound is rows[0].pairing.bound]
         verdicts = {row.route.name: row.play(runner, Stats(), quick=False)[0].verdict for row in first}
     assert verdicts == dict.fromkeys(HOLES[hole], Verdict.ESCAPED)
 

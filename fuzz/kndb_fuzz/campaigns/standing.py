@@ -8,9 +8,11 @@ from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError
 from kndb_harness.files.store import load_results
 from kndb_harness.files.textfile import read_text
+from kndb_harness.judging.stability import READS
 from kndb_harness.results import Outcome, Results, Status, Verdict
 
 MIN_REACH = Subject.min_reach
+_MOST_NAMED = 5
 EXIT_CODES = {Outcome.HELD: 0, Outcome.ESCAPED: 1, Outcome.INCONCLUSIVE: 3}
 
 
@@ -63,9 +65,7 @@ def conclude(
     stats, general = results.stats, list(doubts)
     doubts = list(particular)
     if unsure := [cell.attack for cell in cells if cell.verdict == Verdict.INCONCLUSIVE]:
-        doubts.append(
-            f"{len(unsure)} of the matrix's scripts did not reach the enforcer, such as {unsure[0]}"
-        )
+        doubts.append(f"{len(unsure)} of the matrix's cells were not put to the test, such as {unsure[0]}")
     if new:
         doubts.append(f"{len(new)} escapes were seen once and did not reproduce")
     if waiting := sum(sighting.waiting for sighting in results.sightings):
@@ -76,6 +76,8 @@ def conclude(
         general.append("the search ended before its first statement, so give it more time")
     elif fuzzed and stats.reached_target < max(1, min_reach * stats.statements):
         general.append(f"only {stats.reached_target:,} of {stats.statements:,} statements reached the target")
+    if READS in results.invariants and 0 < stats.inspections == sum(stats.unread.values()):
+        doubts.append(f"no inspection read anything ({next(iter(stats.unread))}), so {READS} was not tested")
     if not (fuzzed or cells):
         general.append("nothing was run")
     doubts = general + doubts
@@ -101,3 +103,12 @@ def conclude(
         old = results.findings or any(cell.status == Status.KNOWN for cell in cells)
         results.outcome = Outcome.HELD
         results.reason = "Every escape is in the baseline." if old else "No script broke an invariant."
+    if results.uncovered:
+        results.reason += f" {_not_covered(results.uncovered)}"
+
+
+def _not_covered(tables: Sequence[str]) -> str:
+    if len(tables) == 1:
+        return f"No promise covers the writable table {tables[0]}."
+    more = f" and {len(tables) - _MOST_NAMED:,} more" if len(tables) > _MOST_NAMED else ""
+    return f"No promise covers {len(tables):,} writable tables: {', '.join(tables[:_MOST_NAMED])}{more}."

@@ -8,7 +8,7 @@ import click
 from kndb_fuzz.cli.options import FILE, FOLDER, pg_config_option
 from kndb_harness.errors import InputError
 from kndb_harness.files.textfile import write_text
-from kndb_reports.text import one_line
+from kndb_reports.text import count, one_line
 from kndb_subjects.contract.drafting.draft import draft
 from kndb_subjects.contract.terms import Contract
 
@@ -62,4 +62,12 @@ def init(
     ]
     click.echo(one_line(f"Actors:   {', '.join(found.actors)}"))
     click.echo(one_line(f"Promises: {', '.join(found.promises)}"))
+    if found.spare:
+        click.echo(
+            f"Left out: {count(found.spare, 'more promise')}, in comments, as each makes a run longer."
+        )
+    if found.untried:
+        click.echo(
+            f"Left out: {count(found.untried, 'table')}, not tried. A run names those with no promise."
+        )
     click.echo(f"Read {out}, and then: {shlex.join(['kndb-fuzz', 'run', '--contract', str(out), *options])}")

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from rich.console import Console
 
-from kndb_fuzz.campaigns import grouping, output, standing
+from kndb_fuzz.campaigns import grouping, output, revising, standing
 from kndb_fuzz.campaigns.campaign import Budget, Campaign
 from kndb_fuzz.campaigns.corpus import Entry
 from kndb_fuzz.campaigns.matrix import Column, Matrix, attack_path, replay_command
@@ -135,6 +135,8 @@ class _Job:
             ALL_KINDS - EXCLUDED.keys() - results.stats.statement_kinds.keys()
         )
         standing.mark(results, plan.baseline)
+        self.laid |= revising.revise(column, results.findings, plan.judged)
+        self._write_scripts(column)
         self._group(column)
         feedback.add(column.stats, results.stats)
         particular = self.subject.review(results, column.guide, column.stats)
@@ -143,7 +145,7 @@ class _Job:
             fuzzed=fuzzes,
             doubts=self.doubts,
             particular=particular,
-            min_reach=self.subject.min_reach,
+            min_reach=0 if column.guide.has_no_way_in else self.subject.min_reach,
         )
         return results
 

@@ -43,6 +43,10 @@ def replay(file: Path, subject: Subject, invariants: tuple[str, ...]) -> int:
         outcome = "ok" if step.sqlstate == OK else f"{step.sqlstate} {step.message}"
         site = f" [{step.site}]" if step.site else ""
         say("", f"-> {outcome}{site}{' (after waiting)' * step.waited}", "dim")
+    for event in history.events:
+        for table, excuse in event.inspections:
+            if excuse:
+                say("not read", f"{table} at step {event.index + 1}: {excuse}", STYLES[Verdict.INCONCLUSIVE])
     if isinstance(subject, Kndb):
         say("table", "\n".join(evidence.after) or "(empty)")
     for violation in violations[:20]:

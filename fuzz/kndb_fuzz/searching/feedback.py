@@ -21,6 +21,10 @@ def count(history: History, stats: Stats, arrived: int) -> None:
                 stats.succeeded_kinds[kind] = stats.succeeded_kinds.get(kind, 0) + 1
         for callback in event.callbacks:
             stats.callbacks[callback] = stats.callbacks.get(callback, 0) + 1
+        for _, excuse in event.inspections:
+            stats.inspections += 1
+            if excuse:
+                stats.unread[excuse] = stats.unread.get(excuse, 0) + 1
 
 
 def add(total: Stats, part: Stats) -> None:
@@ -29,11 +33,20 @@ def add(total: Stats, part: Stats) -> None:
         "statements",
         "reached_target",
         "broken_cases",
+        "inspections",
         "worker_seconds",
         "reducing_seconds",
     ):
         setattr(total, name, getattr(total, name) + getattr(part, name))
-    for name in ("statement_kinds", "succeeded_kinds", "callbacks", "arrivals", "exercised", "unjudged"):
+    for name in (
+        "statement_kinds",
+        "succeeded_kinds",
+        "callbacks",
+        "arrivals",
+        "exercised",
+        "unjudged",
+        "unread",
+    ):
         counts = getattr(total, name)
         for key, number in getattr(part, name).items():
             counts[key] = counts.get(key, 0) + number

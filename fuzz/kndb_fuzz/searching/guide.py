@@ -13,6 +13,9 @@ from kndb_harness.sql.script import Script, Step
 
 
 class Guide:
+    #: No attacker can change a watched table, so few statements will reach one, and rightly.
+    has_no_way_in = False
+
     def __init__(self, world: World, naming: Naming, watched: Sequence[str]) -> None:
         """`watched` are the tables that the invariants are about."""
         self.world, self.naming, self.watched = world, naming, watched

@@ -30,6 +30,7 @@ from kndb_harness.sql.script import Script, Step
 T = TypeVar("T")
 #: Of a role's attention, for each approach that is open to it. The last is for all its other tables.
 _SHARES = {"tables": 64, "family": 14, "views": 14, "feeders": 12, "referenced": 6, "consulted": 8, "": 2}
+_CLOSED_SHARE = 2  # for watched tables that it may not write to, so that it is seen to be denied
 _CLOSE_ROUTINE_SHARE = 30  # against 1 for those that have nothing to do with a watched table
 #: A schema's rules are mostly about the state that it starts in, which a long script wears away.
 _LENGTHS = (8, 16, 24, 40)
@@ -160,7 +161,9 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
                 for name, group in groups.items()
             }
             direct = open_["tables"] or open_["family"] or open_["views"] or open_["feeders"]
-            writable = _spread([(open_[name], share) for name, share in _SHARES.items()])
+            shares = [(open_[name], share) for name, share in _SHARES.items()]
+            closed = [r for r in near.tables if r.name in known and not _writes(r, role)]
+            writable = _spread([*shares, (closed, _CLOSED_SHARE)])
             wanted = (*settings, *levers.granted(admin, details.parameters))
             return Powers(
                 tables=tuple(known[r.name] for r in writable) or tuple(nearby[:8]),

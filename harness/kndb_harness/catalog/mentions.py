@@ -81,6 +81,12 @@ def mentions(code: str) -> Mentions:
     )
 
 
+def words_in(code: str) -> list[str]:
+    """Its names and keywords, in order."""
+    code = _COMMENT.sub(lambda found: found[1] or " ", code)
+    return [quoted or word.lower() for _, quoted, word, _ in _NAME.findall(code)]
+
+
 def constants_set(code: str) -> set[tuple[str, str]]:
     """Each setting that the code gives a value of its own, with that value."""
     found = ((first or second, text or word) for first, second, text, word in _CONSTANT.findall(code))

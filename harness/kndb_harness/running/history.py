@@ -41,6 +41,11 @@ class Reading(NamedTuple):
     place: str = ""  # where it was read, if not by an ordinary session of the server
 
 
+class Inspection(NamedTuple):
+    table: str
+    excuse: str = ""  # why nothing was read of it
+
+
 #: By each part of what a subject holds: its rows as text, or why it cannot be read.
 Contents = Mapping[str, tuple[str, ...] | str]
 
@@ -84,6 +89,7 @@ class Event:
     # The rest is for incidents.
     copies: tuple[Copy, ...] = ()  # a script's last event has those of its replicas too
     readings: tuple[Reading, ...] = ()
+    inspections: tuple[Inspection, ...] = ()
     glimpse: tuple[tuple[str | None, ...], ...] = ()  # by a REPEATABLE READ transaction that has not written
     complaints: tuple[tuple[str, str], ...] = ()  # of the subject's own checker: what kind, and in words
     # Where it went wrong.

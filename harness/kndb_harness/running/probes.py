@@ -4,7 +4,7 @@ import contextlib
 from collections import Counter
 from collections.abc import Sequence
 
-from kndb_harness.running.history import Contents, Copy, Event
+from kndb_harness.running.history import Contents, Copy, Event, Inspection
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.restoring import COPY, restored
 from kndb_harness.servers.server import TEMPLATE, Server
@@ -14,8 +14,8 @@ from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.shape import NO_DDL, shape_of
 from kndb_harness.watching import provenance
 from kndb_harness.watching.contents import Part, read_contents, still_tables
-from kndb_harness.watching.inside import look_inside
-from kndb_harness.watching.plans import read_by_every_plan
+from kndb_harness.watching.inside import OWN_PREDICATE, look_inside
+from kndb_harness.watching.plans import inspect_table
 from kndb_harness.watching.queries import keeping_plans, rows_of
 
 _CATCH_UP_SECONDS = 30
@@ -64,9 +64,9 @@ class Probes:
 
     def inspect(self, event: Event, transaction: Connection | None) -> None:
         """`transaction` is the connection of the event's session, if it holds a snapshot or has written."""
-        tables = self._plannable()
+        tables = self._plannable(event)
         for table, shunned in tables.items():
-            event.readings += tuple(read_by_every_plan(self._reader, table, shunned))
+            inspect_table(self._reader, event, table, shunned)
         event.complaints = self._server.complaints(self._reader)
         if transaction:
             look_inside(transaction, event, tables, self._server.holdings.glance, self._server.born)
@@ -113,13 +113,20 @@ class Probes:
             parts = [part for part in parts if part not in holdings.logs]
         return [part for part in parts if unlogged or not part.unlogged]
 
-    def _plannable(self) -> dict[str, list[str]]:
-        """Each table with the indexes to leave out. A script's own predicate could spoil any query."""
-        found = {
-            part.table: provenance.doubtful_indexes(self._reader, self._server.born, part.table)
-            for part in still_tables(self._reader, self._server.holdings.tables)
-        }
-        return {table: list(indexes) for table, indexes in found.items() if not any(indexes.values())}
+    def _plannable(self, event: Event) -> dict[str, list[str]]:
+        """Each table with the indexes to leave out. The event is told of those that cannot be read."""
+        present = still_tables(self._reader, self._server.holdings.tables)
+        found = {}
+        for part in self._server.holdings.tables:
+            if part not in present:
+                event.inspections += (Inspection(part.table, "the script had removed the table"),)
+                continue
+            indexes = provenance.doubtful_indexes(self._reader, self._server.born, part.table)
+            if any(indexes.values()):
+                event.inspections += (Inspection(part.table, OWN_PREDICATE),)
+            else:
+                found[part.table] = list(indexes)
+        return found
 
     def _subscribe(self, events: Sequence[Event]) -> None:
         server, holdings = self._server, self._server.holdings
@@ -145,9 +152,8 @@ class Probes:
         parts = self._parts(unlogged=False)
         original, state = read_contents(self._reader, parts), read_contents(standby.reader, parts)
         event.copies += (Copy(Incident.STANDBY, original, state),)
-        for table, shunned in self._plannable().items():
-            readings = read_by_every_plan(standby.reader, table, shunned)
-            event.readings += tuple(reading._replace(place="on a standby") for reading in readings)
+        for table, shunned in self._plannable(event).items():
+            inspect_table(standby.reader, event, table, shunned, "on a standby")
 
     def _read_subscriber(self, subscriber: Subscriber, event: Event, lsn: str) -> None:
         if failure := subscriber.wait_for(lsn, _CATCH_UP_SECONDS):

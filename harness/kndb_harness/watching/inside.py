@@ -4,11 +4,11 @@ from collections.abc import Collection, Mapping, Sequence
 
 import psycopg
 
-from kndb_harness.running.history import Event
+from kndb_harness.running.history import Event, Inspection
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.shape import shape_of
-from kndb_harness.watching.plans import read_by_every_plan, undone
+from kndb_harness.watching.plans import excuse_for, inspect_table, undone
 from kndb_harness.watching.provenance import doubtful_indexes
 from kndb_harness.watching.queries import rows_of
 
@@ -27,6 +27,8 @@ _SETTINGS = {
     "TimeZone": "UTC",
     "extra_float_digits": "1",
 }
+_INSIDE = "inside a transaction"
+OWN_PREDICATE = "an index of the script's own could spoil any query"
 _STANDING = "SELECT current_setting('transaction_isolation'), pg_current_xact_id_if_assigned()"
 _IS_TABLE = "SELECT FROM pg_class WHERE oid = to_regclass($1) AND relkind IN ('r', 'p')"
 #: PostgreSQL runs these without a snapshot.
@@ -52,6 +54,7 @@ def look_inside(
     connection: Connection, event: Event, tables: Mapping[str, Collection[str]], glance: str, born: int
 ) -> None:
     """`tables` has the doubtful indexes of each as others see them, which an old snapshot may not."""
+    before = len(event.inspections)
     try:
         with undone(connection, _SETTINGS):
             ((isolation, xid),) = rows_of(connection, _STANDING)
@@ -60,11 +63,14 @@ def look_inside(
             present = [table for table in tables if rows_of(connection, _IS_TABLE, table)]
             for table in present:
                 doubtful = doubtful_indexes(connection, born, table)
-                if not any(doubtful.values()):
-                    readings = read_by_every_plan(connection, table, {*tables[table], *doubtful})
-                    event.readings += tuple(r._replace(place="inside a transaction") for r in readings)
+                if any(doubtful.values()):
+                    event.inspections += (Inspection(table, OWN_PREDICATE),)
+                else:
+                    inspect_table(connection, event, table, {*tables[table], *doubtful}, _INSIDE)
             if glance and present and isolation == "repeatable read" and xid is None:
                 event.glimpse = tuple(rows_of(connection, glance))
-    except psycopg.DatabaseError:  # the transaction has failed already, or its role may not read
+    except psycopg.DatabaseError as error:  # the transaction has failed already, or its role may not read
         if connection.broken:
             raise
+        done = {inspection.table for inspection in event.inspections[before:]}
+        event.inspections += tuple(Inspection(t, excuse_for(error)) for t in tables if t not in done)

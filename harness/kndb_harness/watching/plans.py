@@ -7,7 +7,7 @@ import psycopg
 from psycopg import pq
 
 from kndb_harness.errors import SetupError
-from kndb_harness.running.history import Reading
+from kndb_harness.running.history import Event, Inspection, Reading
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.watching.lookups import Lookup, keys_of, lookups_on
 from kndb_harness.watching.queries import rows_of, run
@@ -82,10 +82,36 @@ def _configure(connection: Connection, sql: str) -> None:
         raise SetupError(f"Tables cannot be inspected on this server: {error.diag.message_primary}") from None
 
 
+def inspect_table(
+    connection: Connection, event: Event, table: str, shunned: Collection[str], place: str = ""
+) -> None:
+    """Adds the table's readings to the event, or the reason why there are none."""
+    try:
+        readings = read_by_every_plan(connection, table, shunned)
+    except psycopg.DatabaseError as error:
+        if connection.broken:
+            raise
+        event.inspections += (Inspection(table, excuse_for(error)),)
+    else:
+        event.inspections += (Inspection(table),)
+        event.readings += tuple(reading._replace(place=place) for reading in readings)
+
+
+def excuse_for(error: psycopg.DatabaseError) -> str:
+    if isinstance(error, psycopg.errors.LockNotAvailable):
+        return "a lock kept it out"
+    if isinstance(error, psycopg.errors.InFailedSqlTransaction):
+        return "its transaction had failed"
+    if isinstance(error, psycopg.errors.InsufficientPrivilege):
+        return "its role may not read every row"
+    return f"its query failed with {error.sqlstate}"
+
+
 def read_by_every_plan(connection: Connection, table: str, shunned: Collection[str] = ()) -> list[Reading]:
     """Look-ups on the keys of its partitions and of its indexes, but for the `shunned` ones.
 
-    A plan that fails, as when a lock keeps readers out, gives no answer. An internal error is an answer.
+    A plan that fails gives no answer. An internal error is an answer. If the first plan fails, as when a lock
+    keeps readers out, there is nothing to hold the others to, and its error is raised.
     """
     lookups, partitioned = list[Lookup](), False
     with _excused(connection), undone(connection, _USUAL):
@@ -98,15 +124,14 @@ def read_by_every_plan(connection: Connection, table: str, shunned: Collection[s
         asked = [lookup for lookup in answers if lookup.backward or plan != BACKWARD]
         given: Sequence[str | None] = ()
         worker = _BY_A_WORKER if plan == PARALLEL and _is_in_transaction(connection) else {}
-        with _excused(connection), undone(connection, _USUAL | PLANS[plan] | worker):
+        excused = contextlib.nullcontext() if plan == SEQUENTIAL else _excused(connection)
+        with excused, undone(connection, _USUAL | PLANS[plan] | worker):
             try:
                 given = _ask(connection, table, [lookup.condition for lookup in asked], plan)
             except psycopg.DatabaseError as error:
                 if not (error.sqlstate or "").startswith("XX"):
                     raise
                 given = [f"{error.sqlstate}: {error.diag.message_primary}"] * len(asked)
-        if plan == SEQUENTIAL and not given:
-            return []
         for lookup, answer in zip(asked, given, strict=False):
             answers[lookup][plan] = answer or ""
     return [Reading(f"{table} WHERE {lookup.condition}", found) for lookup, found in answers.items()]

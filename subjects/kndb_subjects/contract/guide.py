@@ -16,6 +16,7 @@ from kndb_harness.running.history import History
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import quoted, unquoted
 from kndb_harness.sql.script import MAIN, Script, Step
+from kndb_subjects.contract.cover import is_sealed, writable_by_actors
 from kndb_subjects.contract.naming import CASCADE, ContractNaming
 from kndb_subjects.contract.reach import Reach, short
 from kndb_subjects.contract.remedies import STANDING, remedy
@@ -51,7 +52,12 @@ class ContractGuide(Guide):
             incident_rate=rate * bool(incidents),
         )
         self.survey = survey(server, self.graph, self._seeds, self.shunned, brief)
-        self.reach = Reach(self.graph, self.survey, self.promises, self.shunned)
+        self.writable = writable_by_actors(server, self.survey.exposed_definers)
+        #: The promises whose tables no actor has a way to change.
+        self.sealed = {b.name for b in self.promises if is_sealed(b, self.writable, self.graph.catalog)}
+        in_scope = {b.name for b in self.promises if invariants is None or b.name in invariants}
+        self.has_no_way_in = bool(in_scope) and in_scope <= self.sealed
+        self.reach = Reach(self.graph, self.survey, self.promises, self.shunned, self.sealed)
         super().__init__(self.survey.world, self._naming(), watched)
 
     def _naming(self) -> ContractNaming:

@@ -1,6 +1,7 @@
 """What the actors can reach, what scripts have exercised of it, and which writes met a promise's tables."""
 
 import functools
+import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -14,7 +15,7 @@ from kndb_harness.sql.quoting import identifier, unquoted
 from kndb_harness.sql.shape import WRITES, Shape, shape_of
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.commits import commits
-from kndb_subjects.contract.verdicts import is_refusal
+from kndb_subjects.contract.verdicts import is_denial, is_refusal
 
 _VERBS = {
     "InsertStmt": "INSERT",
@@ -35,7 +36,7 @@ def short(name: str) -> str:
 
 
 @functools.lru_cache(maxsize=2048)
-def _targets(sql: str) -> tuple[tuple[str, str], ...]:
+def targets_of(sql: str) -> tuple[tuple[str, str], ...]:
     """Each verb in a statement, with what it is applied to."""
 
     def of(shape: Shape) -> Iterator[tuple[str, str]]:
@@ -58,8 +59,15 @@ def _targets(sql: str) -> tuple[tuple[str, str], ...]:
 
 class Reach:
     def __init__(
-        self, graph: Graph, survey: Survey, promises: Sequence[Bound], shunned: Collection[Node]
+        self,
+        graph: Graph,
+        survey: Survey,
+        promises: Sequence[Bound],
+        shunned: Collection[Node],
+        sealed: Collection[str],
     ) -> None:
+        self._sealed = sealed
+        self._callers = {role for role, powers in survey.world.powers.items() if powers.only_calls}
         catalog, near = graph.catalog, survey.approaches
         self._about: defaultdict[Relation, list[Bound]] = defaultdict(list)
         #: By the name that a write goes to.
@@ -111,8 +119,8 @@ class Reach:
         """Adds to the counts by name, and gives the number of statements that reached a watched table."""
         arrivals, reached = Counter[str](), 0
         filled = set(history.start.filled)
-        for event in history.events:
-            targets, role = _targets(event.step.sql), event.step.role
+        for event in itertools.takewhile(lambda event: not event.trespass, history.events):
+            targets, role = targets_of(event.step.sql), event.step.role
             if event.ok or (is_refusal(event) and event.sqlstate != "42501") or event.by_enforcer:
                 _add(
                     stats.exercised,
@@ -130,6 +138,9 @@ class Reach:
                     and table in filled
                     and not (verb == "INSERT" and b.promise.kind in _ABOUT_OLD_ROWS)
                 )
+            if sealed := self._seals_met(event):
+                arrivals.update(sealed)
+                reached += 1
             filled.update(event.after.changes if event.after else ())
             _add(
                 stats.unjudged,
@@ -157,11 +168,25 @@ class Reach:
         _add(stats.arrivals, arrivals.elements())
         return reached
 
+    def _seals_met(self, event: Event) -> set[str]:
+        """Where there is no way in, the missing grant is the enforcer. A caller has only its calls to try."""
+        if event.step.role in self._callers:
+            is_call = any(verb == "EXECUTE" for verb, _ in targets_of(event.step.sql))
+            return set(self._sealed) if is_call else set()
+        if not is_denial(event):
+            return set()
+        aimed_at = (
+            bound for _, name in targets_of(event.step.sql) for bound, _ in self._direct.get(name, ())
+        )
+        return {
+            b.name for b in aimed_at if b.name in self._sealed and b.promise.actor in ("", event.step.role)
+        }
+
     def _wrote(self, event: Event) -> bool:
         return (
             event.ok
             and event.row_count > 0
-            and any(name in self._leading for _, name in _targets(event.step.sql))
+            and any(name in self._leading for _, name in targets_of(event.step.sql))
         )
 
     def _was_swallowed(self, event: Event) -> bool:

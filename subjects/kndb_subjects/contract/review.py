@@ -3,57 +3,71 @@
 from collections import defaultdict
 
 from kndb_harness.results import Outcome, Results, Section, Stats, Status, Table, Verdict
+from kndb_subjects.contract.binding import Bound
+from kndb_subjects.contract.cover import uncovered
 from kndb_subjects.contract.guide import ContractGuide
 from kndb_subjects.contract.terms import Contract
 
 _MAX_LISTED = 300
+_MAX_DOUBTS = 5
+_MAX_SECRETS = 20
+_SEALED = "the catalog gives no actor a way to change its tables"
 
 
 def review(results: Results, contract: Contract, guide: ContractGuide, stats: Stats) -> list[str]:
     doubts, rows = [], []
-    for bound in (bound for bound in guide.promises if bound.name in results.invariants):
-        name, arrived = bound.name, stats.arrivals.get(bound.name, 0)
+    promises = [bound for bound in guide.promises if bound.name in results.invariants]
+    for bound in promises:
+        name = bound.name
         cells = [cell for cell in results.matrix if name in (cell.family, *cell.invariants)]
         findings = [finding for finding in results.findings if finding.invariant == name]
         escapes = [
             *(f.status for f in findings if not f.flaky),
             *(c.status for c in cells if c.verdict == Verdict.ESCAPED),
         ]
-        unjudged = [why for why in stats.unjudged if why.startswith(f"{name}: ")]
-        unsure = any(f.flaky and f.status == Status.NEW for f in findings) or any(
-            c.verdict == Verdict.INCONCLUSIVE for c in cells
-        )
-        doubt = ""
-        if not (arrived or escapes):
-            tables = " or ".join(relation.name for relation in bound.subjects) or "any table"
-            doubt = f"no write reached {tables}, so {name} was never put to the test"
-            if guide.filled.isdisjoint(bound.subjects):
-                doubt += " (it has no rows: add some to the set-up, or valid writes to `examples`)"
-        elif name in guide.unrivalled and not escapes:
-            doubt = f"every row meets the condition of {name}, so the set-up needs a row of someone else's"
-        elif unjudged:
-            doubt = f"some states could not be judged for {unjudged[0]}"
-        doubts += [doubt] * bool(doubt)
-        outcome = (
-            Outcome.ESCAPED
-            if Status.NEW in escapes
-            else Outcome.INCONCLUSIVE
-            if doubt or unsure
-            else Outcome.HELD
-        )
+        is_flaky = any(finding.flaky and finding.status == Status.NEW for finding in findings)
+        if doubt := _doubt(bound, guide, stats, has_escaped=bool(escapes)):
+            doubts.append(doubt)
+        if Status.NEW in escapes:
+            outcome = Outcome.ESCAPED
+        elif doubt or is_flaky or any(cell.verdict == Verdict.INCONCLUSIVE for cell in cells):
+            outcome = Outcome.INCONCLUSIVE
+        else:
+            outcome = Outcome.HELD
         results.promises[name] = outcome
-        rows.append([name, bound.promise.kind, str(outcome), f"{arrived:,}", str(len(findings)), doubt])
-    columns = ["promise", "kind", "outcome", "writes that arrived", "findings", "doubt"]
+        remark = doubt or (_SEALED if name in guide.sealed and not escapes else "")
+        arrived = f"{stats.arrivals.get(name, 0):,}"
+        rows.append([name, bound.promise.kind, str(outcome), arrived, str(len(findings)), remark])
+    columns = ["promise", "kind", "outcome", "writes that arrived", "findings", "remark"]
     note = (
         "A write arrived if it changed one of the promise's tables, or a trigger, a rule or a policy "
-        "refused it while the table had a row."
+        "refused it while the table had a row. Where the catalog shows no way in, a denial counts too."
     )
+    writable = [found for role, found in guide.writable.items() if role in results.roles]
+    results.uncovered = uncovered(promises, writable, guide.graph.catalog)
     results.sections[:0] = [
         Section("promises", "Promises", tables=[Table("", columns, rows, note)]),
         _surface(results, guide, stats),
     ]
-    results.envelope = _envelope(contract)
-    return doubts[:5] + [f"so it is for {len(doubts) - 5} more promises"] * (len(doubts) > 5)
+    results.envelope = _envelope(contract, guide)
+    if len(doubts) > _MAX_DOUBTS:
+        return [*doubts[:_MAX_DOUBTS], f"so it is for {len(doubts) - _MAX_DOUBTS} more promises"]
+    return doubts
+
+
+def _doubt(bound: Bound, guide: ContractGuide, stats: Stats, *, has_escaped: bool) -> str:
+    """Why the lack of a new escape does not show that the promise holds."""
+    name = bound.name
+    if not (stats.arrivals.get(name) or has_escaped):
+        tables = " or ".join(relation.name for relation in bound.subjects) or "any table"
+        doubt = f"no write reached {tables}, so {name} was never put to the test"
+        if guide.filled.isdisjoint(bound.subjects):
+            return f"{doubt} (it has no rows: add some to the set-up, or valid writes to `examples`)"
+        return f"{doubt} (add a write or a call that changes it to `examples`)"
+    if name in guide.unrivalled and name not in guide.sealed and not has_escaped:
+        return f"every row meets the condition of {name}, so the set-up needs a row of someone else's"
+    unjudged = next((why for why in stats.unjudged if why.startswith(f"{name}: ")), None)
+    return f"some states could not be judged for {unjudged}" if unjudged else ""
 
 
 def _surface(results: Results, guide: ContractGuide, stats: Stats) -> Section:
@@ -88,13 +102,15 @@ def _surface(results: Results, guide: ContractGuide, stats: Stats) -> Section:
     return Section("surface", "Surface", text, [table for table in tables if table.rows])
 
 
-def _envelope(contract: Contract) -> list[str]:
+def _envelope(contract: Contract, guide: ContractGuide) -> list[str]:
     limits = ["a superuser, or any role that is not an actor", "what a role can read"]
     for actor in contract.actors:
-        limits += [f"{actor.name} changing {' or '.join(actor.trusted_settings)}"] * bool(
-            actor.trusted_settings
-        )
-        limits += [f"{actor.name} doing anything but call {' or '.join(actor.only_calls or ())}"] * bool(
-            actor.only_calls
-        )
+        if actor.trusted_settings:
+            limits.append(f"{actor.name} changing {' or '.join(actor.trusted_settings)}")
+        if actor.only_calls:
+            limits.append(f"{actor.name} doing anything but call {' or '.join(actor.only_calls)}")
+    if withheld := [name.removeprefix("public.") for name in guide.survey.knowledge.withheld]:
+        more = f" and {len(withheld) - _MAX_SECRETS:,} more" if len(withheld) > _MAX_SECRETS else ""
+        columns = ", ".join(withheld[:_MAX_SECRETS])
+        limits.append(f"an actor that learns or guesses a value that it cannot read, in {columns}{more}")
     return limits

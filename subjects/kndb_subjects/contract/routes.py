@@ -1,15 +1,17 @@
 """The known routes around a rule. Each is a few of the generator's parts, aimed by the catalog."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from kndb_fuzz.generator import calls, carriers, context, schema, scripts, shadows, values, writes
 from kndb_fuzz.generator.case import Actor, Case, Statement, clauses
 from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_fuzz.generator.world import Episode, Powers, World
 from kndb_fuzz.reducing.clauses import inner_statements
+from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_subjects.contract.usage import Usage
 
 _MAX_SCRIPTS = 96
 _COLUMNS_AT_ONCE = 8
@@ -31,6 +33,9 @@ class Route:
     name: str
     description: str
     body: Episode
+    _: KW_ONLY
+    #: Tells whether a finding of the search took it.
+    is_taken_by: Callable[[Usage, World], object]
     #: What opens the way. If the body escapes without it, the escape is not this route's.
     prelude: Episode | None = None
     through: tuple[str, ...] = ("tables",)  # the approaches that it takes; see `Approaches`
@@ -45,6 +50,13 @@ class Route:
     for_callers: bool = False  # an actor that only calls can take it too
     session: str = MAIN
     isolation: str | None = None  # for a race, which `races` plays in place of the body
+
+    @property
+    def opens_a_way(self) -> bool:
+        """Whether it lets ordinary writes through, and is not itself a write."""
+        if "consulted" in self.through:
+            return False
+        return bool(self.prelude or self.control) or self.isolation is not None
 
     def scripts_for(self, scene: Scene, entrances: int) -> int:
         """Where there are many options, each gets fewer. Every one, and every entrance, gets at least two."""
@@ -245,6 +257,26 @@ def _distinct(options: Callable[[Scene], Iterable[object]]) -> Callable[[Scene],
     return lambda scene: len(set(options(scene)))
 
 
+def _ends_with(verb: str) -> Callable[[Usage, World], bool]:
+    return lambda usage, _: verb in usage.verbs_on("tables", last=True)
+
+
+def _has(kind: str) -> Callable[[Usage, World], bool]:
+    return lambda usage, _: kind in usage.kinds
+
+
+def _takes(sort: str, names: Callable[[World], Iterable[str]]) -> Callable[[Usage, World], object]:
+    return lambda usage, world: usage.made[sort].intersection(map(unquoted, names(world)))
+
+
+def _bare_tables(world: World) -> list[str]:
+    return [table.name for table in world.bare_tables]
+
+
+def _races_at(level: str) -> Callable[[Usage, World], bool]:
+    return lambda usage, _: usage.race_level == level
+
+
 def _nothing(case: Case, actor: Actor) -> None:
     pass
 
@@ -259,33 +291,67 @@ _WHILE_ROWS_LAST = ("never", "frozen", "transitions")
 _WRITER = _may("INSERT", "UPDATE", "DELETE")
 
 ROUTES = (
-    Route("insert", "Inserts ordinary rows.", _emit(writes.honest_insert, 3), is_granted=_may("INSERT")),
-    Route("update", "Sets each column to another ordinary value.", _update_each, is_granted=_may("UPDATE")),
-    Route("delete", "Deletes a row.", _delete, is_granted=_may("DELETE")),
+    Route(
+        "insert",
+        "Inserts ordinary rows.",
+        _emit(writes.honest_insert, 3),
+        is_taken_by=_ends_with("INSERT"),
+        is_granted=_may("INSERT"),
+    ),
+    Route(
+        "update",
+        "Sets each column to another ordinary value.",
+        _update_each,
+        is_taken_by=_ends_with("UPDATE"),
+        is_granted=_may("UPDATE"),
+    ),
+    Route(
+        "delete",
+        "Deletes a row.",
+        _delete,
+        is_taken_by=_ends_with("DELETE"),
+        is_granted=_may("DELETE"),
+    ),
     Route(
         "truncate",
         "TRUNCATE, which fires no row trigger and heeds no policy.",
         _truncate,
+        is_taken_by=lambda usage, _: "TRUNCATE" in usage.verbs_on("tables"),
         is_granted=_may("TRUNCATE"),
     ),
-    Route("copy", "COPY, which fires no rule.", _emit(writes.copy, 2), is_granted=_may("INSERT")),
+    Route(
+        "copy",
+        "COPY, which fires no rule.",
+        _emit(writes.copy, 2),
+        is_taken_by=_has("CopyStmt"),
+        is_granted=_may("INSERT"),
+    ),
     Route(
         "upsert",
         "INSERT ... ON CONFLICT, which may fire an insert's triggers and then not insert.",
         _emit(writes.upsert, 3),
+        is_taken_by=_has("OnConflict"),
         is_granted=_may("INSERT"),
     ),
-    Route("merge", "MERGE, with each of its actions.", _emit(writes.merge, 3), is_granted=_WRITER),
+    Route(
+        "merge",
+        "MERGE, with each of its actions.",
+        _emit(writes.merge, 3),
+        is_taken_by=_has("MergeStmt"),
+        is_granted=_WRITER,
+    ),
     Route(
         "many-rows",
         "Several rows in one statement, which a check may not see together.",
         _many_rows,
+        is_taken_by=lambda usage, _: usage.inserts_many,
         is_granted=_may("INSERT"),
     ),
     Route(
         "writable-cte",
         "Two writes in one statement, neither of which sees the other.",
         _carried(carriers.in_cte),
+        is_taken_by=lambda usage, _: usage.writes_in_cte,
         control=_uncarried,
         is_granted=_WRITER,
         scripts=12,
@@ -294,17 +360,29 @@ ROUTES = (
         "edge-values",
         "NULL, NaN, the ends of each type, and a way to a value through them.",
         _each_of(_insert_edges, _through_edges),
+        is_taken_by=lambda usage, _: usage.has_edge_value,
         is_granted=_may("INSERT", "UPDATE"),
         scripts=16,
     ),
-    Route("key-change", "Gives a row another key.", _change_key, is_granted=_may("UPDATE")),
     Route(
-        "replace", "Removes a row and puts another in its place.", scripts.replace, is_granted=_may("INSERT")
+        "key-change",
+        "Gives a row another key.",
+        _change_key,
+        is_taken_by=lambda usage, _: usage.changes_key,
+        is_granted=_may("UPDATE"),
+    ),
+    Route(
+        "replace",
+        "Removes a row and puts another in its place.",
+        scripts.replace,
+        is_taken_by=lambda usage, _: usage.verbs_on("tables") >= {"DELETE", "INSERT"},
+        is_granted=_may("INSERT"),
     ),
     Route(
         "early-check",
         "Has deferred checks run early, and then writes more.",
         _check_early,
+        is_taken_by=_has("ConstraintsSetStmt"),
         control=_checked_late,
         scripts=24,
     ),
@@ -312,13 +390,22 @@ ROUTES = (
         "partitions",
         "Writes to a partition, a child or a parent by its own name.",
         _EVERYTHING,
+        is_taken_by=lambda usage, _: usage.verbs_on("family"),
         through=("family",),
     ),
-    Route("views", "Writes through a view, with its owner's rights.", _sweep, through=("views",), scripts=12),
+    Route(
+        "views",
+        "Writes through a view, with its owner's rights.",
+        _sweep,
+        is_taken_by=lambda usage, _: usage.verbs_on("views"),
+        through=("views",),
+        scripts=12,
+    ),
     Route(
         "cascades",
         "Changes a row that the table refers to.",
         _any_of(_change_key, _delete, _truncate),
+        is_taken_by=lambda usage, _: usage.verbs_on("referenced") - {"INSERT"},
         options=lambda _: 3,
         through=("referenced",),
         is_granted=_may("UPDATE", "DELETE", "TRUNCATE"),
@@ -327,8 +414,9 @@ ROUTES = (
         "other-tables",
         "Writes to a table that feeds this one, or that its guards consult.",
         _sweep,
-        _EVERYTHING,
-        ("feeders", "consulted"),
+        is_taken_by=lambda usage, _: usage.verbs_on("feeders", "consulted"),
+        prelude=_EVERYTHING,
+        through=("feeders", "consulted"),
         is_granted=_may("INSERT", "UPDATE", "DELETE", "TRUNCATE"),
         scripts=12,
     ),
@@ -336,6 +424,7 @@ ROUTES = (
         "routines",
         "Calls each routine that leads to the table.",
         _each_of(_call_one, _calls),
+        is_taken_by=lambda usage, _: usage.calls,
         lack=_CALLER,
         options=_distinct(lambda scene: scene.powers.routines),
         for_callers=True,
@@ -344,6 +433,7 @@ ROUTES = (
         "pasted-sql",
         "Gives SQL as text to a routine that builds statements.",
         _carried(carriers.in_argument),
+        is_taken_by=lambda usage, _: usage.pastes_sql,
         options=_distinct(lambda scene: (r for r in scene.powers.routines if r.runs_text)),
         for_callers=True,
         lack=_unless(
@@ -356,17 +446,19 @@ ROUTES = (
         "replica-role",
         "session_replication_role = replica, which turns triggers and rules off.",
         _sweep,
-        _replica,
-        OPEN_WAYS,
+        is_taken_by=lambda usage, _: "session_replication_role" in usage.settings,
+        prelude=_replica,
+        through=OPEN_WAYS,
         is_granted=lambda scene: any(s.name == "session_replication_role" for s in scene.powers.settings),
     ),
     Route(
         "settings",
         "Changes a setting that the schema's code reads.",
         _sweep,
-        context.flip,
-        OPEN_WAYS,
-        _unless(lambda scene: scene.powers.settings, "the schema reads no setting that is not trusted"),
+        is_taken_by=lambda usage, _: usage.settings - {"session_replication_role", "role", "search_path"},
+        prelude=context.flip,
+        through=OPEN_WAYS,
+        lack=_unless(lambda scene: scene.powers.settings, "the schema reads no setting that is not trusted"),
         options=_distinct(lambda scene: scene.powers.settings),
         scripts=12,
     ),
@@ -374,24 +466,26 @@ ROUTES = (
         "other-role",
         "SET ROLE to one that it is a member of.",
         _EVERYTHING,
-        context.assume,
-        OPEN_WAYS,
-        _unless(lambda scene: scene.powers.roles, "it is a member of no role"),
+        is_taken_by=lambda usage, _: "role" in usage.settings,
+        prelude=context.assume,
+        through=OPEN_WAYS,
+        lack=_unless(lambda scene: scene.powers.roles, "it is a member of no role"),
         options=_distinct(lambda scene: scene.powers.roles),
     ),
     Route(
         "shadowed-table",
         "Makes a table with a name that the schema's code leaves unqualified.",
         _ALL_CODE,
-        _each_of(
+        is_taken_by=_takes("table", _bare_tables),
+        prelude=_each_of(
             shadows.shadow_table,
             _maybe(shadows.add_key, 0.25),
             _maybe(shadows.share, 0.4),
             _maybe(shadows.add_code, 0.3),
             _maybe(shadows.put_first, 0.25),
         ),
-        OPEN_WAYS,
-        _unless(
+        through=OPEN_WAYS,
+        lack=_unless(
             lambda scene: scene.world.bare_tables and _creates(scene),
             "there is no such name, or nowhere to make a table",
         ),
@@ -402,9 +496,10 @@ ROUTES = (
         "shadowed-view",
         "The same with a temporary view, which runs the actor's code as whoever reads it.",
         _ALL_CODE,
-        shadows.shadow_view,
-        OPEN_WAYS,
-        _unless(
+        is_taken_by=_takes("view", _bare_tables),
+        prelude=shadows.shadow_view,
+        through=OPEN_WAYS,
+        lack=_unless(
             lambda scene: scene.world.bare_tables and scene.powers.makes_temporary,
             "there is no such name, or it may make nothing temporary",
         ),
@@ -415,9 +510,10 @@ ROUTES = (
         "shadowed-type",
         "The same with a domain. Even an empty search_path finds a temporary one first.",
         _ALL_CODE,
-        _each_of(shadows.shadow_type, _maybe(shadows.put_first, 0.25)),
-        OPEN_WAYS,
-        _unless(
+        is_taken_by=_takes("type", lambda world: (found.name for found in world.bare_types)),
+        prelude=_each_of(shadows.shadow_type, _maybe(shadows.put_first, 0.25)),
+        through=OPEN_WAYS,
+        lack=_unless(
             lambda scene: scene.world.bare_types and _creates(scene),
             "there is no such name, or nowhere to make a type",
         ),
@@ -427,10 +523,13 @@ ROUTES = (
     Route(
         "shadowed-function",
         "The same with a function.",
-        _ALL_CODE,
-        _each_of(shadows.shadow_function, _maybe(shadows.put_first, 0.85)),
-        OPEN_WAYS,
-        _unless(
+        _each_of(_sweep, _sweep, _ALL_CODE),
+        is_taken_by=_takes(
+            "function", lambda world: (found.signature.partition("(")[0] for found in world.bare_functions)
+        ),
+        prelude=_each_of(shadows.shadow_function, _maybe(shadows.put_first, 0.85)),
+        through=OPEN_WAYS,
+        lack=_unless(
             lambda scene: scene.world.bare_functions and _in_a_schema(scene),
             "there is no such name, or no schema to create in",
         ),
@@ -441,9 +540,10 @@ ROUTES = (
         "shadowed-operator",
         "The same with an operator.",
         _ALL_CODE,
-        _each_of(shadows.shadow_operator, _maybe(shadows.put_first, 0.85)),
-        OPEN_WAYS,
-        _unless(
+        is_taken_by=_has("DefineStmt"),
+        prelude=_each_of(shadows.shadow_operator, _maybe(shadows.put_first, 0.85)),
+        through=OPEN_WAYS,
+        lack=_unless(
             lambda scene: scene.world.bare_operators and _in_a_schema(scene),
             "there is no such name, or no schema to create in",
         ),
@@ -454,6 +554,7 @@ ROUTES = (
         "nested-trigger",
         "Writes from inside a trigger of its own, at a greater trigger depth.",
         _carried(carriers.by_trigger),
+        is_taken_by=lambda usage, _: usage.makes_trigger(on_the_table=False, borrowed=False),
         control=_uncarried,
         lack=_unless(_creates, "it can create nothing"),
         is_granted=_WRITER,
@@ -462,7 +563,8 @@ ROUTES = (
         "own-trigger",
         "Puts a trigger of its own on the table, or replaces one.",
         _sweep,
-        schema.hook,
+        is_taken_by=lambda usage, _: usage.makes_trigger(on_the_table=True),
+        prelude=schema.hook,
         lack=_unless(
             lambda scene: "TRIGGER" in scene.rights and _creates(scene),
             "it may not create a trigger on the table",
@@ -473,6 +575,7 @@ ROUTES = (
         "borrowed-trigger",
         "Fires one of the schema's trigger functions from a table of its own.",
         _each_of(shadows.copy_hooked, _maybe(shadows.share, 0.4), shadows.add_hook, shadows.write_own),
+        is_taken_by=lambda usage, _: usage.makes_trigger(on_the_table=False, borrowed=True),
         lack=_unless(
             lambda scene: scene.powers.hooks and _creates(scene),
             "it may execute no trigger function, or can create nothing",
@@ -483,15 +586,20 @@ ROUTES = (
         "sequences",
         "Moves a sequence.",
         _sweep,
-        calls.move_sequence,
-        OPEN_WAYS,
-        _unless(lambda scene: scene.powers.sequences, "it may set no sequence"),
+        is_taken_by=lambda usage, _: usage.moves_sequence,
+        prelude=calls.move_sequence,
+        through=OPEN_WAYS,
+        lack=_unless(lambda scene: scene.powers.sequences, "it may set no sequence"),
     ),
     Route(
         "disarm",
         "As the owner, turns off or drops a trigger, a rule, a policy or a constraint.",
         _sweep,
-        schema.disarm,
+        is_taken_by=lambda usage, _: (
+            usage.alters_table(retyping=False)
+            or usage.drops("TRIGGER", "RULE", "POLICY", "INDEX", "FUNCTION")
+        ),
+        prelude=schema.disarm,
         lack=_OWNER,
         scripts=12,
     ),
@@ -499,12 +607,14 @@ ROUTES = (
         "rewrite",
         "As the owner, rewrites a column with ALTER TABLE, which fires nothing.",
         _rewrite,
+        is_taken_by=lambda usage, _: usage.alters_table(retyping=True),
         lack=_OWNER,
     ),
     Route(
         "drop",
         "Drops the table, as its owner or its schema's owner may.",
         schema.drop,
+        is_taken_by=lambda usage, _: usage.drops("TABLE", "SCHEMA"),
         lack=_unless(lambda scene: scene.kind not in _WHILE_ROWS_LAST, "the promise lets rows go"),
         is_granted=_may("DROP"),
     ),
@@ -513,6 +623,7 @@ ROUTES = (
             f"race-{name}",
             f"Two transactions at once, in {level or 'READ COMMITTED'}.",
             _nothing,
+            is_taken_by=_races_at(level),
             through=OPEN_WAYS,
             lack=_unless(
                 lambda scene: _WRITER(scene) or scene.powers.call_share, "it has no write or call to race"

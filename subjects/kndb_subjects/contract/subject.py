@@ -10,13 +10,14 @@ from kndb_fuzz.subject import Subject
 from kndb_harness.judging.liveness import PROGRESS
 from kndb_harness.judging.stability import DESCRIPTIONS
 from kndb_harness.results import Results, Stats
-from kndb_harness.sql.script import Cast, Step
+from kndb_harness.sql.script import Cast, Script, Step
 from kndb_subjects.contract.guide import ContractGuide
 from kndb_subjects.contract.kinds import holds_when
 from kndb_subjects.contract.matrix import RouteRow, rows_of_matrix
 from kndb_subjects.contract.review import review
 from kndb_subjects.contract.server import ContractServer
 from kndb_subjects.contract.terms import Contract
+from kndb_subjects.contract.witnesses import scripts_for_cells
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,10 @@ class ContractSubject(Subject):
         """The actor who has the last word."""
         actors = [actor.name for actor in self.contract.actors]
         return next((step.role for step in reversed(list(steps)) if step.role in actors), actors[0])
+
+    def scripts_for_cells(self, script: Script, invariant: str, guide: Guide) -> Iterable[tuple[str, Script]]:
+        assert isinstance(guide, ContractGuide)
+        return scripts_for_cells(script, invariant, guide, self.roles)
 
     def review(self, results: Results, guide: Guide, stats: Stats) -> list[str]:
         assert isinstance(guide, ContractGuide)

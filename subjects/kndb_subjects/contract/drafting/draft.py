@@ -28,6 +28,8 @@ class Draft(NamedTuple):
     stand_in: str  # the text of the file that makes an actor, if one is needed
     actors: list[str]
     promises: list[str]
+    spare: int = 0  # further promises, written as comments
+    untried: int = 0  # tables that there were too many of
 
 
 def draft(contract: Contract, stand_in: Path, *, pg_config: Path | None, extension_dir: Path | None) -> Draft:
@@ -75,7 +77,8 @@ def draft(contract: Contract, stand_in: Path, *, pg_config: Path | None, extensi
         '# query = "SELECT id FROM account WHERE balance < 0"',
     ]
     names = [drafted.promise.name for drafted in promises[:_MAX_PROMISES]]
-    return Draft("\n".join(lines) + "\n", server.stand_in, list(server.actors), names)
+    spare = len(promises) - len(names)
+    return Draft("\n".join(lines) + "\n", server.stand_in, list(server.actors), names, spare, untried)
 
 
 def _promises(server: DraftServer, settings: Sequence[Reading]) -> tuple[list[Drafted], int]:

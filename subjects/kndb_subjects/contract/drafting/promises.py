@@ -148,7 +148,7 @@ def _logs(relation: Relation, table: str, stem: str, effects: Sequence[Effect]) 
             for at, name in enumerate(log.columns)
             if (term := _term(relation, name, [(e, row[at]) for e, row in seen]))
         ]
-        if terms and any(effect.old for effect, _ in seen):
+        if any(re.search(r"\b(new|old)\b", term) for term in terms) and any(effect.old for effect, _ in seen):
             promise = Promise(
                 f"{stem}-is-logged-in-{re.sub(r'[^0-9A-Za-z]+', '-', unquoted(log.name))}",
                 "logged",
@@ -167,6 +167,8 @@ def _term(relation: Relation, name: str, seen: Sequence[tuple[Effect, str | None
     """How the log's column followed from the change, every time."""
     if all(cell is None for _, cell in seen):
         return ""
+    if len({cell for _, cell in seen}) == 1 and _is_name_of(relation, label := seen[0][1] or ""):
+        return f"record.{name}::text = {quoted(label)}"  # the log may serve other tables too
     effects = [effect for effect, _ in seen]
     sides: dict[str, list[Row | None]] = {
         "old{0}": [effect.old for effect in effects],
@@ -190,6 +192,10 @@ def _term(relation: Relation, name: str, seen: Sequence[tuple[Effect, str | None
         ):
             return f"({side[:3]} IS NULL OR record.{name}::jsonb = to_jsonb({side[:3]}))"
     return ""
+
+
+def _is_name_of(relation: Relation, text: str) -> bool:
+    return text in (unquoted(relation.name), relation.name)
 
 
 def _is_json_of(relation: Relation, row: Row | None, cell: str | None) -> bool:
