@@ -1,84 +1,25 @@
-"""Makes a file that was written for psql fit to load into a throw-away server, line for line.
-
-psql then does the loading, so its variables, conditionals and COPY data work as they do anywhere. Here only
-the statements that would leave the server, or that suit only the one that they were dumped from, are changed.
-"""
+"""Splits a file that was written for psql into statements and psql commands, where psql would."""
 
 import re
-import shlex
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import NamedTuple
-
-from kndb_harness.catalog.outward import NO_HANDLERS
-from kndb_harness.errors import InputError
-from kndb_harness.servers.cluster import SUPERUSER
-from kndb_harness.servers.server import DATABASE
 
 _STOP = re.compile(r"""--|/\*|['";\\]|(?<![\w$])\$(?:[^\W\d]\w*)?\$""")
 _GAP = re.compile(r"(?:\s+|--[^\n]*)*+")
 _STRING = re.compile(r"[^']*+'")
 _ESCAPED_STRING = re.compile(r"(?:[^'\\]++|\\.|'')*+'", re.DOTALL)
 _COMMENT_EDGE = re.compile(r"/\*|\*/")
+_COPY = re.compile(r"\\?COPY\b", re.IGNORECASE)
+_FROM_STDIN = re.compile(r"\bFROM\s+STDIN\b", re.IGNORECASE)
 _END_OF_DATA = re.compile(r"^\\\.[ \t]*$", re.MULTILINE)
-_NAME = r"""(?:"(?:[^"]|"")+"|[\w$]+)"""
-
-
-def _starts(pattern: str) -> re.Pattern[str]:
-    return re.compile(pattern.replace(" ", r"\s+"), re.IGNORECASE | re.DOTALL)
-
-
-_WITH_DATA = _starts(r"\\?COPY\b.*?\bFROM STDIN\b")
-_LEFT_OUT = {
-    _starts(r"(CREATE|ALTER|DROP|COMMENT ON) SUBSCRIPTION\b"): "it would connect to another server",
-    _starts(r"COPY\b[^']*?\b(PROGRAM|TO)\s*E?'"): "it would run a program or write a file",
-    _starts(r"IMPORT FOREIGN\b"): "it would connect to another server",
-    _starts(r"(ALTER SYSTEM|(CREATE|ALTER|DROP) TABLESPACE)\b"): "it is about the server's files",
-}
-#: About the server or the database that the dump came from. All of a set-up goes into one new database.
-_NEEDLESS = _starts(
-    rf"((CREATE|DROP|COMMENT ON) DATABASE|(CREATE|ALTER|DROP) (ROLE|USER) (IF EXISTS )?{SUPERUSER}(?![\w$])"
-    r"|SET (default_tablespace|transaction_timeout|client_encoding)\b|ALTER DATABASE template[01]\b)"
-)
-_DATABASE = _starts(
-    rf"(ALTER DATABASE |(?:GRANT|REVOKE)\b.*?\bON DATABASE |ALTER (?:ROLE|USER)\b.*?\bIN DATABASE ){_NAME}"
-)
-_WRAPPER = _starts(r"CREATE SERVER\b")
-_SKIPPED = frozenset({"restrict", "unrestrict", "connect", "c", "encoding"})
-_INCLUDES = frozenset({"i", "include", "ir", "include_relative"})
-_SENDING = frozenset({"g", "gx", "gset", "gexec"})
-_HARMLESS = frozenset(
-    [
-        "set",
-        "unset",
-        "if",
-        "elif",
-        "else",
-        "endif",
-        "echo",
-        "qecho",
-        "warn",
-        "pset",
-        "timing",
-        "x",
-        "a",
-        "t",
-        "q",
-        "quit",
-        "getenv",
-        "copy",
-        "conninfo",
-        "l",
-        "du",
-        "dn",
-        "dt",
-        "dp",
-        "df",
-        "di",
-        "dv",
-        "d",
-    ]
-)
+_VARIABLE = re.compile(r"""::|(:(?:\w+|'_+'|"_+"))""")
+_COMMAND_NAME = re.compile(r"[A-Za-z_]+|\S?")
+#: A quote that is not closed takes the rest of the line.
+_ARGUMENT = re.compile(r"""(?:'(?:[^'\\\n]|\\.)*+'?|"[^"\n]*+"?|[^\s'"\\])++""")
+#: A backslash begins the next command, and two of them go back to SQL.
+_ARGUMENTS = re.compile(rf"(?:{_ARGUMENT.pattern}|[^\S\n])*+(?:\\\\)?")
+#: The commands that end a statement in the place of a semicolon.
+SENDING = frozenset({"g", "gx", "gset", "gexec"})
 
 
 class Piece(NamedTuple):
@@ -88,7 +29,10 @@ class Piece(NamedTuple):
 
 
 def pieces(text: str) -> Iterator[Piece]:
-    """Each statement and psql command. A body in standard SQL comes in several pieces, which does no harm."""
+    """Each statement and psql command, in the order in which they end.
+
+    A body in standard SQL comes in several pieces, which does no harm.
+    """
     start, position = None, 0
     while True:
         if start is None:
@@ -104,32 +48,67 @@ def pieces(text: str) -> Iterator[Piece]:
             yield Piece(start, position, False)
             position, start = _after_data(text, start, position), None
         elif token == "\\":
-            end = _line_end(text, position)
-            if start is not None and _word(text, position) in _SENDING:
+            name_end = _matched(_COMMAND_NAME, text, position)
+            name = text[position:name_end]
+            end = line_end(text, name_end) if name == "copy" else _matched(_ARGUMENTS, text, name_end)
+            first = stop.start()
+            if start is not None and name in SENDING:
                 yield Piece(start, stop.start(), False)
-                start = None
+                first, start = start, None
             yield Piece(stop.start(), end, True)
-            position = _after_data(text, stop.start(), end)
+            position = _after_data(text, first, end)
         else:
             position = _past(token, text, position)
+
+
+def command_words(command: str) -> tuple[str, list[str]]:
+    """The name of a psql command, and its arguments as they are written."""
+    name_end = _matched(_COMMAND_NAME, command, 1)
+    return command[1:name_end], _ARGUMENT.findall(command, name_end)
+
+
+def masked(sql: str) -> str:
+    """The statement with spaces for its comments and underscores for what is quoted, at the same offsets.
+
+    A pattern that is matched against this sees the keywords that the server will see.
+    """
+    parts, done = list[str](), 0
+    while stop := _STOP.search(sql, done):
+        token = stop[0]
+        end = stop.end() if token in (";", "\\") else _past(token, sql, stop.end())
+        parts.append(sql[done : stop.start()])
+        if token in ("--", "/*"):
+            parts.append(" " * (end - stop.start()))
+        elif end - stop.start() > 1:
+            parts.append(token[0] + "_" * (end - stop.start() - 2) + token[0])
+        else:
+            parts.append(token)
+        done = end
+    return "".join(parts) + sql[done:]
+
+
+def variables(sql: str) -> list[slice]:
+    """Where the statement has :name, :'name' or :"name"."""
+    return [slice(*found.span()) for found in _VARIABLE.finditer(masked(sql)) if found[1]]
+
+
+def has_data(text: str, start: int, end: int) -> bool:
+    """Whether this piece is a COPY whose rows follow it in the file."""
+    return bool(_COPY.match(text, start, end) and _FROM_STDIN.search(masked(text[start:end])))
+
+
+def line_end(text: str, position: int) -> int:
+    return end if (end := text.find("\n", position)) >= 0 else len(text)
 
 
 def _matched(pattern: re.Pattern[str], text: str, position: int) -> int:
     return found.end() if (found := pattern.match(text, position)) else len(text)
 
 
-def _line_end(text: str, position: int) -> int:
-    return end if (end := text.find("\n", position)) >= 0 else len(text)
-
-
-def _word(text: str, position: int) -> str:
-    return found[0] if (found := re.compile(r"[A-Za-z_]+|\S?").match(text, position)) else ""
-
-
 def _past(token: str, text: str, position: int) -> int:
     """The end of the comment, string or name that the token opens. psql reports one that never ends."""
     if token == "--":
-        return _line_end(text, position)
+        return line_end(text, position)
     if token == "'":
         escaped = re.fullmatch(r"(?:^|[^\w$])[eE]'", text[max(0, position - 3) : position])
         return _matched(_ESCAPED_STRING if escaped else _STRING, text, position)
@@ -143,59 +122,6 @@ def _past(token: str, text: str, position: int) -> int:
 
 
 def _after_data(text: str, start: int, end: int) -> int:
-    if not _WITH_DATA.match(text, start, end):
+    if not has_data(text, start, end):
         return end
-    return marker.end() if (marker := _END_OF_DATA.search(text, _line_end(text, end))) else len(text)
-
-
-def adapted(
-    text: str, path: Path, include: Callable[[str, bool, str], Path], left_out: dict[str, str]
-) -> str:
-    """`include` adapts a file, given its name, whether that is relative to this one, and who asks for it."""
-    parts, done, line, counted = list[str](), 0, 1, 0
-    for start, end, is_command in pieces(text):
-        if not is_command and text[start : start + 6].upper() == "INSERT":
-            continue
-        line, counted = line + text.count("\n", counted, start), start
-        old, where = text[start:end], f"{path}, line {line}"
-        new = _command(old, where, include) if is_command else _statement(old, where, left_out)
-        if new != old:
-            parts += (text[done:start], new, "\n" * (old.count("\n") - new.count("\n")))
-            done = end
-    return "".join((*parts, text[done:]))
-
-
-def _statement(sql: str, where: str, left_out: dict[str, str]) -> str:
-    for pattern, why in _LEFT_OUT.items():
-        if found := pattern.match(sql):
-            left_out[f"{' '.join(found[0].split()[:2])} in {where}"] = why
-            return ""
-    if _NEEDLESS.match(sql):
-        return ""
-    if found := _DATABASE.match(sql):
-        return f"{found[1]}{DATABASE}{sql[found.end() :]}"
-    return f"{sql.removesuffix(';')}; {NO_HANDLERS};" if _WRAPPER.match(sql) else sql
-
-
-def _command(line: str, where: str, include: Callable[[str, bool, str], Path]) -> str:
-    name = _word(line, 1)
-    rest = line[1 + len(name) :].strip()
-    if name in _SKIPPED:
-        return ""
-    bare = re.sub(r"'(?:[^'\\]|\\.)*'", "", rest)
-    if name in _INCLUDES and "`" not in bare:
-        try:
-            (file,) = shlex.split(rest.removesuffix(";").partition(" --")[0])
-        except ValueError:
-            raise InputError(f"{where}: \\{name} takes the name of one file.") from None
-        return f"\\i '{include(file, name in ('ir', 'include_relative'), where)}'"
-    outward: object = "`" in bare or (name == "copy" and re.search(r"(?i)\b(program|to)\b", bare))
-    outward = outward or (name in ("g", "gx") and rest) or re.search(r"\\(?!(set|echo|else|endif)\b)\S", bare)
-    if outward or name not in _HARMLESS | _SENDING or re.match(r"ON_ERROR_STOP\b", rest):
-        if rest.startswith("ON_ERROR_STOP") and not outward:
-            return ""  # an error that went unseen could leave a guard out
-        raise InputError(
-            f"{where}: the psql command \\{name} is not run here, as it may reach outside the "
-            "throw-away server."
-        )
-    return line
+    return marker.end() if (marker := _END_OF_DATA.search(text, line_end(text, end))) else len(text)
