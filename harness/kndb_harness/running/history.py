@@ -80,6 +80,7 @@ class Event:
     counted: bool = False  # its session has since published how many rows it wrote
     alarms: tuple[str, ...] = ()  # warnings that the server gives only of a bug in C, such as a leaked pin
     trespass: str = ""  # how it left what the subject lets its role do; nothing from here on is judged
+    dirty_read: Any = None  # what the subject's observer then saw with uncommitted rows too, if it looked
     # The rest is for incidents.
     copies: tuple[Copy, ...] = ()  # a script's last event has those of its replicas too
     readings: tuple[Reading, ...] = ()

@@ -14,6 +14,7 @@
 #include "access/table.h"
 #include "access/tableam.h"
 #include "catalog/namespace.h"
+#include "catalog/pg_authid.h"
 #include "catalog/pg_inherits.h"
 #include "catalog/pg_proc.h"
 #include "catalog/pg_type.h"
@@ -40,6 +41,7 @@
 PG_MODULE_MAGIC;
 PG_FUNCTION_INFO_V1(catalog_changes);
 PG_FUNCTION_INFO_V1(rows_since);
+PG_FUNCTION_INFO_V1(dirty_rows);
 
 /* The forms of a column. */
 #define AS_TEXT 't'
@@ -63,6 +65,7 @@ typedef struct Column
 
 typedef struct Reading
 {
+	Snapshot	snapshot;
 	ArrayType  *names;
 	const char *forms;
 	const char *known;			/* Marks, which may be unaligned */
@@ -228,7 +231,7 @@ static bool
 read_table(Reading *reading, Relation table, uint64 which)
 {
 	TupleTableSlot *row = table_slot_create(table, NULL);
-	TableScanDesc scan = table_beginscan(table, GetActiveSnapshot(), 0, NULL);
+	TableScanDesc scan = table_beginscan(table, reading->snapshot, 0, NULL);
 	Column	   *columns = NULL;
 	uint64		layout = 0;
 	bool		is_readable = true;
@@ -311,10 +314,10 @@ read_tree(Reading *reading, Oid root)
  *
  * `recheck` must be true if a catalog has changed since `known` was given.
  */
-Datum
-rows_since(PG_FUNCTION_ARGS)
+static Datum
+rows_in(Snapshot snapshot, FunctionCallInfo fcinfo)
 {
-	Reading		reading = {0};
+	Reading		reading = {.snapshot = snapshot};
 	RangeVar   *name;
 	uint32		size;
 	bytea	   *answer;
@@ -347,4 +350,24 @@ rows_since(PG_FUNCTION_ARGS)
 	memcpy(VARDATA(answer) + sizeof(size), reading.marks.data, size);
 	memcpy(VARDATA(answer) + sizeof(size) + size, reading.lines.data, reading.lines.len);
 	PG_RETURN_BYTEA_P(answer);
+}
+
+Datum
+rows_since(PG_FUNCTION_ARGS)
+{
+	return rows_in(GetActiveSnapshot(), fcinfo);
+}
+
+/*
+ * The same, with the versions that open and prepared transactions have written.
+ * It checks the role itself, as pg_dump would save a grant on it.
+ */
+Datum
+dirty_rows(PG_FUNCTION_ARGS)
+{
+	SnapshotData dirty = {.snapshot_type = SNAPSHOT_DIRTY};
+
+	if (!has_privs_of_role(GetUserId(), ROLE_PG_READ_ALL_DATA))
+		PG_RETURN_NULL();
+	return rows_in(&dirty, fcinfo);
 }

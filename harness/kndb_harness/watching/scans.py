@@ -31,7 +31,9 @@ _FUNCTIONS = """
     CREATE FUNCTION pg_catalog.kndb_fuzz_catalog_changes() RETURNS int8
         LANGUAGE C AS {module}, 'catalog_changes';
     CREATE FUNCTION pg_catalog.kndb_fuzz_rows_since(text, text[], text, bytea, bool) RETURNS bytea
-        LANGUAGE C AS {module}, 'rows_since'
+        LANGUAGE C AS {module}, 'rows_since';
+    CREATE FUNCTION pg_catalog.kndb_fuzz_dirty_rows(text, text[], text, bytea, bool) RETURNS bytea
+        LANGUAGE C AS {module}, 'dirty_rows'
 """
 _SIZE_BYTES = 4
 
@@ -49,11 +51,11 @@ class Scan(NamedTuple):
     table: str
     columns: Sequence[tuple[str, Form]]
 
-    def call(self, known: str, recheck: str) -> str:
+    def call(self, known: str, recheck: str, function: str = "kndb_fuzz_rows_since") -> str:
         """An expression whose value is for `Followed.update`. It is NULL where only `query` will do."""
         names = quoted(array_text(name for name, _ in self.columns))
         forms = "".join(form.value[0] for _, form in self.columns)
-        return f"kndb_fuzz_rows_since({quoted(self.table)}, {names}, '{forms}', {known}, {recheck})"
+        return f"{function}({quoted(self.table)}, {names}, '{forms}', {known}, {recheck})"
 
     @property
     def query(self) -> str:

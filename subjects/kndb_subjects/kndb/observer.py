@@ -15,9 +15,9 @@ from kndb_harness.servers.server import DATABASE
 from kndb_harness.watching.scans import CATALOG_CHANGES, PLACE, Followed
 from kndb_subjects.kndb import queries
 from kndb_subjects.kndb.records import Records
-from kndb_subjects.kndb.roles import OBSERVER
+from kndb_subjects.kndb.roles import OBSERVER, REGISTRAR
 from kndb_subjects.kndb.rows import Row, row_from_text, span_from_text
-from kndb_subjects.kndb.snapshot import Correction, History, Record, Registries, Snapshot, Storage
+from kndb_subjects.kndb.snapshot import Correction, DirtyRead, History, Record, Registries, Snapshot, Storage
 
 if TYPE_CHECKING:
     from kndb_subjects.kndb.server import Server
@@ -58,6 +58,7 @@ class Observer:
     """Only new rows are printed, and the catalog is read only if the server says that it has changed."""
 
     def __init__(self, server: "Server", database: str = DATABASE) -> None:
+        self._server = server
         self.connection = server.connect(OBSERVER, database, options=_OPTIONS)
         self._pgconn = self.connection.pgconn
         self._uses_access_method = server.target.uses_access_method
@@ -76,11 +77,13 @@ class Observer:
         self._audit: tuple[Record, ...] = ()
         self._corrected: tuple[Correction, ...] | None = None
         self._extras: tuple[str, ...] | None = ()
+        self._entitlements_changed = False  # in this script
 
     def close(self) -> None:
         self.connection.close()
 
     def begin(self) -> History:
+        self._server.script_observer, self._entitlements_changed = self, False
         start = self.look()
         if start is None or start.unreadable:
             raise ServerError(f"The target's table cannot be read: {start.unreadable if start else 'locked'}")
@@ -97,6 +100,26 @@ class Observer:
             if error.sqlstate == _LOCKED_OUT:
                 return None
             raise ServerError(f"The observer cannot read the database: {error}") from None
+
+    def dirty_read_after(self, event: Event) -> DirtyRead | None:
+        """What open transactions have written so far, where the oracle needs that to date their rows.
+
+        That is when an entitlement may just have changed, and after any later rollback to a savepoint.
+        """
+        by_registrar = event.step.role == REGISTRAR
+        if by_registrar and "entitle" in event.step.sql.lower():
+            self._entitlements_changed = True
+        if not self._entitlements_changed or event.waited:
+            return None
+        if not (event.others_active if by_registrar else event.tag == "ROLLBACK" and event.in_transaction):
+            return None
+        versions = Followed(_row)
+        try:
+            (answer,) = self._ask(queries.DIRTY_ROWS)
+            versions.update(answer)
+        except (_QueryError, ValueError):  # a lock keeps us out, or the table cannot be read this way
+            return None
+        return DirtyRead(versions.rows, versions.places) if answer else None
 
     def _read_catalog(self) -> None:
         changes = self._ask(f"SELECT {CATALOG_CHANGES}")[0] if self._contents.changes else None

@@ -87,6 +87,7 @@ _INTERFACE = f"""
            {scans.IS_INSTALLED}
 """
 _FACT = Scan("public.fact", [(name, Form.JSON if name == "sources" else Form.TEXT) for name in COLUMNS])
+DIRTY_ROWS = f"SELECT {_FACT.call('NULL', 'true', 'kndb_fuzz_dirty_rows')}"
 _SOURCES = Scan("epistemic.source_registry", [("source_id", Form.JSON)])
 _PINS = Scan("epistemic.slot_kind", [("attribute", Form.JSON), ("required_kind", Form.TEXT)])
 _CORRECTED = ("original_row", "corrected_row", "writer", "audit_id", "audit_time")

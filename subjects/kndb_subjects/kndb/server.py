@@ -7,7 +7,7 @@ from psycopg import errors
 from kndb_harness.coverage.meter import Meter
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
-from kndb_harness.running.history import History
+from kndb_harness.running.history import Event, History
 from kndb_harness.servers import server
 from kndb_harness.servers.build import loadable
 from kndb_harness.servers.cluster import Cluster, Connection
@@ -51,6 +51,7 @@ class Server(server.Server):
         self.build = build_target(target, self.postgres, trace=trace, sanitize=sanitize, switches=switches)
         self.traits = Traits()
         self._allowances: list[str] = []
+        self.script_observer: Observer | None = None  # the one that follows the running script
         self._registries_always_tell = self._follows_manual = False
         builds = [self.build] if target.extension_dir else [self.build, build_probe(self.postgres)]
         _, paths = loadable(builds, self.postgres)
@@ -83,6 +84,14 @@ class Server(server.Server):
 
     def observer(self) -> Observer:
         return Observer(self)
+
+    def resume(self) -> Observer:
+        self.script_observer = Observer(self)
+        return self.script_observer
+
+    def debrief(self, event: Event, connection: Connection) -> None:
+        if self.script_observer:
+            event.dirty_read = self.script_observer.dirty_read_after(event)
 
     def quick_reset(self) -> QuickReset:
         return QuickReset(self)
@@ -132,3 +141,13 @@ class Server(server.Server):
             return False
         start = history.start.registries
         return any(event.after and event.after.registries != start for event in history.events)
+
+
+class ControlServer(Server):
+    """`heap`, on which `epistemic` is another name for heap, so that a script's own tables are made too."""
+
+    def set_up(self) -> None:
+        super().set_up()
+        with self.connect(database=TEMPLATE) as admin:
+            admin.execute("CREATE ACCESS METHOD epistemic TYPE TABLE HANDLER heap_tableam_handler")
+        self.fresh_database()

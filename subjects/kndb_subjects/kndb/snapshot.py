@@ -53,6 +53,13 @@ class Registries(NamedTuple):
         return self if entitlements == self.entitlements else self._replace(entitlements=entitlements)
 
 
+class DirtyRead(NamedTuple):
+    """Every version of a row that has been written and not rolled back, committed or not."""
+
+    rows: tuple[Row, ...]
+    places: tuple[bytes, ...]  # as in a Snapshot
+
+
 @dataclass(slots=True, unsafe_hash=True)  # nothing changes one, and a frozen one is slow to make
 class Snapshot:
     """The committed state, as an observer in a session of its own saw it."""

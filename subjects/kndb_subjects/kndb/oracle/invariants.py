@@ -118,7 +118,7 @@ def immutable(change: Transition) -> Iterator[Fault]:
         if not old.live:
             restamped = ", with another sys_time" * (old.sys_time != new.sys_time)
             yield Fault("a closed row changed", str(old), f"{new}{restamped}")
-        elif old.content != new.content and not entitled(change.roles, old, change.registries):
+        elif old.content != new.content and not entitled(change.roles, old, change.registries_for(new)):
             yield Fault("an unentitled role changed a row's content", str(old), str(new))
     for old, new in change.changed if change.only_inserts else ():
         before, after = change.before.extra_of(old), change.after.extra_of(new)
@@ -142,9 +142,9 @@ def audit(change: Transition) -> Iterator[Fault]:
 
 @invariant("entitlement")
 def entitlement(change: Transition) -> Iterator[Fault]:
-    """No row has a higher kind than its writer is entitled to."""
+    """No row has a higher kind than its writer was entitled to as it wrote the row."""
     for row in change.added:
-        if not entitled(change.roles, row, change.registries):
+        if not entitled(change.roles, row, change.registries_for(row)):
             writers = " or ".join(sorted(change.roles))
             yield Fault("a writer claimed a higher kind", f"{writers} writes no {row.kind} row", str(row))
 

@@ -14,7 +14,7 @@ from kndb_harness.running.history import Event, History
 from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb import snapshot
-from kndb_subjects.kndb.oracle.entitlements import are_known, entitlements_after
+from kndb_subjects.kndb.oracle.entitlements import Timeline, are_known
 from kndb_subjects.kndb.oracle.forecast import LIVE, Delta, Otherwise, Terms, forecast
 from kndb_subjects.kndb.oracle.intent import Insert, Update, intent_of
 from kndb_subjects.kndb.oracle.ledger import Ledger, Transaction, Work
@@ -63,6 +63,7 @@ class _Model:
         self._spans: dict[tuple[Bound, Bound], Span] = {}
         self._table = list(map(self._bare, self.seen.rows))
         self._entitlements = self.seen.registries.entitlements
+        self._timeline = Timeline(history)
         self._furthest = -1  # the last step of the script that has been reached
         self._rules_changed = -1  # how far the script had got when they last did
         #: Blocks that were held up, each with its place in the script and in the history.
@@ -177,7 +178,7 @@ class _Model:
         return forecast(intent, table, Terms(event.step.role, known, manual, self._needs_source))
 
     def look(self, position: int, event: Event) -> Violation | None:
-        entitlements, after = entitlements_after(event, self._entitlements), event.after
+        entitlements, after = self._timeline.after(position), event.after
         if entitlements != self._entitlements or (after and after.registries != self.seen.registries):
             self._entitlements, self._rules_changed = entitlements, self._furthest
         if after is None:

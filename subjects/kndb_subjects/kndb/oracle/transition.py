@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from kndb_harness.running.history import Event, History
 from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.shape import WRITES, shape_of
-from kndb_subjects.kndb.oracle.entitlements import entitlements_after
+from kndb_subjects.kndb.oracle.entitlements import Timeline
 from kndb_subjects.kndb.roles import REGISTRAR, SENSOR
 from kndb_subjects.kndb.rows import Row, difference
 from kndb_subjects.kndb.snapshot import Record, Registries, Snapshot, Storage
@@ -38,6 +38,7 @@ class Transition:
     changed: list[tuple[Row, Row]] = field(default_factory=list)
     vanished: list[Row] = field(default_factory=list)
     strays: bool = False  # a new record may be that of another table, and the log does not say
+    timeline: Timeline | None = None  # of entitlements, if `events` are all that can have written its rows
 
     def __post_init__(self) -> None:
         """Rows have no key. Equal rows are the same row; the others pair off by what may never change."""
@@ -79,6 +80,17 @@ class Transition:
         """The new ones."""
         return difference(self.before.audit, self.after.audit)[1]
 
+    def registries_for(self, row: Row) -> tuple[Registries, ...]:
+        """With each of the entitlements that may have been in force when this row was written."""
+        if self.timeline is None or len({known.entitlements for known in self.registries}) == 1:
+            return self.registries
+        in_force = self.timeline.at_writing(row, self._places.get(row), self.events)
+        return tuple(map(self.after.registries.with_entitlements, in_force)) or self.registries
+
+    @functools.cached_property
+    def _places(self) -> dict[Row, bytes]:
+        return dict(zip(self.after.rows, self.after.places, strict=False))
+
     @property
     def only_inserts(self) -> bool:
         kinds = {"InsertStmt", "CopyStmt", "SelectStmt", "TransactionStmt"}
@@ -108,10 +120,10 @@ def transitions(history: History) -> Iterator[Transition]:
     ended: list[tuple[Event, int]] = []
     has_code = has_neighbours = False
     lenders: set[str] = set()  # roles whose rights others may be running with
-    entitlements = before.registries.entitlements
+    timeline = Timeline(history)
     unseen_changes = 0  # of the registries, since the last look
     for position, event in enumerate(history.events):
-        entitlements = entitlements_after(event, entitlements)
+        entitlements = timeline.after(position)
         has_code |= not _CODE.isdisjoint(shape_of(event.step.sql).kinds)
         if not before.log_names_tables and enforcer.access_method != "heap":
             has_neighbours |= bool(_ANOTHER_TABLE.search(event.step.sql))
@@ -151,6 +163,8 @@ def transitions(history: History) -> Iterator[Transition]:
         if SUPERUSER not in roles and after != before:
             since = 0 if event.waiting else min(since for _, since in work)
             compound = has_code or replaced or bool(event.waiting) or _rewrites(events)
+            # Rows may also come from a block that commits as it goes, or with a table that joins `fact`.
+            is_whole = bool(ended) and not event.waiting and after.storage == before.storage
             yield Transition(
                 before,
                 after,
@@ -162,6 +176,7 @@ def transitions(history: History) -> Iterator[Transition]:
                 compound,
                 times[since],
                 strays=has_neighbours and (has_code or any(map(_writes_elsewhere, events))),
+                timeline=timeline if is_whole else None,
             )
         if after.unreadable:
             return
