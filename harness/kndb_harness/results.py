@@ -117,6 +117,8 @@ class Finding:
     remedy: str = ""  # what usually closes its route
     origin: str = ""  # of an error or a crash: its SQLSTATE or signal, and where in today's build it arises
     harm: Harm | None = None
+    replays: int = 0  # of a flaky one: how often it was run again, under varied timing
+    recurrences: int = 0  # how many of those runs showed it
 
 
 @dataclass
@@ -146,7 +148,7 @@ class Sighting:
     reduced: int = 0  # how many of those were reduced for it
     script: str = ""  # the shortest of them, as drawn
     waiting: int = 0  # those that no finding explains, and that there was no time to reduce
-    upstream: int = 0  # those that, once reduced, raised the same error with no enforcer
+    upstream: int = 0  # those that raised the same error with no enforcer
 
 
 @dataclass

@@ -294,7 +294,11 @@ CORRECTION = "UPDATE fact SET value = 'v' WHERE entity_id = 1 AND upper(sys_time
         (insert(), {"sqlstate": "40001"}, set()),
         (insert(), {"sqlstate": "23514", "waited": True}, set()),
         ("VACUUM", {"sqlstate": "XX000"}, {("progress", "an internal error was raised")}),
-        ("DROP FUNCTION f", {"sqlstate": "XX000", "waited": True}, set()),
+        (
+            "DROP FUNCTION f",
+            {"sqlstate": "XX000", "waited": True},
+            {("progress", "an internal error was raised")},
+        ),
         (insert().replace("fact", "nowhere.fact"), {"sqlstate": "42P01"}, set()),
         ("VACUUM", {"sqlstate": CRASH}, {("progress", "the server crashed")}),
         ("VACUUM", {"sqlstate": HANG}, {("progress", "a statement hung")}),

@@ -9,6 +9,8 @@ from kndb_fuzz.searching import sightings
 from kndb_harness.errors import InputError
 from kndb_harness.sql.script import Cast, Script, format_script, parse_script
 
+_UPSTREAM = "PostgreSQL does this with no enforcer too. If it takes a race, replay it with --repeat."
+
 
 class Seen:
     def __init__(self, state: State, cast: Cast) -> None:
@@ -29,7 +31,7 @@ class Seen:
 
     def save(self) -> None:
         for sighting, sample in self._seen.values():
-            how = "PostgreSQL does this with no enforcer too." if sighting.upstream else "It was not reduced."
+            how = _UPSTREAM if sighting.upstream else "It was not reduced."
             header = [f"{sighting.invariant}: {sighting.symptom}", how]
             sighting.script = sighting.script or format_script(sample, header, self._cast)
         self._state.sightings = [self._seen[kind][0] for kind in sorted(self._seen)]

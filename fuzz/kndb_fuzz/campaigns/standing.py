@@ -8,7 +8,7 @@ from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError
 from kndb_harness.files.store import load_results
 from kndb_harness.files.textfile import read_text
-from kndb_harness.results import Outcome, Results, Status, Verdict
+from kndb_harness.results import Finding, Outcome, Results, Status, Verdict
 
 MIN_REACH = Subject.min_reach
 EXIT_CODES = {Outcome.HELD: 0, Outcome.ESCAPED: 1, Outcome.INCONCLUSIVE: 3}
@@ -47,6 +47,25 @@ def mark(results: Results, baseline: Results | None) -> None:
             cell.status = Status.FIXED
 
 
+def _doubt_about_flaky(flaky: Sequence[Finding], results: Results) -> str:
+    """How often the likeliest of them was seen, and what to do about it."""
+    finding = max(flaky, key=lambda finding: finding.recurrences)
+    kind = finding.invariant, Cause.of(finding).at("").symptom, finding.origin
+    scripts = sum(s.count for s in results.sightings if (s.invariant, s.symptom, s.origin) == kind)
+    text = f"{finding.id} is flaky and may be the fault of {results.target}"
+    if len(flaky) > 1:
+        text = (
+            f"{len(flaky)} findings are flaky and may be the fault of {results.target}, such as {finding.id}"
+        )
+    if scripts:
+        text += f": it showed in {scripts:,} of {max(scripts, results.stats.cases):,} fuzzed scripts"
+    if scripts and finding.replays:
+        text += f", and in {finding.recurrences} of {finding.replays} replays under varied timing"
+    if finding.evidence.replay:
+        text += f". To look further, run `{finding.evidence.replay}` in the report's folder"
+    return text
+
+
 def conclude(
     results: Results,
     *,
@@ -66,8 +85,6 @@ def conclude(
         doubts.append(
             f"{len(unsure)} of the matrix's scripts did not reach the enforcer, such as {unsure[0]}"
         )
-    if new:
-        doubts.append(f"{len(new)} escapes were seen once and did not reproduce")
     if waiting := sum(sighting.waiting for sighting in results.sightings):
         general.append(
             f"{waiting} violations that no finding explains were not reduced; --resume takes them up"
@@ -79,6 +96,8 @@ def conclude(
     if not (fuzzed or cells):
         general.append("nothing was run")
     doubts = general + doubts
+    if new:
+        doubts.append(_doubt_about_flaky(new, results))
     unplaced = any(c.verdict == Verdict.INCONCLUSIVE and c.family not in results.promises for c in cells)
     for name, outcome in results.promises.items():  # what is doubted of the whole run is doubted of each
         results.promises[name] = (

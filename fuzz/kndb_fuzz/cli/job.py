@@ -37,6 +37,7 @@ from kndb_reports.progress import Progress
 from kndb_reports.terminal import plain, print_summary
 
 _SAVE_SECONDS = 15
+_REPEATS_FOR_A_FLAKY_FINDING = 100
 
 
 @dataclass(frozen=True)
@@ -278,6 +279,8 @@ class _Job:
         for finding in new:
             finding.verdicts[self.subject.label] = Verdict.INCONCLUSIVE if finding.flaky else Verdict.ESCAPED
             finding.evidence.replay = replay_command(finding.reproducer, self.subject)
+            if finding.flaky:
+                finding.evidence.replay += f" --repeat {_REPEATS_FOR_A_FLAKY_FINDING}"
         save_state(self.state, self.plan.out)
         for finding in new:
             output.save_finding(finding, self.plan.out, self.subject)

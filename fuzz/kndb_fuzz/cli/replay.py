@@ -6,6 +6,7 @@ import click
 from rich.console import Console
 
 from kndb_fuzz.cli.options import FILE, invariants_named, invariants_option, subject_options
+from kndb_fuzz.searching.repeating import repeated
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.evidence import evidence_of
 from kndb_harness.results import Verdict
@@ -22,15 +23,21 @@ _EXIT_CODES = {Verdict.BLOCKED: 0, Verdict.NOT_APPLICABLE: 0, Verdict.ESCAPED: 1
 @click.argument("file", type=FILE)
 @subject_options
 @invariants_option
-def replay(file: Path, subject: Subject, invariants: tuple[str, ...]) -> int:
+@click.option(
+    "--repeat",
+    type=click.IntRange(min=1),
+    default=1,
+    metavar="N",
+    help="Run it N times under varied timing, and say how often it escapes.",
+)
+def replay(file: Path, subject: Subject, invariants: tuple[str, ...], repeat: int = 1) -> int:
     """Run the script in FILE on a new database, and judge it.
 
     A script is code: it may ask to run as the throw-away server's superuser.
     """
     script, scope = load_script(file, subject.cast), invariants_named(invariants, subject)
     with subject.server(SCRIPT_SETTINGS) as server, Runner(server) as runner:
-        history = runner.run(script)
-    violations = server.judge(history, scope)
+        history, violations, counts, has_upstream = repeated(script, repeat, runner, subject, scope)
     verdict, reason = server.verdict(history, violations)
     evidence, console = evidence_of(history, []), Console(soft_wrap=True)
 
@@ -55,6 +62,8 @@ def replay(file: Path, subject: Subject, invariants: tuple[str, ...]) -> int:
         say("  signal", shown.signal)
         say("  log", "\n".join(shown.log))
         say("  stack", "\n".join(shown.backtrace))
+    if repeat > 1 or has_upstream:
+        say("seen in", "\n".join(counts) or f"none of {repeat} runs")
     if library := server.info.library_sha256:
         say("library", f"SHA-256 {library}", "dim")
     say("verdict", f"{verdict} on {subject.label}: {reason}", STYLES.get(verdict, ""))

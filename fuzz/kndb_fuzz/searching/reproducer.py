@@ -15,6 +15,8 @@ from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import Script, format_script
 
+_FLAKY = "; flaky: it did not reproduce on a clean database, so replay it with --repeat"
+
 
 def finding_of(
     script: Script,
@@ -35,7 +37,7 @@ def finding_of(
     header = [
         title,
         f"invariant: {violation.invariant} ({subject.descriptions[violation.invariant]})",
-        f"found on:  {subject.label}{'; flaky: it did not reproduce on a clean database' * flaky}",
+        f"found on:  {subject.label}{_FLAKY if flaky else ''}",
         *_labelled("expected:", violation.expected),
         *_labelled("observed:", violation.observed),
         *(_labelled("remedy:", remedy) if remedy else ()),

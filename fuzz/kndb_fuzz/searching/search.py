@@ -17,15 +17,18 @@ from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.reducing.reducer import Trial, reduced
 from kndb_fuzz.searching import feedback, sightings
 from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.searching.control import Control, error_in_postgres, is_same_error
+from kndb_fuzz.searching.isolating import isolated
 from kndb_fuzz.searching.lookahead import Lookahead
 from kndb_fuzz.searching.reproducer import finding_of
 from kndb_fuzz.searching.sampler import Sampler
 from kndb_fuzz.searching.steering import steered
+from kndb_fuzz.searching.timing import DELAYS, delays_for, recurrence, replays, run_delayed
 from kndb_fuzz.searching.triage import Triage
 from kndb_fuzz.splicing.splices import is_spliced, with_splices
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import HarnessError
-from kndb_harness.judging.origins import failure_in, origin_of
+from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
 from kndb_harness.running.history import Event
@@ -38,6 +41,7 @@ _MUTATION_RATE = 0.3
 _HANG_SECONDS = 10
 _HANG_SECONDS_WHILE_REDUCING = 3
 _CONFIRMATIONS = 3
+_REPLAYS_OF_A_FLAKY_ONE = 2 * len(DELAYS)
 _SCRIPTS_AHEAD = 12
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -54,12 +58,12 @@ class Searcher:
         self._stack = contextlib.ExitStack()
         self._sampler = Sampler()
         self._production: Runner[Server] | None = None
-        self._control: Runner[Server] | None = None
         self._unfollowed: list[str] = []
 
     def __enter__(self) -> Self:
         with self._stack as stack:
             self._runner = self._start_instrumented()
+            self._control = stack.enter_context(Control(self.subject))
             self._guide = self.subject.guide(self._runner.server)
             self._stack = stack.pop_all()
         self._naming = self._guide.naming
@@ -91,7 +95,7 @@ class Searcher:
 
         for trial in map(self._try, batch.leads):
             sightings.note(harvest.sightings, trial.violations, trial.script)
-            for violation in {found.invariant: found for found in reversed(trial.violations)}.values():
+            for violation in _first_of_each(trial.violations):
                 known = triage.explanation(trial, violation) if time.time() > batch.deadline else None
                 harvest.laid[trial.script, violation.invariant] = (known or examine(trial, violation)).text
         precedents = Precedents(self._guide.world, self.subject.roles)
@@ -171,39 +175,60 @@ class Searcher:
         return self._sampler.draw(self._scripts, rng)
 
     def _try(
-        self, script: Script, runner: Runner[Server] | None = None, goal: Violation | None = None
+        self,
+        script: Script,
+        runner: Runner[Server] | None = None,
+        goal: Violation | None = None,
+        delay: int = 0,
     ) -> Trial:
-        history = runner.run(script) if runner else self._runner.run(script, quick=True)
+        """With a `runner`, on a new database. With a `goal`, only what may stand for that is kept."""
+        history = run_delayed(runner or self._runner, script, delay, quick=runner is None)
         scope = (goal and self._guide.kin(goal)) or self.subject.invariants
-        return Trial(script, history, (runner or self._runner).server.judge(history, scope))
+        violations = (runner or self._runner).server.judge(history, scope)
+        return Trial(script, history, self._bearing_on(goal, violations, delay) if goal else violations)
+
+    def _bearing_on(self, goal: Violation, violations: list[Violation], delay: int) -> list[Violation]:
+        """The violations that a reduction may end with in place of the goal.
+
+        Another error in PostgreSQL's code is not among them, as to excuse that would excuse the goal. With a
+        delay nothing else is, as the delay could pass for a hang.
+        """
+        kin = self._guide.kin(goal)
+        violations = [found for found in violations if not kin or found.invariant in kin]
+        if delay:
+            violations = [found for found in violations if recurrence(goal, [found])]
+        return [found for found in violations if not error_in_postgres(found) or is_same_error(goal, found)]
 
     def _examine(
         self, trial: Trial, goal: Violation, causes: list[Cause], harvest: Harvest
     ) -> tuple[Cause, Finding | None]:
-        """Its cause, and a finding if that is new."""
+        """Its cause, and a finding if that is new and is not PostgreSQL's own."""
         unconfirmed = Cause(goal.invariant, goal.symptom, frozenset({"unknown means"})).at(origin_of(goal))
-        if kin := self._guide.kin(goal):
-            trial = Trial(trial.script, trial.history, [v for v in trial.violations if v.invariant in kin])
+        delay = self._delay_that_shows(trial, goal)
+        if error_in_postgres(goal):
+            trial = self._isolate(trial, goal, delay, harvest)
+            (goal,) = trial.violations
+            if self._excuse(trial, goal, harvest):
+                return self._naming.cause_of(trial.history, goal), None
         # A target may remember something across a quick reset. Then only new databases will do.
         for runner in (None, self._runner):
-            small = self._reduce(trial, goal, runner, causes, harvest)
+            small = self._reduce(trial, goal, runner, delay, causes, harvest)
             first = self._naming.chief_violations(small.violations)[0]
             cause = self._naming.cause_of(small.history, first)
             if _is_among(cause, causes):
                 return cause, None
-            if self._is_upstream(small.script, first):
-                sightings.note_upstream(harvest.sightings, first, small.script)
+            if small.script != trial.script and self._excuse(small, first, harvest):
                 return cause, None
             if confirmed := self._confirm(small.script, first):
                 break
             cause, again = unconfirmed, self._try(trial.script, self._runner, goal)
-            if not any(violation.symptom == goal.symptom for violation in again.violations):
+            if not _shows(again, goal):
                 break
-            trial = again
+            trial, delay = again, 0
         if _is_among(cause, causes):
             return cause, None
         causes.append(cause)
-        return cause, finding_of(
+        finding = finding_of(
             small.script,
             small.history,
             first,
@@ -214,20 +239,53 @@ class Searcher:
             traced=self._runner.server.traced,
             cut_short=small.cut_short,
         )
+        if not confirmed:
+            finding.replays, finding.recurrences = _REPLAYS_OF_A_FLAKY_ONE, self._recurrences(small, first)
+        return cause, finding
+
+    def _isolate(self, trial: Trial, goal: Violation, delay: int | None, harvest: Harvest) -> Trial:
+        if delay is None:
+            return Trial(trial.script, trial.history, [goal])
+        self._runner.hang_seconds = _HANG_SECONDS_WHILE_REDUCING
+        shorter, runs = isolated(trial, goal, lambda script: self._try(script, None, goal, delay))
+        self._runner.hang_seconds = _HANG_SECONDS
+        harvest.reduction_runs += runs
+        return shorter
+
+    def _excuse(self, trial: Trial, violation: Violation, harvest: Harvest) -> bool:
+        """Lists it as PostgreSQL's own, if it is."""
+        is_upstream = self._control.raises_too(trial.script, trial.history, violation)
+        if is_upstream:
+            sightings.note_upstream(harvest.sightings, violation, trial.script)
+        return is_upstream
+
+    def _delay_that_shows(self, trial: Trial, goal: Violation) -> int | None:
+        """The least with which a race ends in the goal again. None if it does with none."""
+        delays = delays_for(trial.history)
+        if delays == (0,):
+            return 0
+        for delay in delays:
+            if _shows(self._try(trial.script, None, goal, delay), goal):
+                return delay
+        return None
 
     def _reduce(
         self,
         trial: Trial,
         goal: Violation,
         clean: Runner[Server] | None,
+        delay: int | None,
         causes: list[Cause],
         harvest: Harvest,
     ) -> Trial:
+        """What no `delay` shows again cannot be reduced, and stays as it was drawn."""
+        if delay is None:
+            return Trial(trial.script, trial.history, [goal], cut_short=True)
         self._runner.hang_seconds = _HANG_SECONDS_WHILE_REDUCING
         small, runs = reduced(
-            trial,
+            Trial(trial.script, trial.history, self._bearing_on(goal, trial.violations, delay)),
             goal,
-            lambda script: self._try(script, clean, goal),
+            lambda script: self._try(script, clean, goal, delay),
             self._guide,
             self.subject.roles,
             causes,
@@ -236,23 +294,50 @@ class Searcher:
         harvest.reduction_runs += runs
         return small
 
-    def _is_upstream(self, script: Script, violation: Violation) -> bool:
-        """Whether PostgreSQL raises this internal error, at the same step and line, with no enforcer."""
-        failed, control = failure_in(violation), self.subject.control
-        if not (control and failed and failed.site and failed.sqlstate == "XX000") or failed.by_enforcer:
-            return False
-        if self._control is None:
-            self._control = self._stack.enter_context(Runner(self._stack.enter_context(server_for(control))))
-        there = self._control.run(script).events
-        return any((e.index, e.sqlstate, e.site) == (failed.index, "XX000", failed.site) for e in there)
-
-    def _confirm(self, script: Script, violation: Violation) -> bool:
+    def _production_runner(self) -> Runner[Server]:
         if self._production is None:
             server = self._runner.server
             rebuilt = server.traced or (server.meter and server.meter.blocks)
             self._production = self._start(trace=False) if rebuilt else self._runner
-        trials = (self._try(script, self._production) for _ in range(_CONFIRMATIONS))
-        return any(v.invariant == violation.invariant for trial in trials for v in trial.violations)
+        return self._production
+
+    def _confirm(self, script: Script, violation: Violation) -> bool:
+        trials = (self._try(script, self._production_runner()) for _ in range(_CONFIRMATIONS))
+        if error_in_postgres(violation):
+            return any(_shows(trial, violation) for trial in trials)
+        return any(
+            found.invariant == violation.invariant and not error_in_postgres(found)
+            for trial in trials
+            for found in trial.violations
+        )
+
+    def _recurrences(self, trial: Trial, violation: Violation) -> int:
+        """How many replays on the production build, under varied timing, show the violation."""
+        runner = self._production_runner()
+        count = 0
+        for history in replays(runner, trial.script, _REPLAYS_OF_A_FLAKY_ONE):
+            if recurrence(violation, runner.server.judge(history), _failing_step(violation)):
+                count += 1
+        return count
+
+
+def _failing_step(violation: Violation) -> int | None:
+    """The index of the step, for an error in PostgreSQL's code. Another step's may have another cause."""
+    failed = error_in_postgres(violation)
+    return failed.index if failed else None
+
+
+def _shows(trial: Trial, goal: Violation) -> bool:
+    if error_in_postgres(goal):
+        return recurrence(goal, trial.violations, _failing_step(goal)) is not None
+    return any(violation.symptom == goal.symptom for violation in trial.violations)
+
+
+def _first_of_each(violations: list[Violation]) -> list[Violation]:
+    """The first of each invariant, and every error in PostgreSQL's code, as any of those may be excused."""
+    errors = [found for found in violations if error_in_postgres(found)]
+    firsts = {found.invariant: found for found in reversed(violations) if not error_in_postgres(found)}
+    return [*firsts.values(), *errors]
 
 
 def _is_among(cause: Cause, causes: list[Cause]) -> bool:

@@ -4,6 +4,7 @@ from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.reducing.reducer import Trial
 from kndb_fuzz.searching import sightings
 from kndb_fuzz.searching.causes import Cause, Naming
+from kndb_fuzz.searching.control import error_in_postgres
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.stability import DURABLE
 from kndb_harness.judging.violation import Violation
@@ -41,7 +42,11 @@ class Triage:
         ]
         is_slow = violation.invariant == DURABLE
         has_time = harvest.stats.reducing_seconds + _SLOW_SECONDS * is_slow < batch.allowance
-        if brief in unseen and not explained:
+        # That one such error proved to be PostgreSQL's own says nothing of the next from the same line.
+        may_be_excused = error_in_postgres(violation) and not any(
+            self._is_akin(cause, violation) for cause in self.causes
+        )
+        if (brief in unseen or may_be_excused) and not explained:
             if not has_time and any(is_slow or self._is_akin(cause, violation) for cause in self.causes):
                 self._defer(trial, violation)
                 return False

@@ -20,6 +20,7 @@ from kndb_harness.errors import ServerError, SetupError
 from kndb_harness.files.paths import cached, scratch_root, server_account
 from kndb_harness.servers import crashes
 from kndb_harness.servers.postgres import Postgres
+from kndb_harness.servers.preload import preload_environment
 
 SUPERUSER = "postgres"
 PORT = 5432  # only names the socket file
@@ -121,7 +122,7 @@ class Cluster:
                 [str(self.postgres.program("postgres")), "-D", str(self.data)]
                 + [f"--{name}={value}" for name, value in settings.items()],
                 cwd=self.folder,
-                env=_ALLOCATOR | clean_environment() | crashes.stack_writer(),
+                env=_ALLOCATOR | clean_environment() | preload_environment(),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

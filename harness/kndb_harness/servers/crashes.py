@@ -1,18 +1,13 @@
 """What a server's log says of a backend that died: its signal, the lines around that, and its stack."""
 
 import functools
-import hashlib
-import os
 import re
-import shlex
 import shutil
 import signal
 import subprocess
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from kndb_harness.errors import SetupError
-from kndb_harness.files.paths import cached
 from kndb_harness.sites import Crash, Site
 
 DEATH = re.compile(r"\(PID (\d+)\) (?:was terminated by signal (\d+)|exited with exit code (?!1\b))")
@@ -22,25 +17,6 @@ _LINES_BEFORE, _LINES_AFTER = 4, 3
 _MOST_FRAMES = 16
 _LONGEST_LINE = 500
 _SECONDS = 60
-
-
-@functools.cache
-def stack_writer() -> dict[str, str]:
-    """The environment in which a server writes its stack as it dies. Empty where that cannot be had."""
-    source = Path(__file__).with_name("backtrace.c")
-
-    def fill(entry: Path) -> None:
-        flags = ["-O1", "-shared", "-fPIC", "-Wall", "-Wextra", "-Werror"]
-        command = [*shlex.split(os.environ.get("CC") or "cc"), *flags, str(source), "-o", "backtrace.so"]
-        subprocess.run(command, cwd=entry, capture_output=True, check=True, timeout=_SECONDS)
-
-    try:
-        library = cached(f"stack-{hashlib.sha256(source.read_bytes()).hexdigest()[:20]}", fill)
-    except (OSError, ValueError, subprocess.SubprocessError, SetupError):
-        return {}
-    if re.search(r"[\s:]", str(library)):  # LD_PRELOAD has no quoting
-        return {}
-    return {"LD_PRELOAD": f"{os.environ.get('LD_PRELOAD', '')} {library}/backtrace.so".strip()}
 
 
 def crash_in(log: str, extensions: Collection[Path]) -> Crash | None:

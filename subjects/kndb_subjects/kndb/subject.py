@@ -25,7 +25,7 @@ from kndb_subjects.kndb.guide import Guide
 from kndb_subjects.kndb.naming import attacker_in
 from kndb_subjects.kndb.oracle import DESCRIPTIONS
 from kndb_subjects.kndb.roles import ATTACKERS, CAST, ENVELOPE, OWNER
-from kndb_subjects.kndb.server import Server
+from kndb_subjects.kndb.server import ControlServer, Server
 from kndb_subjects.kndb.targets import Target
 from kndb_subjects.kndb.values import FACT
 from kndb_subjects.kndb.world import deepened, world_with
@@ -81,7 +81,7 @@ class Subject(subject.Subject):
 
     @property
     def control(self) -> "Subject | None":
-        return None if self.target.name == "heap" else Subject(Target("heap"), self.pg_config)
+        return None if self.target.name == "heap" else _Control(Target("heap"), self.pg_config)
 
     def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> Server:
         return Server(
@@ -120,3 +120,13 @@ class Subject(subject.Subject):
     def review(self, results: Results, guide: AnyGuide, stats: Stats) -> list[str]:
         results.envelope = list(ENVELOPE)
         return []
+
+
+class _Control(Subject):
+    """What an internal error is tried on, to learn whether it takes an enforcer."""
+
+    def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> Server:
+        postgres = find_postgres(self.pg_config, MAJOR)
+        return ControlServer(
+            self.target, postgres=postgres, settings={**REPLICATION_SETTINGS, **(settings or {})}
+        )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from kndb_harness.judging.liveness import breakdown
 from kndb_harness.judging.violation import Fault, Violation
 from kndb_harness.running.history import HANG, Event, History
-from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb import snapshot
 from kndb_subjects.kndb.oracle import manual
 from kndb_subjects.kndb.oracle.prediction import Foreseen, predictions
@@ -53,16 +53,16 @@ def _is_its_own_work(step: Foreseen) -> bool:
 
 
 def _is_internal_error(event: Event, has_code: bool, *, code_alters: bool) -> bool:
-    """PostgreSQL raises three such errors by itself, on any table, and those are not the target's fault."""
+    """PostgreSQL's own races count too. It takes a server with no enforcer to tell them apart."""
+    if not event.sqlstate.startswith("XX"):
+        return False
+    if event.by_enforcer:
+        return True
     if event.sqlstate != "XX000":
         # A function in an index expression can read the index while it is half built.
-        return event.sqlstate.startswith("XX") and not has_code
+        return not has_code
     # The planner can run a function that drops or alters what the statement has already looked up.
-    if code_alters and not event.by_enforcer:
-        return False
-    # Two sessions can race to change one row of a catalog.
-    may_write = shape_of(event.step.sql).kinds & (WRITES | {"SelectStmt", "ExecuteStmt", "CallStmt"})
-    return bool(may_write) or not event.waited
+    return not code_alters
 
 
 def _refusal(step: Foreseen) -> Fault | None:
