@@ -20,7 +20,7 @@ from kndb_subjects.kndb.server import Server
 from kndb_subjects.kndb.subject import Subject
 from kndb_subjects.kndb.targets import EXTERNAL, Target
 
-SURE_DELAY = 200  # milliseconds, in which even a busy machine lets the other process run
+DELAYS = (10, 40, 200, 1000)  # milliseconds; a busy machine may take long to let the other process run
 #: The mutant's error is the race's in SQLSTATE, text, file, line, function and kind of statement.
 BUG = """
 static void
@@ -49,15 +49,25 @@ def race(table="fact"):
         {by("old")} COMMIT;"""
 
 
+def lose_the_race(runner, script, prepare=lambda: None):
+    """A history in which the TRUNCATE that waited has failed."""
+    for delay in DELAYS:
+        prepare()
+        history = run_delayed(runner, script, delay, quick=True)
+        if any(event.waited and not event.ok for event in history.events):
+            return history
+    pytest.fail("no delay showed the race")
+
+
 FAILS_ALWAYS = f"{by('main')} TRUNCATE fact CASCADE;"
-FAILS_ONCE = f"{by('main')} TRUNCATE fact RESTART IDENTITY;"
+FAILS_ONCE = f"{by('main')} TRUNCATE fact RESTART IDENTITY;"  # while there is a file named "fail"
 
 
 @pytest.fixture(scope="module")
 def line():
     """Of PostgreSQL's source, from which the race raises its error on a table with no enforcer."""
     with Server(Target("heap"), settings=SCRIPT_SETTINGS) as server, Runner(server) as runner:
-        (failed,) = (e for e in run_delayed(runner, parse_script(race()), SURE_DELAY).events if not e.ok)
+        (failed,) = (e for e in lose_the_race(runner, parse_script(race())).events if not e.ok)
     assert (failed.step.sql, failed.message) == ("TRUNCATE fact", "tuple concurrently updated")
     return failed.site.line
 
@@ -88,7 +98,7 @@ def conclude(searcher, monkeypatch):
         def run_unluckily(runner, script, delay, *, quick):
             if script in unlucky:
                 unlucky.remove(script)
-                delay = SURE_DELAY
+                return lose_the_race(runner, script, (runner.server.cluster.data / "fail").touch)
             return run_delayed(runner, script, delay, quick=quick)
 
         monkeypatch.setattr(search, "run_delayed", run_unluckily)
@@ -119,14 +129,14 @@ def test_a_steady_error_of_the_enforcers_does_not_hide_behind_it(conclude):
     assert [(sighting.origin, sighting.upstream) for sighting in results.sightings] == [(finding.origin, 1)]
 
 
-def test_an_error_that_never_comes_back_is_inconclusive_and_says_what_to_run(conclude, searcher):
-    (searcher._runner.server.cluster.data / "fail").touch()
+def test_an_error_that_never_comes_back_is_inconclusive_and_says_what_to_run(conclude, monkeypatch):
+    monkeypatch.setattr(search, "_REPLAYS_OF_A_FLAKY_ONE", 2)
     results = conclude(race() + FAILS_ONCE)
     (finding,) = results.findings
     assert (results.outcome, finding.flaky) == (Outcome.INCONCLUSIVE, True)
     finding.evidence.replay = "kndb-fuzz replay it.sql --repeat 100"
     standing.conclude(results, fuzzed=True)
-    assert "in 1 of 1 fuzzed scripts, and in 0 of 8 replays" in results.reason
+    assert "in 1 of 1 fuzzed scripts, and in 0 of 2 replays" in results.reason
     assert "run `kndb-fuzz replay it.sql --repeat 100`" in results.reason
 
 

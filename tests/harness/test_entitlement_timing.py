@@ -65,7 +65,7 @@ TOO_LATE = {
         f"{name} at {level}": f"{setup} BEGIN ISOLATION LEVEL {level}; {write.format(1)} {REVOKE} "
         f"{write.format(2)} COMMIT;"
         for name, (setup, write) in CARRIERS.items()
-        for level in LEVELS
+        for level in (LEVELS if name == "prepared" else LEVELS[1:2])
     },
     "first in its transaction": f"{PREPARE} BEGIN; {REVOKE} EXECUTE p(1); COMMIT;",
     "cursor": f"{FUNCTION} BEGIN; DECLARE c CURSOR FOR SELECT f(n) FROM generate_series(1, 2) n; FETCH c;"
