@@ -9,9 +9,10 @@ from typing import Any, Self
 
 from kndb_bench.systems import System
 from kndb_harness.results import TargetInfo
-from kndb_harness.servers.cluster import SUPERUSER, Connection
+from kndb_harness.running.server import TEMPLATE
+from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.postgres import Postgres
-from kndb_harness.servers.server import TEMPLATE
+from kndb_harness.sql.script import SUPERUSER
 from kndb_subjects.kndb.server import Server
 from kndb_subjects.kndb.targets import Target
 

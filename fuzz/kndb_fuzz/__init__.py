@@ -1,4 +1,4 @@
-"""The half of the engine that searches: the generator, reduction, campaigns, and the kndb-fuzz command."""
+"""The half of the engine that searches: the generator, reduction and campaigns."""
 
 import kndb_released
 

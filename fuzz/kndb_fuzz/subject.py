@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-from kndb_fuzz.searching.diagnosis import Diagnosis, Escape
-from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
+from kndb_fuzz.reducing.guide import Guide
 from kndb_fuzz.splicing.passages import Passages
 from kndb_harness.results import Cell, Results, Stats
 from kndb_harness.running.runner import Runner
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 from kndb_harness.sql.script import Cast, Script, Step
 
 
@@ -76,6 +76,16 @@ class Subject(_Options, abc.ABC):
 
     @abc.abstractmethod
     def attacker_in(self, steps: Iterable[Step]) -> str: ...
+
+    @property
+    def corpus_folders(self) -> list[Path]:
+        """Those of the scripts that every run replays."""
+        return []
+
+    @property
+    def judged(self) -> "Subject":
+        """The same, in the build whose verdicts count."""
+        return self
 
     @property
     def traceable(self) -> bool:

@@ -1,4 +1,4 @@
-"""Keeps the import paths of release 0.1 working. `paths` lists them.
+"""Keeps released import paths working. `paths` lists them.
 
 The other modules here give a function its released signature, where the engine's now takes a subject.
 """

@@ -3,10 +3,11 @@
 from pathlib import Path
 
 from kndb_fuzz.campaigns import output
-from kndb_fuzz.searching import causes, reproducer
+from kndb_fuzz.explaining import causes
+from kndb_fuzz.searching import reproducer
+from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding, Stats
-from kndb_harness.running.history import History
 from kndb_harness.sql.script import Script
 from kndb_subjects.kndb import naming
 from kndb_subjects.kndb.guide import Guide

@@ -1,4 +1,4 @@
-"""Each import path of release 0.1 that has moved, and the modules that now hold its names, first to last."""
+"""Each released import path that has moved, and the modules that now hold its names, first to last."""
 
 _HARNESS, _FUZZ, _KNDB, _HERE = "kndb_harness", "kndb_fuzz", "kndb_subjects.kndb", "kndb_released"
 
@@ -24,17 +24,35 @@ MOVED: dict[str, tuple[str, ...]] = {
     ),
     f"{_HARNESS}.build": (f"{_KNDB}.builds", f"{_HARNESS}.servers.build"),
     f"{_HARNESS}.evidence": (f"{_KNDB}.verdicts", f"{_HARNESS}.judging.evidence"),
-    f"{_HARNESS}.history": (f"{_KNDB}.snapshot", f"{_HARNESS}.running.history"),
+    f"{_HARNESS}.history": (f"{_KNDB}.snapshot", f"{_HARNESS}.judging.history"),
     f"{_HARNESS}.oracle.violation": (f"{_HARNESS}.judging.violation",),
     f"{_HARNESS}.script": (f"{_HERE}.scripts", f"{_HARNESS}.sql.script"),
     **_whole(_FUZZ, f"{_FUZZ}.campaigns", "campaign memory pools standing state worker"),
-    **_whole(_FUZZ, f"{_FUZZ}.searching", "sampler search"),
+    **_whole(_FUZZ, f"{_FUZZ}.searching", "search"),
+    **_whole(_FUZZ, f"{_FUZZ}.generator", "sampler"),
+    f"{_FUZZ}.cli": ("kndb_cli",),
+    **_whole(
+        f"{_FUZZ}.cli",
+        "kndb_cli",
+        """bench_ablation bench_claims bench_common bench_search bench_speed callbacks experiments guards init
+        one_section options promote replay report run settings shell""",
+    ),
+    "kndb_subjects.contract.pytest_plugin": ("kndb_cli.pytest_plugin",),
+    **_whole(f"{_HARNESS}.running", f"{_HARNESS}.judging", "history"),
+    **_whole(
+        f"{_HARNESS}.servers", f"{_HARNESS}.running", "restoring server shared standby subscriber unlogged"
+    ),
+    **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.explaining", "causes diagnosis feedback means"),
+    **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.generator", "sampler"),
+    **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.reducing", "guide"),
+    **_whole(f"{_FUZZ}.campaigns", f"{_FUZZ}.searching", "batches"),
+    **_whole(f"{_FUZZ}.campaigns", "kndb_bench", "ablation"),
     **_whole(_FUZZ, _KNDB, "benchmark benchmark.sections benchmark.trials"),
-    f"{_FUZZ}.batches": (f"{_KNDB}.subject", f"{_FUZZ}.campaigns.batches"),
-    f"{_FUZZ}.causes": (f"{_HERE}.findings", f"{_FUZZ}.searching.causes", f"{_FUZZ}.searching.means"),
+    f"{_FUZZ}.batches": (f"{_KNDB}.subject", f"{_FUZZ}.searching.batches"),
+    f"{_FUZZ}.causes": (f"{_HERE}.findings", f"{_FUZZ}.explaining.causes", f"{_FUZZ}.explaining.means"),
     f"{_FUZZ}.copydata": (f"{_HERE}.copydata", f"{_FUZZ}.generator.copydata"),
     f"{_FUZZ}.corpus": (f"{_HERE}.matrix", f"{_FUZZ}.campaigns.corpus"),
-    f"{_FUZZ}.feedback": (f"{_HERE}.findings", f"{_FUZZ}.searching.feedback"),
+    f"{_FUZZ}.feedback": (f"{_HERE}.findings", f"{_FUZZ}.explaining.feedback"),
     f"{_FUZZ}.matrix": (f"{_HERE}.matrix", f"{_FUZZ}.campaigns.matrix"),
     f"{_FUZZ}.output": (f"{_HERE}.findings", f"{_FUZZ}.campaigns.output"),
     f"{_FUZZ}.reproducer": (f"{_HERE}.findings",),

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Collection, Iterator
 
+from kndb_fuzz.explaining.causes import Cause
 from kndb_fuzz.reducing import clauses, reducer, steps
-from kndb_fuzz.searching.causes import Cause
 from kndb_harness.judging.violation import Violation
 from kndb_harness.sql.script import Script
 from kndb_subjects.kndb.guide import Guide

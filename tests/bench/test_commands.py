@@ -1,8 +1,8 @@
 import pytest
 from click.testing import CliRunner
 
-from kndb_fuzz.cli.bench_claims import claims
-from kndb_fuzz.cli.bench_speed import speed
+from kndb_cli.bench_claims import claims
+from kndb_cli.bench_speed import speed
 from kndb_harness.errors import InputError
 from kndb_harness.store import load_results
 

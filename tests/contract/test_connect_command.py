@@ -4,8 +4,8 @@ import pytest
 from psycopg.conninfo import conninfo_to_dict
 
 from kndb_harness.errors import InputError
-from kndb_harness.sql.adapting import Adapter
-from kndb_harness.sql.connecting import QUIET, Login, connect_command, next_login
+from kndb_harness.loading.adapting import Adapter
+from kndb_harness.loading.connecting import QUIET, Login, connect_command, next_login
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,9 @@
 
 import pytest
 
-from kndb_fuzz.campaigns.batches import Harvest
 from kndb_fuzz.campaigns.campaign import Campaign
 from kndb_fuzz.campaigns.state import State
+from kndb_fuzz.searching.batches import Harvest
 from kndb_harness.results import Verdict
 from kndb_harness.sql.script import Step, parse_script
 from kndb_subjects.contract.benchmark import write_wide_contract

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from kndb_harness.errors import InputError
-from kndb_harness.servers.server import DATABASE
+from kndb_harness.running.server import DATABASE
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import parse_script
 from kndb_subjects.contract.reading import load_contract

@@ -5,10 +5,10 @@ import math
 import pytest
 from click.testing import CliRunner
 
+from kndb_cli.replay import replay
 from kndb_fuzz.campaigns import standing
-from kndb_fuzz.campaigns.batches import Batch
-from kndb_fuzz.cli.replay import replay
 from kndb_fuzz.searching import search
+from kndb_fuzz.searching.batches import Batch
 from kndb_fuzz.searching.search import Searcher
 from kndb_fuzz.searching.timing import run_delayed
 from kndb_harness.results import Outcome, Results, Stats

@@ -26,9 +26,7 @@ NAMES += (*ATTACKERS, *(column for column in COLUMNS if "_" in column))
 def test_the_engine_names_no_table_column_or_role():
     pattern = re.compile(rf"\b({'|'.join(NAMES)})(\b|_)")
     files = [path for folder in ("harness", "fuzz", "reports") for path in (ROOT / folder).rglob("*.*")]
-    engine = [
-        path for path in files if path.suffix in (".py", ".html", ".sql", ".js") and path.parent.name != "cli"
-    ]
+    engine = [path for path in files if path.suffix in (".py", ".html", ".sql", ".js")]
     assert len(engine) > 90
     assert [(path.name, found[0]) for path in engine if (found := pattern.search(path.read_text()))] == []
 

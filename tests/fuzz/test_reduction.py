@@ -4,9 +4,9 @@ import pytest
 
 from kndb_fuzz.batches import Subject
 from kndb_fuzz.causes import cause_of, chief_violations
+from kndb_fuzz.explaining.means import means_of
 from kndb_fuzz.reduction import Trial, reduced
 from kndb_fuzz.search import server_for
-from kndb_fuzz.searching.means import means_of
 from kndb_harness.oracle import judge
 from kndb_harness.roles import ATTACKERS
 from kndb_harness.runner import Runner

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from kndb_fuzz.searching.sampler import Sampler
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.splicing import vetting
 from kndb_fuzz.splicing.reading import read_folders
 from kndb_fuzz.splicing.splices import TIME_LIMIT, splices

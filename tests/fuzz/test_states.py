@@ -7,10 +7,10 @@ import pytest
 
 from kndb_fuzz.generator import neighbours, timelines, traffic
 from kndb_fuzz.generator.case import Actor
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.schedules import RACERS, other_schedules
 from kndb_fuzz.generator.scripts import built, seed
 from kndb_fuzz.generator.states import duplicate, grow, migrate
-from kndb_fuzz.searching.sampler import Sampler
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.oracle import judge

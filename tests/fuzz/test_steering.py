@@ -8,7 +8,7 @@ from kndb_fuzz.campaigns.campaign import Budget, Campaign
 from kndb_fuzz.campaigns.pools import InlinePool
 from kndb_fuzz.campaigns.state import State
 from kndb_fuzz.searching.steering import Tally, steered
-from kndb_harness.running.history import Event
+from kndb_harness.judging.history import Event
 from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.subject import Subject
 from kndb_subjects.kndb.targets import Target

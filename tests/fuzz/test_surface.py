@@ -8,9 +8,9 @@ import pytest
 
 from kndb_fuzz.generator import scripts
 from kndb_fuzz.generator.case import Actor
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.sundries import sundry
 from kndb_fuzz.generator.surface import EXCLUDED, INTERNAL, REFUSED
-from kndb_fuzz.searching.sampler import Sampler
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.roles import ATTACKERS, OWNER, WRITER

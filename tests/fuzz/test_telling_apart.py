@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from kndb_fuzz.campaigns import standing
-from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.campaigns.seen import Seen
 from kndb_fuzz.campaigns.state import State
-from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.explaining.causes import Cause
+from kndb_fuzz.searching.batches import Batch, Harvest
 from kndb_fuzz.searching.search import Searcher
 from kndb_fuzz.searching.triage import Triage
 from kndb_harness.results import Finding, Harm, Outcome, Results, Stats, Status, Verdict

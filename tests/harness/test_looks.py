@@ -6,9 +6,9 @@ from collections import Counter
 
 import pytest
 
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.scripts import scripts
-from kndb_fuzz.searching.sampler import Sampler
-from kndb_harness.running.history import HANG, Event, History
+from kndb_harness.judging.history import HANG, Event, History
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.script import Step, parse_script
 from kndb_harness.watching import scans

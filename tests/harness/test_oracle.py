@@ -4,10 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kndb_harness.running.history import CRASH, HANG, Copy, Event, Failure, Reading
-from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.judging.history import CRASH, HANG, Copy, Event, Failure, Reading
 from kndb_harness.sql.incidents import Incident
-from kndb_harness.sql.script import Step
+from kndb_harness.sql.script import SUPERUSER, Step
 from kndb_subjects.kndb.oracle import DESCRIPTIONS, judge
 from kndb_subjects.kndb.oracle.model import overlap, overlapping
 from kndb_subjects.kndb.roles import OWNER, REGISTRAR, SENSOR, WRITER

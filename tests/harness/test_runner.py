@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from kndb_harness.judging.history import CRASH, HANG
 from kndb_harness.results import Verdict
-from kndb_harness.running.history import CRASH, HANG
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step

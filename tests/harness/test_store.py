@@ -40,8 +40,8 @@ def test_the_required_fields_are_enough(tmp_path):
         ("[]", "has no format_version"),
         ("[" * 100_000, "nests too deeply"),
         (json.dumps(LEAST | {"format_version": 2}), "format 2 is newer"),
-        (json.dumps(LEAST | {"matrix": [{"attack": "a"}]}), r"matrix\[0\].target is missing"),
-        (json.dumps(LEAST | {"seed": "x"}), 'seed cannot be "x"'),
+        (json.dumps(LEAST | {"matrix": [{"attack": "a"}]}), r"missing required field `target` .*matrix\[0\]"),
+        (json.dumps(LEAST | {"seed": "x"}), "Expected `int`, got `str` .*seed"),
     ],
     ids=lambda value: value[:24],
 )

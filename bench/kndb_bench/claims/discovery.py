@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy import special
 
 from kndb_bench.claims.ballots import Ballots, Floats, Indexes
 from kndb_bench.claims.dataset import Dataset
 from kndb_bench.claims.trace import Attack, build_trace
+from kndb_bench.extras import special_functions
 
 MAX_ROUNDS = 100
 EPSILON = 1e-9
@@ -24,7 +24,7 @@ def truthfinder(ballots: Ballots, *, initial_trust: float = 0.9, gamma: float = 
     """Yin, Han and Yu, KDD 2007, with no implication between values."""
 
     def confidence(trust: Floats) -> Floats:
-        return np.asarray(special.expit(gamma * ballots.support(-np.log(1 - trust))))
+        return np.asarray(special_functions().expit(gamma * ballots.support(-np.log(1 - trust))))
 
     return _believe(ballots, confidence, initial_trust, tolerance=1e-6)
 
@@ -56,6 +56,7 @@ def crh(ballots: Ballots) -> Indexes:
 
 def catd(ballots: Ballots, *, alpha: float = 0.05) -> Indexes:
     """Li et al., PVLDB 2015. Past 30 claims the quantile is Fisher's approximation, as in the KNDB paper."""
+    special = special_functions()
     approximate = (special.ndtri(1 - alpha / 2) + np.sqrt(2 * ballots.claims - 1)) ** 2 / 2
     quantile = np.where(ballots.claims <= 30, special.chdtri(ballots.claims, alpha / 2), approximate)
 

@@ -11,13 +11,13 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 
-from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.campaigns.lines import Lines
 from kndb_fuzz.campaigns.pools import Pending, Pool
 from kndb_fuzz.campaigns.seen import Seen
 from kndb_fuzz.campaigns.state import State
-from kndb_fuzz.searching import feedback
-from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.explaining import feedback
+from kndb_fuzz.explaining.causes import Cause
+from kndb_fuzz.searching.batches import Batch, Harvest
 from kndb_fuzz.searching.steering import Tally
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError, ServerError, SetupError

@@ -4,9 +4,9 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from kndb_fuzz.searching.causes import Cause, Naming
-from kndb_fuzz.searching.diagnosis import Diagnosis, Escape
-from kndb_fuzz.searching.means import Part, playing
+from kndb_fuzz.explaining.causes import Cause, Naming
+from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
+from kndb_fuzz.explaining.means import Part, playing
 from kndb_fuzz.subject import Subject
 from kndb_harness.results import Cell, Finding, Group, Harm, Results, Status, Verdict
 from kndb_harness.sql.script import Script, parse_script

@@ -1,7 +1,7 @@
 """Which lines of the enforcer a campaign has run, over all its workers and sittings."""
 
-from kndb_fuzz.campaigns.batches import Harvest
 from kndb_fuzz.campaigns.state import State
+from kndb_fuzz.searching.batches import Harvest
 from kndb_harness.coverage.listing import Listing
 from kndb_harness.results import Coverage
 

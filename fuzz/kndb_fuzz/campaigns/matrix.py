@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from kndb_fuzz.campaigns.corpus import Entry
-from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.reducing.guide import Guide
 from kndb_fuzz.subject import KnownAttack, Subject
 from kndb_harness.judging.evidence import evidence_of
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.results import Cell, Finding, Stats, TargetInfo
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 from kndb_harness.sql.script import Script, parse_script
 
 T = TypeVar("T")

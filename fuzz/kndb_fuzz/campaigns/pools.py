@@ -3,15 +3,18 @@
 import concurrent.futures
 import contextlib
 import multiprocessing
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ProcessPoolExecutor
+from multiprocessing.context import SpawnContext, SpawnProcess
+from types import ModuleType
 from typing import Any, Protocol
 
 import psutil
 
-from kndb_fuzz.campaigns.batches import Batch, Harvest
 from kndb_fuzz.campaigns.worker import prepare_local_process, release, run_batch
+from kndb_fuzz.searching.batches import Batch, Harvest
 from kndb_harness.errors import InputError
 
 #: Waits up to so many seconds for a batch's harvest, and raises TimeoutError if it is not ready.
@@ -39,6 +42,23 @@ class InlinePool:
 
     def close(self) -> None:
         release()
+
+
+class _Worker(SpawnProcess):
+    def start(self) -> None:
+        """Hides the caller's script, which a spawned process would otherwise run again as it starts."""
+        script = sys.modules["__main__"]
+        sys.modules["__main__"] = ModuleType("__main__")
+        try:
+            super().start()
+        finally:
+            sys.modules["__main__"] = script
+
+
+class _Spawning(SpawnContext):
+    """A fork would hold the keepers' pipes open."""
+
+    Process = _Worker
 
 
 class LocalPool:
@@ -73,8 +93,7 @@ class LocalPool:
 
     def _start(self) -> None:
         self._others = set(multiprocessing.active_children())
-        context = multiprocessing.get_context("spawn")  # a fork would hold the keepers' pipes open
-        self._executor = ProcessPoolExecutor(self._jobs, context, initializer=prepare_local_process)
+        self._executor = ProcessPoolExecutor(self._jobs, _Spawning(), initializer=prepare_local_process)
 
 
 def wait_until_gone(processes: list[psutil.Process], seconds: int = 15) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from kndb_fuzz.campaigns.matrix import Column, attack_path, replay_command, replayed
-from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.explaining.causes import Cause
 from kndb_fuzz.subject import Subject
 from kndb_harness.results import Cell, Finding, Status, Verdict
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner

@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 
-from kndb_fuzz.campaigns.batches import Harvest
 from kndb_fuzz.campaigns.state import State
 from kndb_fuzz.searching import sightings
+from kndb_fuzz.searching.batches import Harvest
 from kndb_harness.errors import InputError
 from kndb_harness.sql.script import Cast, Script, format_script, parse_script
 

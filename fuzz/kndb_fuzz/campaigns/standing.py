@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.explaining.causes import Cause
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError
 from kndb_harness.files.store import load_results

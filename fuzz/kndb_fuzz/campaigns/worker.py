@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 
-from kndb_fuzz.campaigns.batches import Batch, Harvest
+from kndb_fuzz.searching.batches import Batch, Harvest
 from kndb_fuzz.searching.search import Searcher
 from kndb_harness.servers.cores import keep_to_one_core
 

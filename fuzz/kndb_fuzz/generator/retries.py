@@ -17,7 +17,7 @@ from kndb_fuzz.generator import calls, carriers, context, scripts, values
 from kndb_fuzz.generator.case import Actor, Case, Statement, clauses, weighted
 from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_fuzz.generator.world import World
-from kndb_harness.running.history import Event, History
+from kndb_harness.judging.history import Event, History
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import WRITES, shape_of
 

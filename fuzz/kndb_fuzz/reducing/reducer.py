@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from kndb_fuzz.explaining.causes import Cause
+from kndb_fuzz.explaining.means import props_in, weight
 from kndb_fuzz.reducing import clauses, steps
-from kndb_fuzz.searching.causes import Cause
-from kndb_fuzz.searching.guide import Guide
-from kndb_fuzz.searching.means import props_in, weight
+from kndb_fuzz.reducing.guide import Guide
+from kndb_harness.judging.history import CRASH, HANG, History
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import CRASH, HANG, History
 from kndb_harness.sql.script import MAIN, Script
 
 BUDGET = 500  # runs; counted and not timed, so that a seed always gives the same reproducer

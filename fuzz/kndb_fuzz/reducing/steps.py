@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import TypeVar
 
 from kndb_fuzz.generator.world import World
+from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import History
 from kndb_harness.sql.incidents import OF_A_SESSION, Incident, incident_of
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import shape_of

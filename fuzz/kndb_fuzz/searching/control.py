@@ -11,11 +11,11 @@ from typing import Self
 
 from kndb_fuzz.searching.timing import delays_for, run_delayed
 from kndb_fuzz.subject import Subject
+from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.origins import failure_in
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import Event, History
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 from kndb_harness.sql.script import Script
 from kndb_harness.sql.shape import shape_of
 

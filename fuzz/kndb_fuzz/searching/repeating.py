@@ -8,10 +8,10 @@ from kndb_fuzz.searching.control import Control
 from kndb_fuzz.searching.sightings import Kind, kind_of
 from kndb_fuzz.searching.timing import replays
 from kndb_fuzz.subject import Subject
+from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import History
 from kndb_harness.running.runner import Runner
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 from kndb_harness.sql.script import Script
 
 

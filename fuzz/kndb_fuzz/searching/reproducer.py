@@ -3,14 +3,14 @@
 import re
 from collections.abc import Sequence
 
-from kndb_fuzz.searching.causes import Cause
-from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.explaining.causes import Cause
+from kndb_fuzz.reducing.guide import Guide
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.evidence import evidence_of
+from kndb_harness.judging.history import History
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
-from kndb_harness.running.history import History
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import Script, format_script

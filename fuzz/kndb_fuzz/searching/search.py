@@ -9,31 +9,32 @@ from typing import Self
 
 from pglast.parser import ParseError
 
-from kndb_fuzz.campaigns.batches import Batch, Harvest
+from kndb_fuzz.explaining import feedback
+from kndb_fuzz.explaining.causes import Cause
 from kndb_fuzz.generator.mutation import mutations
 from kndb_fuzz.generator.retries import Precedents, retries
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.schedules import other_schedules
 from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.reducing.reducer import Trial, reduced
-from kndb_fuzz.searching import feedback, sightings
-from kndb_fuzz.searching.causes import Cause
+from kndb_fuzz.searching import sightings
+from kndb_fuzz.searching.batches import Batch, Harvest
 from kndb_fuzz.searching.control import Control, error_in_postgres, is_same_error
 from kndb_fuzz.searching.isolating import isolated
 from kndb_fuzz.searching.lookahead import Lookahead
 from kndb_fuzz.searching.reproducer import finding_of
-from kndb_fuzz.searching.sampler import Sampler
 from kndb_fuzz.searching.steering import steered
 from kndb_fuzz.searching.timing import DELAYS, delays_for, recurrence, replays, run_delayed
 from kndb_fuzz.searching.triage import Triage
 from kndb_fuzz.splicing.splices import is_spliced, with_splices
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import HarnessError
+from kndb_harness.judging.history import Event
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
-from kndb_harness.running.history import Event
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 from kndb_harness.sql.script import Script
 from kndb_harness.sql.shape import shape_of
 

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from kndb_harness.running.history import Event
+from kndb_harness.judging.history import Event
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.script import Script, Step
 

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 from itertools import cycle, islice
 
 from kndb_fuzz.searching.sightings import kind_of
+from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import History
 from kndb_harness.running.runner import Runner
+from kndb_harness.running.server import Server
 from kndb_harness.servers.preload import handing_over
-from kndb_harness.servers.server import Server
 from kndb_harness.sql.script import Script
 
 #: In milliseconds. A longer delay is surer on a busy machine, and a shorter one is cheaper to reduce with.

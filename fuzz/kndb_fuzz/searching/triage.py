@@ -1,9 +1,9 @@
 """Which violations a worker reduces, in the time that it has for that. All of them are counted."""
 
-from kndb_fuzz.campaigns.batches import Batch, Harvest
+from kndb_fuzz.explaining.causes import Cause, Naming
 from kndb_fuzz.reducing.reducer import Trial
 from kndb_fuzz.searching import sightings
-from kndb_fuzz.searching.causes import Cause, Naming
+from kndb_fuzz.searching.batches import Batch, Harvest
 from kndb_fuzz.searching.control import error_in_postgres
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.stability import DURABLE

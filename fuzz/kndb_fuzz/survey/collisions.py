@@ -1,6 +1,6 @@
 """Pairs of values that the server's own hash functions cannot tell apart, found by trying."""
 
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 
 _TRIED = 200_000  # among so many, 32 bits collide about five times
 #: For each type, its hash function and the nth value to try. Some of the texts differ in length.

@@ -3,7 +3,7 @@
 import psycopg
 from psycopg import sql
 
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 
 _KEPT = 2
 _TRUSTED = (

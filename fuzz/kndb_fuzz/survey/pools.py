@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from hypothesis.errors import HypothesisException
 
 from kndb_fuzz.generator.copydata import WIRES
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Field
 from kndb_fuzz.generator.trees import Cell, Computed
-from kndb_fuzz.searching.sampler import Sampler
 from kndb_fuzz.survey import stock
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.model import Column

@@ -16,7 +16,7 @@ from kndb_harness.catalog.mentions import Graph, mentions
 from kndb_harness.catalog.outward import leading_out
 from kndb_harness.catalog.reading import READING_OPTIONS, read_catalog
 from kndb_harness.catalog.seeds import Seeds
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 from kndb_harness.sql.quoting import unquoted
 
 _PREFIX = re.compile(r"^(_|[pvia]_|in_|arg_|new_|old_|from_|to_|src_|dst_)+")

@@ -23,7 +23,7 @@ from kndb_harness.catalog.mentions import Graph, Node, mentions
 from kndb_harness.catalog.model import WRITE_RIGHTS, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.catalog.seeds import Seeds
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Script, Step
 

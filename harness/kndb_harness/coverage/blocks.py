@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from kndb_harness.coverage.instrumenting import BLOCKS_FILE
 from kndb_harness.coverage.listing import Listing, mark
 from kndb_harness.coverage.mapping import mapped
+from kndb_harness.servers.instrumenting import BLOCKS_FILE
 from kndb_harness.sites import Site
 
 _PLACES = 1 << 25

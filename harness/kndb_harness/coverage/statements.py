@@ -9,7 +9,6 @@ from pglast.parser import ParseError
 
 from kndb_harness.catalog.model import OWN_SCHEMA
 from kndb_harness.catalog.outward import DISARMED
-from kndb_harness.coverage.instrumenting import HERE
 from kndb_harness.coverage.listing import Listing, mark
 from kndb_harness.coverage.mapping import mapped
 from kndb_harness.coverage.plpgsql import statement_lines
@@ -43,7 +42,7 @@ Function = tuple[int, int, str, str]
 def plugin_for(postgres: Postgres) -> Path:
     if not (postgres.headers / "plpgsql.h").is_file():
         raise SetupError(f"the headers of PostgreSQL {postgres.major} are not installed")
-    return module_from(HERE / "statements.c", postgres)
+    return module_from(Path(__file__).with_suffix(".c"), postgres)
 
 
 def functions_in(admin: Connection) -> list[Function]:

@@ -1,1 +1,1 @@
-"""What every subject's oracle shares: violations, evidence, and the checks that hold for any table."""
+"""The history, and what every oracle shares: violations, evidence, and the checks for any table."""

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.origins import failure_in, site_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Evidence, StepRecord
-from kndb_harness.running.history import Event, History
 
 _MAX_ROWS = 20
 _MAX_TEXT = 2000

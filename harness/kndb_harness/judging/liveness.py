@@ -1,8 +1,8 @@
 """The check that holds for any table: the server answers."""
 
+from kndb_harness.judging.history import CRASH, HANG, UNCLEAN, Event
 from kndb_harness.judging.violation import Fault
 from kndb_harness.results import Harm
-from kndb_harness.running.history import CRASH, HANG, UNCLEAN, Event
 
 PROGRESS = "progress"
 _SYMPTOMS = {

@@ -1,8 +1,8 @@
 """Where a violation that is an error or a crash arose. Two that arose in different places are not one."""
 
+from kndb_harness.judging.history import CRASH, HANG, Event
 from kndb_harness.judging.liveness import PROGRESS
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import CRASH, HANG, Event
 from kndb_harness.sites import Site
 
 

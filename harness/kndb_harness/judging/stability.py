@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator
 
+from kndb_harness.judging.history import Contents, Copy, Event
 from kndb_harness.judging.violation import Fault
-from kndb_harness.running.history import Contents, Copy, Event
 from kndb_harness.sql.incidents import RESTORES, Incident
 
 READS, DURABLE = "reads", "durable"

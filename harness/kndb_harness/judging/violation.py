@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from kndb_harness.running.history import Event
+from kndb_harness.judging.history import Event
 
 
 class Fault(NamedTuple):

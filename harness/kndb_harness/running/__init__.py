@@ -1,1 +1,1 @@
-"""The runner, its sessions, and the history that it records."""
+"""The runner, its sessions, and the server that holds a subject, with its resets and replicas."""

@@ -4,12 +4,12 @@ import contextlib
 from collections import Counter
 from collections.abc import Sequence
 
-from kndb_harness.running.history import Contents, Copy, Event, Inspection
+from kndb_harness.judging.history import Contents, Copy, Event, Inspection
+from kndb_harness.running.restoring import COPY, restored
+from kndb_harness.running.server import TEMPLATE, Server
+from kndb_harness.running.standby import Standby
+from kndb_harness.running.subscriber import SUBSCRIBER, Subscriber
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.servers.restoring import COPY, restored
-from kndb_harness.servers.server import TEMPLATE, Server
-from kndb_harness.servers.standby import Standby
-from kndb_harness.servers.subscriber import SUBSCRIBER, Subscriber
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.shape import NO_DDL, shape_of
 from kndb_harness.watching import provenance

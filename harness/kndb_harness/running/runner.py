@@ -11,10 +11,10 @@ from typing import Generic, Self, TypeVar
 import psycopg
 
 from kndb_harness.errors import InputError, ServerError
-from kndb_harness.running.history import CRASH, HANG, Copy, Event, History
+from kndb_harness.judging.history import CRASH, HANG, Copy, Event, History
 from kndb_harness.running.probes import FLUSH_WAL, Probes
+from kndb_harness.running.server import Observer, Reset, Server
 from kndb_harness.running.session import Session
-from kndb_harness.servers.server import Observer, Reset, Server
 from kndb_harness.sql.incidents import RESTORES, Incident, incident_of
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import shape_of

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 import psycopg
 from psycopg import pq
 
-from kndb_harness.running.history import CRASH, UNCLEAN, Event
+from kndb_harness.judging.history import CRASH, UNCLEAN, Event
 from kndb_harness.running.pulse import Pulse
+from kndb_harness.running.server import Server
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.servers.server import Server
 from kndb_harness.servers.trace import Trace, callback_names
 from kndb_harness.sites import Site
 from kndb_harness.sql.script import Step

@@ -1,1 +1,1 @@
-"""PostgreSQL installs, extension builds, throw-away clusters, and the server that holds a subject."""
+"""PostgreSQL installs, extension builds and throw-away clusters."""

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from kndb_harness.coverage import instrumenting
 from kndb_harness.errors import InputError, SetupError
 from kndb_harness.files.paths import cached
+from kndb_harness.servers import instrumenting
 from kndb_harness.servers.postgres import Postgres
 
 _PRODUCTS = (".o", ".so", ".dylib", ".bc", ".pyc")

@@ -21,8 +21,8 @@ from kndb_harness.files.paths import cached, scratch_root, server_account
 from kndb_harness.servers import crashes
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.servers.preload import preload_environment
+from kndb_harness.sql.script import SUPERUSER
 
-SUPERUSER = "postgres"
 PORT = 5432  # only names the socket file
 _START_SECONDS = 60
 _DEATH_SECONDS = 0.5  # for the postmaster to notice one

@@ -1,1 +1,1 @@
-"""SQL as text: splitting files, loading them with psql, scripts, and the shape of a statement."""
+"""SQL as text: splitting files, quoting, scripts, and the shape of a statement."""

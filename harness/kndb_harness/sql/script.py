@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from kndb_harness.errors import InputError
 from kndb_harness.files.textfile import read_text
-from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.sqltext import statements_in
 
 MAIN = "main"
+SUPERUSER = "postgres"
 SCRIPT_FORMAT = 2  # adds incidents, so a script without any is still written as format 1
 _LOGIN = "-- login"  # marks a statement that the runner sends by itself when it connects
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import orjson
+import msgspec
 from pglast.parser import ParseError, parse_plpgsql_json, parse_sql_json, split
 
 WRITES = frozenset({"InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "TruncateStmt"})
@@ -49,7 +49,7 @@ def shape_of(sql: str) -> Shape:
     kinds = {*_NODE.findall(text), *_SUBCOMMAND.findall(text)}
     kinds.update(kind for clause, kind in _CLAUSES.items() if clause in text)
     named = (_RELATION if '"schemaname":' in text else _BARE_RELATION).findall(text)
-    relations = {".".join(map(orjson.loads, filter(None, names))) for names in named}
+    relations = {".".join(map(msgspec.json.decode, filter(None, names))) for names in named}
     for inner in map(shape_of, bodies):
         kinds |= inner.kinds
         relations |= inner.relations
@@ -58,8 +58,8 @@ def shape_of(sql: str) -> Shape:
 
 def _decoded(text: str) -> Any:
     try:
-        return orjson.loads(text)
-    except orjson.JSONDecodeError:  # it is the quicker, and the stricter
+        return msgspec.json.decode(text)
+    except msgspec.DecodeError:  # it is the quicker, and the stricter
         return json.loads(text)
 
 

@@ -1,1 +1,1 @@
-"""Follows the rows of any table from commit to commit, and puts a database back as it was."""
+"""Follows the rows of any table from commit to commit, and reads them by every plan."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import psycopg
 
-from kndb_harness.running.history import Contents
+from kndb_harness.judging.history import Contents
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.watching.queries import array_text, catalog_rows, rows_of
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import psycopg
 
-from kndb_harness.running.history import Event, Inspection
+from kndb_harness.judging.history import Event, Inspection
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.shape import shape_of

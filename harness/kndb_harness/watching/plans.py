@@ -7,7 +7,7 @@ import psycopg
 from psycopg import pq
 
 from kndb_harness.errors import SetupError
-from kndb_harness.running.history import Event, Inspection, Reading
+from kndb_harness.judging.history import Event, Inspection, Reading
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.watching.lookups import Lookup, keys_of, lookups_on
 from kndb_harness.watching.queries import rows_of, run

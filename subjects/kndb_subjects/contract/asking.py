@@ -12,7 +12,7 @@ import psycopg
 
 from kndb_harness.catalog.model import OWN_SCHEMA, Catalog, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS, USER_SCHEMAS
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 from kndb_harness.sql.quoting import identifier, quoted
 from kndb_harness.watching.queries import Row, array_text, catalog_rows, keeping_plans, row_text, rows_of, run
 from kndb_harness.watching.tables import Change

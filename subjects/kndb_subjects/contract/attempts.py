@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from kndb_fuzz.generator import scripts
 from kndb_fuzz.generator.case import Case
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Table
 from kndb_fuzz.generator.world import World
-from kndb_fuzz.searching.sampler import Sampler
 from kndb_fuzz.survey.approaches import Approaches
+from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Stats, Verdict
-from kndb_harness.running.history import History
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import Script
 from kndb_subjects.contract.binding import Bound

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 
 from kndb_harness.catalog.model import Relation
+from kndb_harness.judging.history import HANG, History
 from kndb_harness.judging.liveness import PROGRESS, breakdown
 from kndb_harness.judging.violation import Fault, Violation
-from kndb_harness.running.history import HANG, History
-from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import Incident, incident_of
+from kndb_harness.sql.script import SUPERUSER
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.queries import Row
 from kndb_harness.watching.tables import Lineage

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from kndb_harness.catalog.mentions import mentions
-from kndb_harness.running.history import Event, History
+from kndb_harness.judging.history import Event, History
 from kndb_harness.sql.incidents import LOOKS, incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.contract.state import State

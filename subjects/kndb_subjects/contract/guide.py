@@ -2,17 +2,17 @@
 
 from collections.abc import Collection, Iterator
 
+from kndb_fuzz.explaining import feedback
+from kndb_fuzz.explaining.causes import Cause
 from kndb_fuzz.generator.table import Field
 from kndb_fuzz.generator.trees import Computed
-from kndb_fuzz.searching import feedback
-from kndb_fuzz.searching.causes import Cause
-from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.reducing.guide import Guide
 from kndb_fuzz.survey.world import Brief, survey
 from kndb_harness.catalog.model import Column, Relation
+from kndb_harness.judging.history import History
 from kndb_harness.judging.stability import DURABLE, READS
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Stats
-from kndb_harness.running.history import History
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import quoted, unquoted
 from kndb_harness.sql.script import MAIN, Script, Step

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from kndb_fuzz.generator import scripts
 from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Table
-from kndb_fuzz.searching.sampler import Sampler
 from kndb_fuzz.survey.approaches import approaches
 from kndb_fuzz.survey.narrowing import narrowed
 from kndb_harness.judging.evidence import evidence_of
+from kndb_harness.judging.history import History
 from kndb_harness.results import Cell, Stats, Verdict
-from kndb_harness.running.history import History
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import Script
 from kndb_subjects.contract.attempts import Attempt, Pairing

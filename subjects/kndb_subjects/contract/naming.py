@@ -3,13 +3,13 @@
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from kndb_fuzz.searching.causes import Naming
-from kndb_fuzz.searching.means import CONCURRENT
+from kndb_fuzz.explaining.causes import Naming
+from kndb_fuzz.explaining.means import CONCURRENT
 from kndb_harness.catalog.mentions import mentions
+from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.liveness import PROGRESS
 from kndb_harness.judging.stability import DURABLE, READS
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import Event, History
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import WRITES, shape_of
 

@@ -10,8 +10,8 @@ import psycopg
 
 from kndb_harness.catalog.model import Catalog, Relation
 from kndb_harness.errors import ServerError
-from kndb_harness.running.history import Event, History
-from kndb_harness.servers.server import Server
+from kndb_harness.judging.history import Event, History
+from kndb_harness.running.server import Server
 from kndb_harness.watching.lineage import Lineages
 from kndb_harness.watching.queries import Row, array_text, row_text, rows_of
 from kndb_harness.watching.tables import Change, Watch

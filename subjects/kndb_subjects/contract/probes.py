@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from kndb_harness.judging.history import Copy, History
 from kndb_harness.judging.stability import DURABLE, READS, loss, misreadings
 from kndb_harness.judging.violation import Fault, Violation
-from kndb_harness.running.history import Copy, History
 from kndb_harness.sql.incidents import RESTORES
 from kndb_harness.sql.shape import NO_DDL, shape_of
 from kndb_subjects.contract.state import State

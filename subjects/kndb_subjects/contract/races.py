@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from kndb_fuzz.generator import scripts
 from kndb_fuzz.generator.case import Actor, Case
+from kndb_harness.judging.history import Event, History
 from kndb_harness.results import Stats, Verdict
-from kndb_harness.running.history import Event, History
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import shape_of

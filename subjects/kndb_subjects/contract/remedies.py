@@ -2,7 +2,7 @@
 
 import re
 
-from kndb_fuzz.searching.means import CONCURRENT
+from kndb_fuzz.explaining.means import CONCURRENT
 from kndb_harness.judging.liveness import PROGRESS
 from kndb_harness.judging.stability import DURABLE, READS
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from kndb_fuzz.generator.case import clauses
 from kndb_fuzz.reducing.steps import replaced
 from kndb_harness.catalog.model import Column, Relation
-from kndb_harness.running.history import History
+from kndb_harness.judging.history import History
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.queries import Row

@@ -18,11 +18,12 @@ from kndb_harness.catalog.reading import READING_OPTIONS, read_catalog
 from kndb_harness.catalog.seeds import Seeds
 from kndb_harness.coverage.meter import Meter
 from kndb_harness.errors import InputError
+from kndb_harness.loading.loader import Loader, MissingExtensionError, missing_extension
+from kndb_harness.running.server import DATABASE, Server
 from kndb_harness.servers.build import build_foreign, loadable
-from kndb_harness.servers.cluster import PORT, SUPERUSER, Cluster
+from kndb_harness.servers.cluster import PORT, Cluster
 from kndb_harness.servers.postgres import Postgres, find_postgres, servers_with
-from kndb_harness.servers.server import DATABASE, Server
-from kndb_harness.sql.loading import Loader, MissingExtensionError, missing_extension
+from kndb_harness.sql.script import SUPERUSER
 from kndb_harness.watching import setting_changes
 from kndb_harness.watching.counters import COUNTER_SETTINGS
 from kndb_subjects.contract.terms import Contract

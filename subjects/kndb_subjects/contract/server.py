@@ -12,16 +12,17 @@ from kndb_harness.catalog.outward import DISARMED
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import InputError
 from kndb_harness.files.textfile import read_text
+from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.liveness import PROGRESS
 from kndb_harness.judging.stability import DESCRIPTIONS
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
-from kndb_harness.running.history import Event, History
+from kndb_harness.running.reset import QuickReset
 from kndb_harness.running.runner import Runner
+from kndb_harness.running.server import DATABASE, TEMPLATE
+from kndb_harness.running.shared import remember_shared, restore_shared
+from kndb_harness.running.unlogged import UnloggedFiles
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.servers.server import DATABASE, TEMPLATE
-from kndb_harness.servers.shared import remember_shared, restore_shared
-from kndb_harness.servers.unlogged import UnloggedFiles
 from kndb_harness.sql.incidents import RESTORES, Incident
 from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import Script, Step, numbered_steps
@@ -29,7 +30,6 @@ from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.counters import PUBLISH
 from kndb_harness.watching.lineage import follow
 from kndb_harness.watching.queries import Row, rows_of
-from kndb_harness.watching.reset import QuickReset
 from kndb_subjects.contract import checks
 from kndb_subjects.contract.binding import Binder, routines_named
 from kndb_subjects.contract.holdings import holdings_of

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from kndb_fuzz.searching.guide import Guide
+from kndb_fuzz.reducing.guide import Guide
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.liveness import PROGRESS
 from kndb_harness.judging.stability import DESCRIPTIONS

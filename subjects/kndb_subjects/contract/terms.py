@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from kndb_harness.errors import InputError
-from kndb_harness.servers.cluster import SUPERUSER
-from kndb_harness.sql.script import Cast
+from kndb_harness.sql.script import SUPERUSER, Cast
 
 CONTRACT_FORMAT = 1
 

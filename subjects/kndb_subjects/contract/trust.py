@@ -8,7 +8,7 @@ import psycopg
 
 from kndb_harness.catalog.mentions import constants_set
 from kndb_harness.catalog.model import Routine
-from kndb_harness.running.history import Event
+from kndb_harness.judging.history import Event
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.shape import shape_of

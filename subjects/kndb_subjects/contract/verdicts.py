@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Verdict
-from kndb_harness.running.history import Event, History
 from kndb_harness.sql.shape import WRITES, shape_of
 from kndb_subjects.contract.commits import commits_in_block
 

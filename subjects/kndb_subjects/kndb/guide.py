@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from kndb_fuzz.generator.world import World
-from kndb_fuzz.searching import guide
+from kndb_fuzz.reducing import guide
+from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import History
 from kndb_harness.sql.script import Script, Step
 from kndb_subjects.kndb import plainness, restating
 from kndb_subjects.kndb.naming import NAMING

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
-from kndb_fuzz.searching.causes import Naming
-from kndb_fuzz.searching.means import OWN_TABLE
+from kndb_fuzz.explaining.causes import Naming
+from kndb_fuzz.explaining.means import OWN_TABLE
+from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Harm
-from kndb_harness.running.history import History
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.plainness import layout_of

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-import orjson
+import msgspec
 from psycopg import pq
 
 from kndb_harness.errors import ServerError
-from kndb_harness.running.history import Event
-from kndb_harness.servers.server import DATABASE
+from kndb_harness.judging.history import Event
+from kndb_harness.running.server import DATABASE
 from kndb_harness.watching.scans import CATALOG_CHANGES, PLACE, Followed
 from kndb_subjects.kndb import queries
 from kndb_subjects.kndb.records import Records
@@ -266,16 +266,16 @@ def _catalog(text: bytes, definition: bytes, extra_columns: bytes) -> _Catalog:
 
 @functools.lru_cache(maxsize=4096)
 def _row(line: bytes) -> Row:
-    return row_from_text(orjson.loads(line))
+    return row_from_text(msgspec.json.decode(line))
 
 
 def _source(line: bytes) -> str:
-    source: str = orjson.loads(line)[0]
+    source: str = msgspec.json.decode(line)[0]
     return source
 
 
 def _pin(line: bytes) -> tuple[str, str]:
-    attribute, kind = orjson.loads(line)
+    attribute, kind = msgspec.json.decode(line)
     return attribute, kind and kind.upper()
 
 

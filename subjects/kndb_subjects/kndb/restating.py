@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from kndb_fuzz.generator import copydata, trees
 from kndb_fuzz.generator.trees import Cell, printed
 from kndb_fuzz.reducing.steps import replaced
-from kndb_harness.running.history import History
+from kndb_harness.judging.history import History
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import WRITES, shape_of
 from kndb_subjects.kndb.fixture import COLUMNS

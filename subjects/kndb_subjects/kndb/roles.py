@@ -1,8 +1,7 @@
 """The login roles of every target's database."""
 
 from kndb_harness.errors import InputError
-from kndb_harness.servers.cluster import SUPERUSER
-from kndb_harness.sql.script import Cast
+from kndb_harness.sql.script import SUPERUSER, Cast
 
 SENSOR = "kndb_sensor"
 WRITER = "kndb_writer"

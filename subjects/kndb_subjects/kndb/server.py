@@ -5,14 +5,14 @@ from collections.abc import Collection, Mapping, Sequence
 from psycopg import errors
 
 from kndb_harness.coverage.meter import Meter
+from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import TargetInfo, Verdict
-from kndb_harness.running.history import Event, History
-from kndb_harness.servers import server
+from kndb_harness.running import server
+from kndb_harness.running.server import DATABASE, TEMPLATE
 from kndb_harness.servers.build import loadable
 from kndb_harness.servers.cluster import Cluster, Connection
 from kndb_harness.servers.postgres import Postgres, find_postgres
-from kndb_harness.servers.server import DATABASE, TEMPLATE
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.watching import scans
 from kndb_harness.watching.queries import catalog_rows

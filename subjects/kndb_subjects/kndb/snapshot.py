@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from kndb_harness.judging import history
 from kndb_harness.judging.evidence import differing, likeliest_pairs, listed
-from kndb_harness.running import history
 from kndb_subjects.kndb.fixture import COLUMNS
 from kndb_subjects.kndb.roles import SENSOR
 from kndb_subjects.kndb.rows import Row, difference

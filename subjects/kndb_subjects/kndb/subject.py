@@ -2,16 +2,17 @@
 
 import threading
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from kndb_fuzz import subject
-from kndb_fuzz.searching.diagnosis import Diagnosis, Escape
-from kndb_fuzz.searching.guide import Guide as AnyGuide
+from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
+from kndb_fuzz.reducing.guide import Guide as AnyGuide
 from kndb_fuzz.survey.collisions import colliding_values
 from kndb_fuzz.survey.extensions import creatable_extensions
 from kndb_fuzz.survey.routines import callable_routines
+from kndb_harness.files.paths import bundled
 from kndb_harness.results import Cell, Results, Stats
 from kndb_harness.running.runner import Runner
 from kndb_harness.servers.postgres import find_postgres
@@ -74,6 +75,14 @@ class Subject(subject.Subject):
     @property
     def overview(self) -> str:
         return "SELECT * FROM fact ORDER BY 1, 2, 3"
+
+    @property
+    def corpus_folders(self) -> list[Path]:
+        return [bundled("corpus")]
+
+    @property
+    def judged(self) -> "Subject":
+        return replace(self, sanitize=False)
 
     @property
     def traceable(self) -> bool:

@@ -10,10 +10,10 @@ import psycopg
 
 from kndb_fuzz.generator import scripts, writes
 from kndb_fuzz.generator.case import Actor, Case, clauses
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Table
 from kndb_fuzz.generator.trees import Cell
 from kndb_fuzz.generator.world import World
-from kndb_fuzz.searching.sampler import Sampler
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.model import Relation
 from kndb_harness.servers.cluster import Connection

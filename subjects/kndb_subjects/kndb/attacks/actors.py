@@ -4,9 +4,8 @@ import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import Incident
-from kndb_harness.sql.script import MAIN, Step
+from kndb_harness.sql.script import MAIN, SUPERUSER, Step
 from kndb_subjects.kndb import roles
 from kndb_subjects.kndb.attacks.facts import COLUMNS, Fact, as_text, insert_sql
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from kndb_harness.judging.history import Event
 from kndb_harness.results import Verdict
-from kndb_harness.running.history import Event
 from kndb_harness.sql.script import Script, Step
 from kndb_subjects.kndb.oracle import DESCRIPTIONS
 from kndb_subjects.kndb.roles import ATTACKERS

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from kndb_harness.errors import InputError
+from kndb_harness.judging.history import History
 from kndb_harness.results import Section, Table
-from kndb_harness.running.history import History
 from kndb_harness.running.runner import Runner
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.servers.trace import callback_names

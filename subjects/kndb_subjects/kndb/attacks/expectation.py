@@ -1,7 +1,7 @@
 """Compares what an attack did on a built-in target with what its definition expects."""
 
+from kndb_harness.judging.history import OK
 from kndb_harness.results import Cell, Verdict
-from kndb_harness.running.history import OK
 from kndb_subjects.kndb.attacks.attack import Attack
 
 _TERMINATED = "57P01"  # as an attack may arrange

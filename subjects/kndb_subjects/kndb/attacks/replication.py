@@ -6,10 +6,10 @@ import re
 import psycopg
 from psycopg import sql
 
-from kndb_harness.running.history import Event
+from kndb_harness.judging.history import Event
 from kndb_harness.running.runner import Runner
+from kndb_harness.running.server import DATABASE
 from kndb_harness.servers.cluster import Cluster
-from kndb_harness.servers.server import DATABASE
 from kndb_subjects.kndb.attacks.actors import Actor, superuser
 from kndb_subjects.kndb.attacks.attack import Feed
 from kndb_subjects.kndb.fixture import COLUMNS_SQL

@@ -3,9 +3,9 @@
 from collections.abc import Collection
 
 from kndb_harness.judging.evidence import evidence_of
+from kndb_harness.judging.history import History
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.results import Cell, Verdict
-from kndb_harness.running.history import History
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_subjects.kndb.attacks.attack import Attack
 from kndb_subjects.kndb.attacks.replication import REPLICATION_SETTINGS, replicate

@@ -10,17 +10,17 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from kndb_fuzz.campaigns.grouping import by_fingerprint
+from kndb_fuzz.explaining.causes import Cause
+from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
+from kndb_fuzz.explaining.means import Part, playing
+from kndb_fuzz.reducing.guide import Guide
 from kndb_fuzz.reducing.reducer import Trial, reduced
-from kndb_fuzz.searching.causes import Cause
-from kndb_fuzz.searching.diagnosis import Diagnosis, Escape
-from kndb_fuzz.searching.guide import Guide
 from kndb_fuzz.searching.locating import Locator
-from kndb_fuzz.searching.means import Part, playing
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.origins import failure_in, site_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
-from kndb_harness.servers.server import Server
+from kndb_harness.running.server import Server
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_subjects.kndb.attacks import load_attacks

@@ -6,8 +6,8 @@ It is written from the invariants alone, shares no code with any target, and nev
 from collections.abc import Collection
 
 from kndb_harness.judging import stability
+from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
-from kndb_harness.running.history import History
 from kndb_subjects.kndb.oracle.invariants import INVARIANTS
 from kndb_subjects.kndb.oracle.probes import check_probes
 from kndb_subjects.kndb.oracle.progress import against_the_model, check_progress

@@ -7,7 +7,7 @@ import functools
 import re
 from collections.abc import Sequence
 
-from kndb_harness.running.history import Event, History
+from kndb_harness.judging.history import Event, History
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.roles import ATTACKERS, REGISTRAR

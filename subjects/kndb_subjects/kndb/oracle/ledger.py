@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from kndb_harness.running.history import Event
+from kndb_harness.judging.history import Event
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.oracle.forecast import Delta
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from kndb_harness.judging.history import Event
 from kndb_harness.judging.violation import Fault
-from kndb_harness.running.history import Event
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.fixture import COLUMN_DEFINITIONS

@@ -9,8 +9,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.violation import Fault, Violation
-from kndb_harness.running.history import Event, History
 from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb import snapshot

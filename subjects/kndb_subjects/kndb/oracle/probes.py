@@ -5,11 +5,11 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
+from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.stability import DURABLE, READS, loss, misreadings
 from kndb_harness.judging.violation import Fault, Violation
-from kndb_harness.running.history import Event, History
-from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import Incident, incident_of
+from kndb_harness.sql.script import SUPERUSER
 from kndb_subjects.kndb.oracle.model import broken_rule, overlap
 from kndb_subjects.kndb.queries import MISFIT
 from kndb_subjects.kndb.roles import REGISTRAR

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from kndb_harness.judging.history import HANG, Event, History
 from kndb_harness.judging.liveness import breakdown
 from kndb_harness.judging.violation import Fault, Violation
-from kndb_harness.running.history import HANG, Event, History
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb import snapshot
 from kndb_subjects.kndb.oracle import manual

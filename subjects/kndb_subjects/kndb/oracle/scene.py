@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
-from kndb_harness.running.history import Event
+from kndb_harness.judging.history import Event
 from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.shape import WRITES, shape_of
 from kndb_subjects.kndb.roles import REGISTRAR

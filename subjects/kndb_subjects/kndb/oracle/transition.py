@@ -7,8 +7,8 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
-from kndb_harness.running.history import Event, History
-from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.judging.history import Event, History
+from kndb_harness.sql.script import SUPERUSER
 from kndb_harness.sql.shape import WRITES, shape_of
 from kndb_subjects.kndb.oracle.entitlements import Timeline
 from kndb_subjects.kndb.roles import REGISTRAR, SENSOR

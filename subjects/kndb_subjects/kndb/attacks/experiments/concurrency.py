@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import psycopg
 
-from kndb_harness.running.history import HANG, History
+from kndb_harness.judging.history import HANG, History
 from kndb_harness.sql.script import Step
 from kndb_subjects.kndb.attacks.actors import sensor, writer
 from kndb_subjects.kndb.attacks.experiments.lab import HARDENED, PAPER, Lab, Measure, crash_and_recover

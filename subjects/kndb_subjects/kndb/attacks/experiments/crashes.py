@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from psycopg import sql
 
 from kndb_harness.errors import ServerError
-from kndb_harness.running.history import Event, History
-from kndb_harness.servers.cluster import SUPERUSER, Connection
-from kndb_harness.servers.server import DATABASE
+from kndb_harness.judging.history import Event, History
+from kndb_harness.running.server import DATABASE
+from kndb_harness.servers.cluster import Connection
+from kndb_harness.sql.script import SUPERUSER
 from kndb_subjects.kndb.attacks.actors import writer
 from kndb_subjects.kndb.attacks.experiments.lab import (
     HARDENED,
