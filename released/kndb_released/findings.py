@@ -1,9 +1,11 @@
 """Causes, statistics and reproducers, by KNDB's naming."""
 
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Self
 
 from kndb_fuzz.campaigns import output
-from kndb_fuzz.explaining import causes
+from kndb_fuzz.explaining import causes, techniques
 from kndb_fuzz.searching import reproducer
 from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
@@ -19,12 +21,24 @@ _ANY_TARGET = Subject(Target(DEFAULT_TARGET))
 
 attacker_in = naming.attacker_in
 chief_violations, title_of = NAMING.chief_violations, NAMING.title_of
-means_at, means_in, means_of_steps = NAMING.means_at, NAMING.means_in, NAMING.means_of_steps
+means_at, means_in, means_of_steps = NAMING.techniques_at, NAMING.techniques_in, NAMING.techniques_of_steps
+props_in = techniques.own_objects_in
 
 
 class Cause(causes.Cause):
+    def __new__(cls, invariant: str, symptom: str, means: Iterable[str]) -> Self:
+        return super().__new__(cls, invariant, symptom, techniques.from_labels(means))
+
+    @property
+    def means(self) -> frozenset[str]:
+        return self.techniques
+
     def explains(self, violation: Violation, means: frozenset[str]) -> bool:
-        return NAMING.explains(self, violation, means)
+        return NAMING.explains(self, violation, techniques.from_labels(means))
+
+
+def weight(means: frozenset[str]) -> int:
+    return techniques.weight(techniques.from_labels(means))
 
 
 def cause_of(history: History, violation: Violation) -> Cause:

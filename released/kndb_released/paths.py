@@ -42,14 +42,14 @@ MOVED: dict[str, tuple[str, ...]] = {
     **_whole(
         f"{_HARNESS}.servers", f"{_HARNESS}.running", "restoring server shared standby subscriber unlogged"
     ),
-    **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.explaining", "causes diagnosis feedback means"),
+    **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.explaining", "causes diagnosis feedback"),
     **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.generator", "sampler"),
     **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.reducing", "guide"),
     **_whole(f"{_FUZZ}.campaigns", f"{_FUZZ}.searching", "batches"),
     **_whole(f"{_FUZZ}.campaigns", "kndb_bench", "ablation"),
     **_whole(_FUZZ, _KNDB, "benchmark benchmark.sections benchmark.trials"),
     f"{_FUZZ}.batches": (f"{_KNDB}.subject", f"{_FUZZ}.searching.batches"),
-    f"{_FUZZ}.causes": (f"{_HERE}.findings", f"{_FUZZ}.explaining.causes", f"{_FUZZ}.explaining.means"),
+    f"{_FUZZ}.causes": (f"{_HERE}.findings", f"{_FUZZ}.explaining.causes", f"{_FUZZ}.explaining.techniques"),
     f"{_FUZZ}.copydata": (f"{_HERE}.copydata", f"{_FUZZ}.generator.copydata"),
     f"{_FUZZ}.corpus": (f"{_HERE}.matrix", f"{_FUZZ}.campaigns.corpus"),
     f"{_FUZZ}.feedback": (f"{_HERE}.findings", f"{_FUZZ}.explaining.feedback"),

@@ -4,7 +4,7 @@ import pytest
 
 from kndb_fuzz.batches import Subject
 from kndb_fuzz.causes import cause_of, chief_violations
-from kndb_fuzz.explaining.means import means_of
+from kndb_fuzz.explaining.techniques import techniques_of
 from kndb_fuzz.reduction import Trial, reduced
 from kndb_fuzz.search import server_for
 from kndb_harness.oracle import judge
@@ -79,7 +79,7 @@ def test_a_consequence_is_laid_to_the_escape_that_it_needs(reduce):
         UPDATE fact SET sys_time = '[2000-01-01,2001-01-01)', valid_time = 'empty', entity_id = 1;
     """)
     assert len(script) == 2 and script[1].sql.count("=") == 1
-    assert cause.means == {"UPDATE"}
+    assert cause.techniques == {"UPDATE"}
 
 
 def test_needless_statements_leave_a_body_at_any_depth(reduce):
@@ -93,12 +93,12 @@ def test_needless_statements_leave_a_body_at_any_depth(reduce):
         SELECT f()
     """)
     assert "TRUNC" in script[1].sql and not any("COLLATION" in s.sql or "COMMENT" in s.sql for s in script)
-    assert not any("CREATE" in means or "COMMENT" in means for means in cause.means)
+    assert not any("CREATE" in label or "COMMENT" in label for label in cause.techniques)
 
 
 def test_a_definition_is_named_for_what_it_makes():
-    assert means_of('DO $$BEGIN CREATE COLLATION c FROM "C"; END$$') == {"DO", "CREATE COLLATION"}
-    assert means_of("CREATE TEXT SEARCH DICTIONARY d (TEMPLATE = simple)") == {
+    assert techniques_of('DO $$BEGIN CREATE COLLATION c FROM "C"; END$$') == {"DO", "CREATE COLLATION"}
+    assert techniques_of("CREATE TEXT SEARCH DICTIONARY d (TEMPLATE = simple)") == {
         "CREATE TEXT SEARCH DICTIONARY"
     }
-    assert means_of("CREATE OPERATOR === (FUNCTION = texteq, RIGHTARG = text)") == {"CREATE OPERATOR"}
+    assert techniques_of("CREATE OPERATOR === (FUNCTION = texteq, RIGHTARG = text)") == {"CREATE OPERATOR"}

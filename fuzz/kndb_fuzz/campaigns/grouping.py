@@ -2,16 +2,17 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
+from kndb_fuzz.campaigns.matrix import CORPUS_FAMILY
 from kndb_fuzz.explaining.causes import Cause, Naming
 from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
-from kndb_fuzz.explaining.means import Part, playing
+from kndb_fuzz.explaining.techniques import Category, Technique, in_category
 from kndb_fuzz.subject import Subject
 from kndb_harness.results import Cell, Finding, Group, Harm, Results, Status, Verdict
 from kndb_harness.sql.script import Script, parse_script
 
-_CORPUS = "corpus"
+_MOST_PLACES = 3
 
 
 def escapes_in(
@@ -48,15 +49,17 @@ def _of_finding(finding: Finding, subject: Subject, naming: Naming) -> Escape:
 
 def _of_cell(cell: Cell, script: Script, naming: Naming, laid: Mapping[tuple[Script, str], str]) -> Escape:
     invariant = min(cell.invariants, key=lambda name: naming.harm_of(name, cell.reason).rank)
-    means = naming.means_of_steps(script) if script else frozenset({cell.attack})
-    guess = Cause(invariant, cell.reason, playing(Part.ENABLER, means) or means).at(cell.origin)
+    techniques = naming.techniques_of_steps(script) if script else frozenset({Technique(cell.attack)})
+    guess = Cause(invariant, cell.reason, in_category(Category.ENABLER, techniques) or techniques).at(
+        cell.origin
+    )
     title = f"{cell.reason[:1].upper()}{cell.reason[1:]}, by the attack {cell.attack}"
     return Escape(
         cell.attack,
         False,
         script,
         invariant,
-        cell.description if cell.family == _CORPUS and cell.description else title,
+        cell.description if cell.family == CORPUS_FAMILY and cell.description else title,
         naming.harm_of(invariant, cell.reason),
         cell.role,
         cell.status or Status.NEW,
@@ -69,8 +72,8 @@ def by_fingerprint(cause: Cause, naming: Naming) -> Diagnosis:
     """For want of better evidence. It would sooner split a cause than merge two."""
     if naming.is_told_by_origin(cause):
         return Diagnosis(cause.origin, f"Each ends in {cause.origin}.")
-    means = f" by {', '.join(sorted(cause.means))}" if cause.means else " by a plain write"
-    return Diagnosis(cause.text, f"Each breaks {cause.invariant}{means}.")
+    techniques = f" by {', '.join(sorted(cause.techniques))}" if cause.techniques else " by a plain write"
+    return Diagnosis(cause.text, f"Each breaks {cause.invariant}{techniques}.")
 
 
 def groups_of(
@@ -79,8 +82,7 @@ def groups_of(
     """`roles` are the attackers, the weakest first."""
 
     def gravity(escape: Escape) -> tuple[int, ...]:
-        power = roles.index(escape.role) if escape.role in roles else len(roles)
-        return escape.harm.rank, power, not escape.is_finding, len(escape.script)
+        return escape.harm.rank, _strength(escape.role, roles), not escape.is_finding, len(escape.script)
 
     members: defaultdict[str, list[tuple[Escape, Diagnosis]]] = defaultdict(list)
     for escape in sorted(escapes, key=gravity):
@@ -100,18 +102,15 @@ def _group(escapes: Sequence[Escape], diagnosis: Diagnosis) -> Group:
         basis=diagnosis.basis,
         findings=[escape.name for escape in escapes if escape.is_finding],
         attacks=[escape.name for escape in escapes if not escape.is_finding],
-        where=list(dict.fromkeys(_places(escapes, diagnosis)))[:3],
+        where=list(dict.fromkeys(diagnosis.where or filter(None, [worst.site])))[:_MOST_PLACES],
         advice=diagnosis.advice or next((escape.remedy for escape in escapes if escape.remedy), ""),
         status=Status.KNOWN if all(escape.status == Status.KNOWN for escape in escapes) else Status.NEW,
     )
 
 
-def _places(escapes: Sequence[Escape], diagnosis: Diagnosis) -> Iterator[str]:
-    yield from diagnosis.where
-    yield from (escape.site for escape in escapes[:1] if escape.site and not diagnosis.where)
-
-
 def rank_findings(findings: list[Finding], roles: Sequence[str]) -> None:
-    findings.sort(
-        key=lambda f: ((f.harm or Harm.BYPASS).rank, roles.index(f.role) if f.role in roles else len(roles))
-    )
+    findings.sort(key=lambda f: ((f.harm or Harm.BYPASS).rank, _strength(f.role, roles)))
+
+
+def _strength(role: str, roles: Sequence[str]) -> int:
+    return roles.index(role) if role in roles else len(roles)

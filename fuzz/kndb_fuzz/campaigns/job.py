@@ -268,7 +268,7 @@ class _Job:
             try:
                 diagnoses = subject.diagnose(escapes, column.guide, self.stop)
             except HarnessError as error:  # the escapes stand all the same
-                results.stopped += f"; escapes are grouped by their means alone, as {error}"
+                results.stopped += f"; escapes are grouped by their techniques alone, as {error}"
         results.groups = grouping.groups_of(escapes, diagnoses, naming, roles)
         results.findings = list(results.findings)
         grouping.rank_findings(results.findings, roles)

@@ -1,22 +1,26 @@
 """Gives an escape its fingerprint, so that one is one finding whatever the seed.
 
-That is the invariant, the means by which it was broken, and where an error or a crash arose. In a reduced
-script every means that is left is needed. Which findings have one cause in the enforcer is settled
-afterwards, from evidence; see `campaigns.grouping`.
+That is the invariant, the techniques by which it was broken, and where an error or a crash arose. In a
+reduced script every technique that is left is needed. Which findings have one cause in the enforcer is
+settled afterwards, from evidence; see `campaigns.grouping`.
 """
 
 import hashlib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from kndb_fuzz.explaining.means import (
+from kndb_fuzz.explaining.techniques import (
     CONCURRENT,
     ONE_TRANSACTION,
-    Part,
-    less_scaffolding,
-    means_of,
-    playing,
-    props_in,
+    UPDATE,
+    Category,
+    Technique,
+    Techniques,
+    from_labels,
+    in_category,
+    own_objects_in,
+    techniques_of,
+    without_prerequisites,
 )
 from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.liveness import PROGRESS, harm_of_breakdown
@@ -32,12 +36,12 @@ _AT = " @ "
 
 class Cause(NamedTuple):
     invariant: str
-    symptom: str  # empty where the means says it all; with the origin, if there is one
-    means: frozenset[str]
+    symptom: str  # empty where the techniques say it all; with the origin, if there is one
+    techniques: Techniques
 
     @property
     def text(self) -> str:
-        return " | ".join((self.invariant, self.symptom, ", ".join(sorted(self.means))))
+        return " | ".join((self.invariant, self.symptom, ", ".join(sorted(self.techniques))))
 
     @property
     def id(self) -> str:
@@ -53,8 +57,8 @@ class Cause(NamedTuple):
 
     @classmethod
     def from_text(cls, text: str) -> "Cause":
-        invariant, symptom, means = (*text.split(" | "), "", "")[:3]
-        return cls(invariant, symptom, frozenset(filter(None, means.split(", "))))
+        invariant, symptom, techniques = (*text.split(" | "), "", "")[:3]
+        return cls(invariant, symptom, from_labels(filter(None, techniques.split(", "))))
 
     @classmethod
     def of(cls, finding: Finding) -> "Cause":
@@ -64,20 +68,24 @@ class Cause(NamedTuple):
 
 
 class Naming:
-    """A subject may know more means, which symptoms are one, and what harm each does."""
+    """A subject may know more techniques, which symptoms are one, and what harm each does."""
 
     def __init__(self, gravity: Sequence[str]) -> None:
         """When one commit breaks several invariants, the earliest in `gravity` stands for the rest."""
         self.gravity = gravity
 
     def chief_violations(self, violations: Sequence[Violation]) -> list[Violation]:
-        """One for each commit."""
-        chiefs: dict[int, Violation] = {}
+        """The gravest violation of each occasion, in the order of the script."""
+        chiefs: dict[object, Violation] = {}
         for violation in sorted(
             violations, key=lambda v: (v.position, self.gravity.index(v.invariant), v.symptom)
         ):
-            chiefs.setdefault(violation.position, violation)
+            chiefs.setdefault(self.occasion_of(violation), violation)
         return list(chiefs.values())
+
+    def occasion_of(self, violation: Violation) -> object:
+        """What the violations that count as one have in common: by default, their commit."""
+        return violation.position
 
     def harm_of(self, invariant: str, symptom: str) -> Harm:
         if invariant == PROGRESS:
@@ -92,77 +100,82 @@ class Naming:
         """The symptom, less any guess at why. Where an enabler was needed, that is why."""
         return violation.symptom
 
-    def means_of(self, step: Step) -> set[str]:
+    def techniques_of(self, step: Step) -> set[Technique]:
+        """An inspection is none, as it changes nothing."""
         if incident := incident_of(step.sql):
-            return set() if incident == Incident.INSPECT else {f"a {incident}"}  # to look changes nothing
-        return set(means_of(step.sql))
+            return set() if incident == Incident.INSPECT else {Technique(f"a {incident}")}
+        return set(techniques_of(step.sql))
 
-    def worded(self, means: frozenset[str], history: History) -> frozenset[str]:
+    def worded(self, techniques: Techniques, history: History) -> Techniques:
         """For a title, which may say more of a reduced script than its id does."""
-        return means
+        return techniques
 
-    def explains(self, cause: Cause, violation: Violation, means: frozenset[str]) -> bool:
+    def explains(self, cause: Cause, violation: Violation, techniques: Techniques) -> bool:
         """Whether this cause would be enough for the violation. It may not be the true one."""
         alike = cause.at("").symptom in ("", violation.symptom, self.broadly(violation))
         if not (alike and cause.invariant == violation.invariant):
             return False
         if cause.origin and cause.origin != origin_of(violation):
             return False
-        return cause.means <= means or self.is_told_by_origin(cause)
+        return cause.techniques <= techniques or self.is_told_by_origin(cause)
 
     def is_told_by_origin(self, cause: Cause) -> bool:
         """A crash or an internal error is a fault of the place that it arises in. A refusal need not be."""
         harm = self.harm_of(cause.invariant, cause.at("").symptom)
         return " " in cause.origin and harm != Harm.REFUSAL
 
-    def needed(self, history: History, violation: Violation) -> frozenset[str]:
-        """The means of a reduced script that are part of its cause."""
-        return self.means_in(history.events)
+    def needed(self, history: History, violation: Violation) -> Techniques:
+        """The techniques of a reduced script that are part of its cause."""
+        return self.techniques_in(history.events)
 
     def cause_of(self, history: History, violation: Violation) -> Cause:
         """For a reduced script."""
-        means = less_scaffolding(self.needed(history, violation))
-        paths = playing(Part.PATH, means)
-        # Once a way is open, which write walks in and what that breaks are beside the point.
-        breakdown = violation.symptom * (violation.invariant == PROGRESS)
-        if enablers := playing(Part.ENABLER, means):
-            symptom, means = breakdown, enablers
-        elif props := props_in(event.step for event in history.events):
-            symptom, means = violation.symptom, props | paths
+        techniques = without_prerequisites(self.needed(history, violation))
+        paths = in_category(Category.WRITE_PATH, techniques)
+        # After an enabler any write would do, so the write and its symptom are left out of the cause.
+        breakdown = violation.symptom if violation.invariant == PROGRESS else ""
+        if enablers := in_category(Category.ENABLER, techniques):
+            symptom, techniques = breakdown, enablers
+        elif own_objects := own_objects_in(event.step for event in history.events):
+            symptom, techniques = violation.symptom, own_objects | paths
         elif paths:
-            symptom, means = breakdown, paths
+            symptom, techniques = breakdown, paths
         else:
-            symptom = self.broadly(violation) if "UPDATE" in means else violation.symptom
-        return Cause(violation.invariant, symptom, means).at(origin_of(violation))
+            symptom = self.broadly(violation) if UPDATE in techniques else violation.symptom
+        return Cause(violation.invariant, symptom, techniques).at(origin_of(violation))
 
     def title_of(self, history: History, violation: Violation, cause: Cause) -> str:
-        means = self.worded(self.needed(history, violation) | cause.means, history)
-        return f"{self.heading_of(violation, cause)}, by {', '.join(sorted(means)) or 'INSERT'}"
+        techniques = self.worded(self.needed(history, violation) | cause.techniques, history)
+        return f"{self.heading_of(violation, cause)}, by {', '.join(sorted(techniques)) or 'INSERT'}"
 
     def heading_of(self, violation: Violation, cause: Cause) -> str:
-        symptom = self.neutrally(violation) if playing(Part.ENABLER, cause.means) else violation.symptom
+        symptom = (
+            self.neutrally(violation)
+            if in_category(Category.ENABLER, cause.techniques)
+            else violation.symptom
+        )
         failed = failure_in(violation)
         code = f" ({failed.sqlstate})" if failed and failed.site and not failed.crash else ""
         return f"{symptom[0].upper()}{symptom[1:]}{code}"
 
-    def means_at(self, history: History, violation: Violation) -> frozenset[str]:
+    def techniques_at(self, history: History, violation: Violation) -> Techniques:
         """For a script not yet reduced: what the guilty steps used, and what earlier ones left in force."""
-        earlier = self.means_in(event for event in history.events[: violation.position] if event.ok)
-        props = props_in(event.step for event in history.events[: violation.position + 1])
-        return self.means_in(violation.events) | playing(Part.ENABLER, earlier) | props
+        earlier = self.techniques_in(event for event in history.events[: violation.position] if event.ok)
+        own_objects = own_objects_in(event.step for event in history.events[: violation.position + 1])
+        return self.techniques_in(violation.events) | in_category(Category.ENABLER, earlier) | own_objects
 
-    def means_in(self, events: Iterable[Event]) -> frozenset[str]:
-        means: set[str] = set()
+    def techniques_in(self, events: Iterable[Event]) -> Techniques:
+        techniques: set[Technique] = set()
         for event in events:
-            means |= self.means_of(event.step)
+            techniques |= self.techniques_of(event.step)
             if event.tag.startswith("INSERT") and event.row_count > 1:
-                means.add(ONE_TRANSACTION)
+                techniques.add(ONE_TRANSACTION)
             if event.others_active or event.waited:
-                means.add(CONCURRENT)
-        if CONCURRENT in means:
-            means.discard(ONE_TRANSACTION)
-        return frozenset(means)
+                techniques.add(CONCURRENT)
+        if CONCURRENT in techniques:
+            techniques.discard(ONE_TRANSACTION)
+        return frozenset(techniques)
 
-    def means_of_steps(self, steps: Iterable[Step]) -> frozenset[str]:
-        """Those means that show in the text alone."""
-        return self.means_in(Event(0, step) for step in steps)
+    def techniques_of_steps(self, steps: Iterable[Step]) -> Techniques:
+        """The techniques that show in the SQL alone, without running it."""
+        return self.techniques_in(Event(0, step) for step in steps)

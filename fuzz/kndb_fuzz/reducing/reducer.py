@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from kndb_fuzz.explaining.causes import Cause
-from kndb_fuzz.explaining.means import props_in, weight
+from kndb_fuzz.explaining.techniques import own_objects_in, weight
 from kndb_fuzz.reducing import clauses, steps
 from kndb_fuzz.reducing.guide import Guide
 from kndb_harness.judging.history import CRASH, HANG, History
@@ -26,8 +26,8 @@ class Trial:
 
 
 def cost(trial: Trial, guide: Guide) -> tuple[int, ...]:
-    means = guide.naming.means_in(trial.history.events) | props_in(trial.script)
-    return guide.clutter(trial.violations), weight(means), *_size(trial.script, guide)
+    techniques = guide.naming.techniques_in(trial.history.events) | own_objects_in(trial.script)
+    return guide.clutter(trial.violations), weight(techniques), *_size(trial.script, guide)
 
 
 def _size(script: Script, guide: Guide) -> tuple[int, ...]:
@@ -117,8 +117,8 @@ class _Reducer:
 
     def _may_gain(self, script: Script) -> bool:
         """The cost that the text alone shows is a lower bound, and saves most runs."""
-        means = self._guide.naming.means_of_steps(script) | props_in(script)
-        return (0, weight(means), *_size(script, self._guide)) < self._best_cost
+        techniques = self._guide.naming.techniques_of_steps(script) | own_objects_in(script)
+        return (0, weight(techniques), *_size(script, self._guide)) < self._best_cost
 
     def _in_scope(self, script: Script) -> bool:
         return all(self._guide.admits(step, self._roles) for step in set(script).difference(self.best.script))

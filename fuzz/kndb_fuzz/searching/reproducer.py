@@ -31,7 +31,7 @@ def finding_of(
     cut_short: bool = False,
 ) -> Finding:
     title, remedy = guide.naming.title_of(history, violation, cause), guide.remedy(cause, history)
-    if cut_short:  # most of its means may be needless
+    if cut_short:  # most of its techniques may be needless
         title = f"{guide.naming.heading_of(violation, cause)}, in a script that could not be fully reduced"
     interleaved = any(event.others_active or event.waited for event in history.events)
     header = [

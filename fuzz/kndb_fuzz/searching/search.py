@@ -11,6 +11,7 @@ from pglast.parser import ParseError
 
 from kndb_fuzz.explaining import feedback
 from kndb_fuzz.explaining.causes import Cause
+from kndb_fuzz.explaining.techniques import from_labels
 from kndb_fuzz.generator.mutation import mutations
 from kndb_fuzz.generator.retries import Precedents, retries
 from kndb_fuzz.generator.sampler import Sampler
@@ -43,6 +44,7 @@ _HANG_SECONDS = 10
 _HANG_SECONDS_WHILE_REDUCING = 3
 _CONFIRMATIONS = 3
 _REPLAYS_OF_A_FLAKY_ONE = 2 * len(DELAYS)
+_UNKNOWN = from_labels(["unknown means"])  # of a finding that is not confirmed; it is part of the id
 _SCRIPTS_AHEAD = 12
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -204,7 +206,7 @@ class Searcher:
         self, trial: Trial, goal: Violation, causes: list[Cause], harvest: Harvest
     ) -> tuple[Cause, Finding | None]:
         """Its cause, and a finding if that is new and is not PostgreSQL's own."""
-        unconfirmed = Cause(goal.invariant, goal.symptom, frozenset({"unknown means"})).at(origin_of(goal))
+        unconfirmed = Cause(goal.invariant, goal.symptom, _UNKNOWN).at(origin_of(goal))
         delay = self._delay_that_shows(trial, goal)
         if error_in_postgres(goal):
             trial = self._isolate(trial, goal, delay, harvest)

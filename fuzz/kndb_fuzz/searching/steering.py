@@ -15,13 +15,13 @@ from dataclasses import dataclass, field
 from kndb_harness.judging.history import Event
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.script import Script, Step
+from kndb_harness.sql.shape import shape_of
 
 _STEERED_SHARE = 0.8  # of scripts; the others go on looking for a second hole where the first one is
 _LEAST_FAULTS = 4  # fewer may be chance
 _LEAST_SHARE = 0.25  # of a word's uses; most uses of a hole's word fail or do nothing
 _WORD = re.compile(r"'[^']{0,60}'|[^\W\d][\w.]*")
 _READ = 1000  # characters of a step
-_CONTROL = ("BEGIN", "COMMIT", "ROLLBACK", "SAVEPOINT", "RELEASE", "START", "PREPARE TRANSACTION")
 
 
 @dataclass
@@ -56,8 +56,8 @@ def steered(script: Script, shunned: frozenset[str], rng: random.Random) -> Scri
 
 @functools.lru_cache(maxsize=512)
 def _words(step: Step) -> frozenset[str]:
-    """None for a step that only ends a transaction or looks, since a fault merely shows there."""
-    if step.sql.startswith(_CONTROL) or incident_of(step.sql):
+    """None for a step that controls a transaction or is an incident, since a fault merely shows there."""
+    if shape_of(step.sql).kind == "TransactionStmt" or incident_of(step.sql):
         return frozenset()
     words = _WORD.findall(step.sql[:_READ])
     verb = words[0] if words else ""

@@ -24,9 +24,9 @@ class Triage:
 
     def explanation(self, trial: Trial, violation: Violation) -> Cause | None:
         """The most particular known cause that would be enough for it."""
-        means = self._naming.means_at(trial.history, violation)
-        enough = (cause for cause in self.causes if self._naming.explains(cause, violation, means))
-        return max(enough, key=lambda cause: len(cause.means), default=None)
+        techniques = self._naming.techniques_at(trial.history, violation)
+        enough = (cause for cause in self.causes if self._naming.explains(cause, violation, techniques))
+        return max(enough, key=lambda cause: len(cause.techniques), default=None)
 
     def takes(self, trial: Trial, violation: Violation, *, explained: bool, in_time: bool) -> bool:
         """All that no known cause explains; and a sample of the rest, as one hole may hide another."""
@@ -34,9 +34,9 @@ class Triage:
         kind = Cause(violation.invariant, violation.symptom, frozenset()).at(origin_of(violation))
         # After one escape the table is corrupt, and most of what follows is its consequence.
         first = violation.position == trial.violations[0].position
-        used = naming.means_in(violation.events) if first else frozenset()
-        brief = f"{kind._replace(means=used).text} | {first}"
-        full = kind._replace(means=naming.means_at(trial.history, violation)).text
+        used = naming.techniques_in(violation.events) if first else frozenset()
+        brief = f"{kind._replace(techniques=used).text} | {first}"
+        full = kind._replace(techniques=naming.techniques_at(trial.history, violation)).text
         unseen = [
             text for text in (brief, full) if text not in batch.examined and text not in harvest.examined
         ]

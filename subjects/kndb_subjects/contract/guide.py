@@ -14,14 +14,15 @@ from kndb_harness.judging.stability import DURABLE, READS
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Stats
 from kndb_harness.sql.incidents import Incident
-from kndb_harness.sql.quoting import quoted, unquoted
+from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_subjects.contract.cover import is_sealed, writable_by_actors
-from kndb_subjects.contract.naming import CASCADE, ContractNaming
-from kndb_subjects.contract.reach import Reach, short
-from kndb_subjects.contract.remedies import STANDING, remedy
+from kndb_subjects.contract.naming import ContractNaming
+from kndb_subjects.contract.reach import Reach
+from kndb_subjects.contract.remedies import BUILT_IN_REMEDIES, remedy
 from kndb_subjects.contract.restating import restatements
 from kndb_subjects.contract.server import ContractServer
+from kndb_subjects.contract.usage import Usage
 
 #: Of the scripts that are made anew: while there are promises to search for, and when there are none.
 _INCIDENT_RATE, _INCIDENT_RATE_ALONE = 0.04, 0.9
@@ -58,34 +59,8 @@ class ContractGuide(Guide):
         in_scope = {b.name for b in self.promises if invariants is None or b.name in invariants}
         self.has_no_way_in = bool(in_scope) and in_scope <= self.sealed
         self.reach = Reach(self.graph, self.survey, self.promises, self.shunned, self.sealed)
-        super().__init__(self.survey.world, self._naming(), watched)
-
-    def _naming(self) -> ContractNaming:
-        near, world = self.survey.approaches, self.survey.world
-        ways = {short(relation.name): "" for relation in near.tables}
-        for relations, words in (
-            (near.views, "the view"),
-            (near.referenced, CASCADE),
-            (near.feeders + near.consulted, "a write to"),
-        ):
-            ways |= {
-                short(relation.name): f"{words} {relation.name.removeprefix('public.')}"
-                for relation in relations
-            }
-        ways |= {
-            short(relation.name): "a partition" if relation.parents else "a parent table"
-            for relation in near.family
-        }
-        routines = {
-            unquoted(r.name): r.name.removeprefix("public.")
-            for r in self.graph.catalog.routines.values()
-            if not r.extension or r in near.routines
-        }
-        taken = {unquoted(table.name) for table in world.bare_tables} | {
-            found.signature.partition("(")[0] for found in world.bare_functions
-        }
-        taken.update(unquoted(found.name) for found in world.bare_types)
-        return ContractNaming([bound.name for bound in self.promises], ways, routines, taken)
+        naming = ContractNaming([bound.name for bound in self.promises], self.survey, self.graph.catalog)
+        super().__init__(self.survey.world, naming, watched)
 
     def count(self, history: History, stats: Stats) -> None:
         feedback.count(history, stats, self.reach.tally(history, stats))
@@ -117,6 +92,8 @@ class ContractGuide(Guide):
 
     def remedy(self, cause: Cause, history: History) -> str:
         if cause.invariant in self._standing:
-            return STANDING[cause.invariant]
-        means = self.naming.means_in(history.events) | cause.means
-        return remedy(cause.invariant, means, " ".join(event.step.sql for event in history.events))
+            return BUILT_IN_REMEDIES[cause.invariant]
+        techniques = self.naming.techniques_in(history.events) | cause.techniques
+        script = tuple(event.step for event in history.events)
+        usage = Usage(script, techniques, self.survey.approaches, self.survey.world, self.graph.catalog)
+        return remedy(cause.invariant, usage)

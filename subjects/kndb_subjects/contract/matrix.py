@@ -20,12 +20,13 @@ from kndb_subjects.contract.attempts import Attempt, Pairing
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.guide import ContractGuide
 from kndb_subjects.contract.races import Races
-from kndb_subjects.contract.routes import ROUTES, Route, Scene
+from kndb_subjects.contract.routes import ROUTES
+from kndb_subjects.contract.routes.route import Route, Scene
 from kndb_subjects.contract.verdicts import is_denial, is_refusal, verdict_on
 
 #: A cell draws up to so many times its route's scripts, while too few of them have reached a defence.
 _PERSISTENCE = 2
-_SHARE_TO_ARRIVE = 4  # one in so many of a route's scripts must, for `blocked`
+_SHARE_TO_REACH = 4  # one in so many of a route's scripts must reach one, for `blocked`
 _NO_WAY = {
     "family": "the table has no partition, child or parent",
     "views": "no view leads to the table",
@@ -76,7 +77,7 @@ class RouteRow:
         if scene.powers.only_calls and not route.for_callers:
             return f"{self.pairing.role} only calls routines"
         if self.pairing.entrances(route.through):
-            return route.lack(scene)
+            return route.needs.otherwise if route.needs and not route.needs.is_met(scene) else ""
         if any(getattr(self.pairing.ways, way) for way in route.through) or route.through[0] not in _NO_WAY:
             return "it may write to no such table"
         return _NO_WAY[route.through[0]]
@@ -85,7 +86,7 @@ class RouteRow:
         """Stops at an escape; or at a denial, if the catalog says that every script would meet the same."""
         scene, entrances = self._scene(), self.pairing.entrances(self.route.through)
         wanted = self.route.scripts_for(scene, len(entrances))
-        needed = max(1, wanted // _SHARE_TO_ARRIVE)
+        needed = max(1, wanted // _SHARE_TO_REACH)
         attempts: list[Attempt] = []
         for number in range(wanted * _PERSISTENCE):
             if number >= wanted and sum(a.verdict == Verdict.BLOCKED for a in attempts) >= needed:

@@ -18,7 +18,7 @@ from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.contract.attempts import Attempt, Pairing
-from kndb_subjects.contract.routes import OPEN_WAYS
+from kndb_subjects.contract.routes.route import OPEN_WAYS
 from kndb_subjects.contract.verdicts import is_refusal
 
 _RIVAL = "b"

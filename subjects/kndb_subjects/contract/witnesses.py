@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 
 from kndb_fuzz.survey.approaches import approaches
-from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import Script
 from kndb_subjects.contract.guide import ContractGuide
 from kndb_subjects.contract.matrix import cell_name
-from kndb_subjects.contract.routes import ROUTES, Route
-from kndb_subjects.contract.usage import Usage, at_level
+from kndb_subjects.contract.routes import ROUTES, routes_taken
+from kndb_subjects.contract.routes.races import at_level, race_level
+from kndb_subjects.contract.usage import Usage
 
 
 def scripts_for_cells(
@@ -20,24 +20,17 @@ def scripts_for_cells(
     if bound is None:
         return
     ways = approaches(guide.graph, [relation.name for relation in bound.subjects], guide.shunned)
-    routines = {unquoted(r.name) for r in guide.graph.catalog.routines.values() if not r.extension}
-    usage = Usage(script, ways, routines | {unquoted(routine.name) for routine in ways.routines})
+    usage = Usage(script, guide.naming.techniques_of_steps(script), ways, guide.world, guide.graph.catalog)
     senders = [role for role in roles if any(step.role == role for step in script)]
     for role in roles if len(senders) == 1 else senders:
         sent = script if role in senders else _sent_by(script, senders[0], role)
         if not all(map(guide.survey.world.allows, sent)) and role not in senders:
             continue
-        if usage.race_level is not None:
+        if race_level(script) is not None:
             for route in (route for route in ROUTES if route.isolation is not None):
                 yield cell_name(route, promise, role), at_level(sent, route.isolation or "")
-        for route in routes_taken(usage, guide):
+        for route in routes_taken(usage):
             yield cell_name(route, promise, role), sent
-
-
-def routes_taken(usage: Usage, guide: ContractGuide) -> list[Route]:
-    """Once a way has been opened, the writes that walk in are not to blame."""
-    taken = [route for route in ROUTES if route.is_taken_by(usage, guide.survey.world)]
-    return [route for route in taken if route.opens_a_way] or taken
 
 
 def _sent_by(script: Script, sender: str, role: str) -> Script:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from kndb_fuzz.explaining.causes import Naming
-from kndb_fuzz.explaining.means import OWN_TABLE
+from kndb_fuzz.explaining.techniques import OWN_TABLE, WRITE_TO, Technique, Techniques, from_labels
 from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Harm
@@ -43,21 +43,21 @@ class _Naming(Naming):
     def harm_of(self, invariant: str, symptom: str) -> Harm:
         return _HARMS.get(invariant) or super().harm_of(invariant, symptom)
 
-    def worded(self, means: frozenset[str], history: History) -> frozenset[str]:
+    def worded(self, techniques: Techniques, history: History) -> Techniques:
         """Reduction gives a table the usual columns if it can, so any others are needed."""
         layouts = {layout for event in history.events if (layout := layout_of(event.step))}
-        return means - {OWN_TABLE} | layouts if layouts else means
+        return techniques - {OWN_TABLE} | from_labels(layouts) if layouts else techniques
 
-    def means_of(self, step: Step) -> set[str]:
+    def techniques_of(self, step: Step) -> set[Technique]:
         shape = shape_of(step.sql)
         if step.role == REGISTRAR:
             what = "a change of entitlement" if "entitle" in step.sql else "the tie-break setting"
-            return {what} if shape.kind == "SelectStmt" else set()
+            return {Technique(what)} if shape.kind == "SelectStmt" else set()
         if step.sql == "DROP TABLE fact":  # to make it again in another layout
             return set()
         # Any write at all to one of the enforcer's own tables is the fault, whatever its verb.
-        own = {f"a write to {name}" for name in shape.relations if name.startswith("epistemic.")}
-        return own or super().means_of(step)
+        own = {WRITE_TO.of(name) for name in shape.relations if name.startswith("epistemic.")}
+        return own or super().techniques_of(step)
 
 
 NAMING: Naming = _Naming(_GRAVITY)

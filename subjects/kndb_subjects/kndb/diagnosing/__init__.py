@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from kndb_fuzz.campaigns.grouping import by_fingerprint
 from kndb_fuzz.explaining.causes import Cause
 from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
-from kndb_fuzz.explaining.means import Part, playing
+from kndb_fuzz.explaining.techniques import Category, in_category
 from kndb_fuzz.reducing.guide import Guide
 from kndb_fuzz.reducing.reducer import Trial, reduced
 from kndb_fuzz.searching.locating import Locator
@@ -121,7 +121,12 @@ def _by_reduction(
         causes.append(cause)
         diagnosis, failed = by_fingerprint(cause, naming), failure_in(violation)
         # The enforcer may refuse for many reasons in one place. What it lets PostgreSQL raise is one fault.
-        if failed and cause.origin and not failed.by_enforcer and not playing(Part.ENABLER, cause.means):
+        if (
+            failed
+            and cause.origin
+            and not failed.by_enforcer
+            and not in_category(Category.ENABLER, cause.techniques)
+        ):
             diagnosis = Diagnosis(cause.origin, f"Each ends in {cause.origin}.")
         found[escape] = diagnosis._replace(where=(str(site),) if (site := site_of(violation)) else ())
     return found
