@@ -119,7 +119,7 @@ def tables_of(done: Sequence[Attempt]) -> list[Table]:
 
     def each(bug: str, arm: str) -> str:
         return ", ".join(
-            f"{'>' * (not a.killed)}{a.seconds:.1f}" for a in done if (a.bug, a.arm) == (bug, arm)
+            f"{'' if a.killed else '>'}{a.seconds:.1f}" for a in done if (a.bug, a.arm) == (bug, arm)
         )
 
     return [

@@ -6,7 +6,7 @@ import click
 
 from kndb_cli.options import FOLDER
 from kndb_fuzz.campaigns import corpus
-from kndb_fuzz.campaigns.standing import load_baseline
+from kndb_fuzz.campaigns.baseline import load_baseline
 from kndb_harness.errors import InputError
 
 

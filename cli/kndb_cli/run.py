@@ -24,7 +24,7 @@ from kndb_cli.options import (
 )
 from kndb_cli.settings import load_settings
 from kndb_fuzz.campaigns.job import Extras, run_campaign
-from kndb_fuzz.campaigns.standing import EXIT_CODES
+from kndb_fuzz.campaigns.outcome import EXIT_CODES
 from kndb_fuzz.splicing.reading import read_folders
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import InputError

@@ -16,36 +16,40 @@ def load_settings(context: click.Context, _: click.Parameter, given: Path | None
     if not given and not path.is_file():
         return
     text = read_text(path)
+    options = {name[2:]: option for option in context.command.params for name in option.opts}
+    del options["config"]
+    context.default_map = {}
+    for key, value in _our_table(text, path, required=given is not None).items():
+        where = f"{path}, line {_line_of(key, text)}"
+        if (option := options.get(key)) is None:
+            hint = "".join(
+                f" Did you mean {name!r}?" for name in difflib.get_close_matches(key, options, n=1)
+            )
+            raise InputError(f"{where}: unknown setting {key!r}.{hint}")
+        items = value if isinstance(value, list) and option.multiple else [value]
+        if not all(isinstance(item, str | int | float) for item in items):
+            raise InputError(f"{where}: {key} cannot be {value!r}.")
+        texts = list(map(str, items))
+        if isinstance(option.type, click.Path):  # a path in the file is relative to the file
+            texts = [str(path.parent / item) for item in texts]
+        try:
+            converted = option.type_cast_value(context, texts if option.multiple else texts[0])
+        except click.BadParameter as error:
+            raise InputError(f"{where}: {key}: {error.message}") from None
+        context.default_map[str(option.name)] = converted
+
+
+def _our_table(text: str, path: Path, *, required: bool) -> dict[str, Any]:
     try:
         tools = _folded(_folded(tomllib.loads(text)).get("tool", {}))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from None
     except RecursionError:
         raise InputError(f"{path}: nests too deeply.") from None
-    if not isinstance(tools.get("kndb-fuzz", None if given else {}), dict):
+    table = tools.get("kndb-fuzz", None if required else {})
+    if not isinstance(table, dict):
         raise InputError(f"{path}: has no [tool.kndb-fuzz] table.")
-    options = {name[2:]: option for option in context.command.params for name in option.opts}
-    del options["config"]
-    context.default_map = {}
-    for key, value in _folded(tools.get("kndb-fuzz", {})).items():
-        where = f"{path}, line {_line_of(key, text)}"
-        if (option := options.get(key)) is None:
-            close = difflib.get_close_matches(key, options, n=1)
-            raise InputError(
-                f"{where}: unknown setting {key!r}." + (f" Did you mean {close[0]!r}?" if close else "")
-            )
-        items = value if isinstance(value, list) and option.multiple else [value]
-        if not all(isinstance(item, str | int | float) for item in items):
-            raise InputError(f"{where}: {key} cannot be {value!r}.")
-        # A path in the file is relative to the file.
-        texts = [
-            str(path.parent / str(item) if isinstance(option.type, click.Path) else item) for item in items
-        ]
-        try:
-            converted = option.type_cast_value(context, texts if option.multiple else texts[0])
-        except click.BadParameter as error:
-            raise InputError(f"{where}: {key}: {error.message}") from None
-        context.default_map[str(option.name)] = converted
+    return _folded(table)
 
 
 def _folded(table: Any) -> dict[str, Any]:

@@ -17,9 +17,9 @@ from kndb_harness.results import (
     Table,
     Verdict,
 )
-from kndb_reports.text import count, duration, is_numeric
+from kndb_reports.text import count, duration, is_numeric, sentences
 
-STANDINGS = ("new", "flaky", "known", "fixed")
+STATUSES = ("new", "flaky", "known", "fixed")
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,11 @@ class Digest:
     targets: list[str]  # the subject first
     tallies: dict[str, Counter[Verdict]]  # for the targets that have cells
     cells: dict[str, list[Cell]]  # the subject's: "new", "known", "fixed" and "inconclusive"
-    findings: dict[str, list[Finding]]  # by standing
+    findings: dict[str, list[Finding]]  # by status
     headline: str
 
-    def total(self, standing: str) -> int:
-        return len(self.cells.get(standing, ())) + len(self.findings.get(standing, ()))
+    def total(self, status: str) -> int:
+        return len(self.cells.get(status, ())) + len(self.findings.get(status, ()))
 
 
 def digest(results: Results) -> Digest:
@@ -44,12 +44,12 @@ def digest(results: Results) -> Digest:
     cells: dict[str, list[Cell]] = {name: [] for name in ("new", "known", "fixed", "inconclusive")}
     for cell in results.matrix:
         tallies[cell.target][cell.verdict] += 1
-        if cell.target == subject and (standing := cell_standing(cell)):
-            cells[standing].append(cell)
+        if cell.target == subject and (status := cell_status(cell)):
+            cells[status].append(cell)
 
-    findings: dict[str, list[Finding]] = {name: [] for name in STANDINGS}
+    findings: dict[str, list[Finding]] = {name: [] for name in STATUSES}
     for finding in results.findings:
-        findings[finding_standing(finding)].append(finding)
+        findings[finding_status(finding)].append(finding)
     findings["fixed"] += results.fixed
 
     return Digest(
@@ -62,7 +62,12 @@ def digest(results: Results) -> Digest:
     )
 
 
-def cell_standing(cell: Cell) -> str | None:
+def own_cells(results: Results, verdict: Verdict | None = None) -> list[Cell]:
+    """The subject's column of the matrix, or the cells in it that have that verdict."""
+    return [c for c in results.matrix if c.target == results.target and verdict in (None, c.verdict)]
+
+
+def cell_status(cell: Cell) -> str | None:
     """Why one of the subject's cells needs attention, if it does."""
     if cell.verdict == Verdict.ESCAPED:
         return "known" if cell.status == Status.KNOWN else "new"
@@ -71,8 +76,11 @@ def cell_standing(cell: Cell) -> str | None:
     return "fixed" if cell.status == Status.FIXED else None
 
 
-def finding_standing(finding: Finding) -> str:
+def finding_status(finding: Finding) -> str:
     return "flaky" if finding.flaky and finding.status == Status.NEW else str(finding.status)
+
+
+cell_standing, finding_standing = cell_status, finding_status  # their released names
 
 
 def _headline(results: Results, subject: str, *, known: int) -> str:
@@ -108,19 +116,22 @@ def never_run(coverage: Coverage) -> str:
         lines[source.language] += source.lines
         missed[source.language] += source.missed
     parts = [f"{missed[name]:,} of {count(lines[name], 'line')} of {name}" for name in sorted(lines)]
-    return " ".join([f"Never ran: {' and '.join(parts)}."] * bool(parts) + coverage.notes)
+    return sentences(f"Never ran: {' and '.join(parts)}." if parts else "", *coverage.notes)
 
 
 def grounds(results: Results) -> str:
     """What an outcome of "held" rests on: how much was tried, and what was never reached."""
-    stats = results.stats
-    cells = [c for c in results.matrix if c.target == results.target and c.verdict == Verdict.BLOCKED]
-    tried = [f"{count(len(cells), 'known attack')} blocked"] * bool(cells)
-    tried.append(f"a search of {effort(stats)}" if stats.statements else "no search at all")
-    gaps = [f"{count(len(stats.never_reached), 'kind')} of statement"] * bool(stats.never_reached)
-    unreached = f"Never reached: {', '.join(gaps)}." if gaps and stats.statements else ""
-    parts = (f"That rests on {' and '.join(tried)}.", unread(stats), unreached, never_run(results.coverage))
-    return " ".join(filter(None, parts))
+    stats, unreached = results.stats, ""
+    tried = f"a search of {effort(stats)}" if stats.statements else "no search at all"
+    if blocked := own_cells(results, Verdict.BLOCKED):
+        tried = f"{count(len(blocked), 'known attack')} blocked and {tried}"
+    if stats.never_reached and stats.statements:
+        unreached = f"Never reached: {count(len(stats.never_reached), 'kind')} of statement."
+    return sentences(f"That rests on {tried}.", unread(stats), unreached, never_run(results.coverage))
+
+
+def grounds_if_held(results: Results) -> str:
+    return grounds(results) if results.outcome == Outcome.HELD else ""
 
 
 def unread(stats: Stats) -> str:
@@ -145,7 +156,7 @@ def reproducer_of(group: Group, results: Results) -> str:
     """The path of a script that shows it, in the output folder. Empty if it takes more than a script."""
     if found := next((finding for finding in results.findings if [finding.id] == group.findings[:1]), None):
         return found.reproducer
-    commands = {cell.attack: cell.evidence.replay for cell in results.matrix if cell.target == results.target}
+    commands = {cell.attack: cell.evidence.replay for cell in own_cells(results)}
     paths = (re.search(r"replay '?(attacks/.+?\.sql)", commands.get(name, "")) for name in group.attacks)
     return next((path[1] for path in paths if path), "")
 
@@ -163,13 +174,10 @@ def unreduced_in_brief(results: Results) -> str:
     text = f"Seen and not reduced: {count(total, 'violation')} of {count(len(left), 'kind')}"
     text += f"; no finding explains {waiting:,} of them." if waiting else "."
     origins = ", ".join(s.origin for s in left if s.upstream)
-    own = f"PostgreSQL's own, as a plain table raises it too: {origins}." * bool(origins)
-    return " ".join(filter(None, (text * bool(total or waiting), own)))
+    own = f"PostgreSQL's own, as a plain table raises it too: {origins}." if origins else ""
+    return sentences(text if total or waiting else "", own)
 
 
 def numeric_columns(table: Table) -> set[int]:
-    return {
-        index
-        for index in range(len(table.columns))
-        if is_numeric([row[index] for row in table.rows if index < len(row)])
-    }
+    columns = range(len(table.columns))
+    return {at for at in columns if is_numeric([row[at] for row in table.rows if at < len(row)])}

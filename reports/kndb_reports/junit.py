@@ -5,8 +5,8 @@ from typing import Literal
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from kndb_harness.results import Cell, Evidence, Finding, Outcome, Results, Verdict
-from kndb_reports.digest import Digest, cell_standing, digest, grounds
-from kndb_reports.text import visible
+from kndb_reports.digest import Digest, cell_status, digest, grounds_if_held
+from kndb_reports.text import sentences, visible
 
 Mark = Literal["failure", "error", "skipped"]
 _COUNTERS = {"failure": "failures", "error": "errors", "skipped": "skipped"}
@@ -33,7 +33,7 @@ def render_junit(results: Results) -> str:
     for cell in results.matrix:
         suites[f"attacks.{cell.target}"].append(_cell_case(cell, summary.subject))
     suites["findings"] = [
-        _finding_case(finding, standing) for standing, found in summary.findings.items() for finding in found
+        _finding_case(finding, status) for status, found in summary.findings.items() for finding in found
     ]
     suites["run"] = _outcome_cases(results, summary)
 
@@ -48,11 +48,11 @@ def render_junit(results: Results) -> str:
 
 
 def _cell_case(cell: Cell, subject: str) -> Case:
-    standing = cell_standing(cell) if cell.target == subject else None
-    mark = _SUBJECT_MARKS.get(standing)
+    status = cell_status(cell) if cell.target == subject else None
+    mark = _SUBJECT_MARKS.get(status)
     if mark is None and cell.verdict in (Verdict.NOT_APPLICABLE, Verdict.INCONCLUSIVE):
         mark = "skipped"
-    label = f"{cell.verdict} ({standing})" if standing in ("known", "fixed") else str(cell.verdict)
+    label = f"{cell.verdict} ({status})" if status in ("known", "fixed") else str(cell.verdict)
     message = f"{label}: {cell.reason}" if cell.reason else label
     detail = ""
     if mark in ("failure", "error"):
@@ -64,10 +64,10 @@ def _cell_case(cell: Cell, subject: str) -> Case:
     return Case(f"{cell.target}.{cell.family or 'attacks'}", cell.attack, mark, message, detail)
 
 
-def _finding_case(finding: Finding, standing: str) -> Case:
-    message = f"{standing}: {finding.role} breaks {finding.invariant}: {finding.title or finding.reproducer}"
+def _finding_case(finding: Finding, status: str) -> Case:
+    message = f"{status}: {finding.role} breaks {finding.invariant}: {finding.title or finding.reproducer}"
     detail = _detail(finding.evidence, finding.script)
-    return Case(f"findings.{finding.invariant}", finding.id, _SUBJECT_MARKS.get(standing), message, detail)
+    return Case(f"findings.{finding.invariant}", finding.id, _SUBJECT_MARKS.get(status), message, detail)
 
 
 def _outcome_cases(results: Results, summary: Digest) -> list[Case]:
@@ -79,8 +79,9 @@ def _outcome_cases(results: Results, summary: Digest) -> list[Case]:
         mark = "error"
     elif results.outcome == Outcome.ESCAPED and not summary.total("new"):
         mark = "failure"
-    basis = f" {grounds(results)}" if results.outcome == Outcome.HELD else ""
-    return [Case("run", "outcome", mark, (results.reason or summary.headline) + basis)]
+    return [
+        Case("run", "outcome", mark, sentences(results.reason or summary.headline, grounds_if_held(results)))
+    ]
 
 
 def _detail(evidence: Evidence, sql: str) -> str:

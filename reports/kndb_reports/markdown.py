@@ -3,15 +3,7 @@
 import re
 
 from kndb_harness.results import Outcome, Results, Status
-from kndb_reports.digest import (
-    STANDINGS,
-    digest,
-    effort,
-    grounds,
-    never_run,
-    reproducer_of,
-    unreduced_in_brief,
-)
+from kndb_reports import digest
 from kndb_reports.text import count, one_line
 
 _MOST_LISTED = 10
@@ -20,11 +12,11 @@ _ACTIVE = re.compile(r"[\\`*_\[\]<>#|!~&@$]|:(?=//|\w+:)|(?<=www)\.")
 
 
 def render_markdown(results: Results) -> str:
-    summary = digest(results)
+    summary = digest.digest(results)
     blocks = [f"## {_text(summary.headline)}", _text(results.reason, 2000)]
     groups = sorted(results.groups, key=lambda group: group.status != Status.NEW)
     rows = [
-        (g.status, g.harm, g.title, g.role, "; ".join(g.where) or g.advice, reproducer_of(g, results))
+        (g.status, g.harm, g.title, g.role, "; ".join(g.where) or g.advice, digest.reproducer_of(g, results))
         for g in groups[:_MOST_LISTED]
     ]
     if rows:
@@ -32,14 +24,20 @@ def render_markdown(results: Results) -> str:
         blocks.append("\n".join(head + [f"| {' | '.join(map(_text, row))} |" for row in rows]))
     if more := len(groups) - len(rows):
         blocks.append(f"And {count(more, 'more cause')} in the report.")
-    standings = [name for name in (*STANDINGS, "inconclusive") if not (groups and name in ("new", "known"))]
-    if counts := [f"{summary.total(name):,} {name}" for name in standings if summary.total(name)]:
+    statuses = [
+        name for name in (*digest.STATUSES, "inconclusive") if not (groups and name in ("new", "known"))
+    ]
+    if counts := [f"{summary.total(name):,} {name}" for name in statuses if summary.total(name)]:
         blocks.append(f"{'Besides' if groups else 'Scripts'}: {', '.join(counts)}.")
     if results.outcome == Outcome.HELD:
-        blocks.append(_text(grounds(results), 2000))
+        blocks.append(_text(digest.grounds(results), 2000))
     elif results.stats.statements:
-        blocks.append(_text(f"Fuzzed {effort(results.stats)}. {never_run(results.coverage)}".strip(), 2000))
-    blocks.append(_text(unreduced_in_brief(results)))
+        blocks.append(
+            _text(
+                f"Fuzzed {digest.effort(results.stats)}. {digest.never_run(results.coverage)}".strip(), 2000
+            )
+        )
+    blocks.append(_text(digest.unreduced_in_brief(results)))
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 

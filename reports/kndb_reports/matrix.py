@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from kndb_harness.results import Cell, Verdict
-from kndb_reports.digest import cell_standing
+from kndb_reports.digest import cell_status
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Family:
 
     def needs_attention(self, subject: str) -> bool:
         cells = (row.cells[subject] for row in self.rows if subject in row.cells)
-        return any(cell_standing(cell) in ("new", "inconclusive") for cell in cells)
+        return any(cell_status(cell) in ("new", "inconclusive") for cell in cells)
 
 
 def families(cells: list[Cell]) -> list[Family]:

@@ -12,18 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from kndb_harness.results import Cell, Results, Verdict
-from kndb_reports import charts, matrix, text
-from kndb_reports.digest import (
-    cell_standing,
-    digest,
-    effort,
-    grounds,
-    numeric_columns,
-    size_of,
-    unread,
-    unreduced,
-    unreduced_in_brief,
-)
+from kndb_reports import charts, digest, matrix, text
 
 STYLESHEETS = ("base.css", "results.css", "charts.css")
 
@@ -34,9 +23,9 @@ def render_page(results: Results) -> str:
     template = _environment().get_template("page.html")
     return template.render(
         results=results,
-        digest=digest(results),
+        digest=digest.digest(results),
         families=matrix.families(results.matrix),
-        own_cells={cell.attack: cell for cell in results.matrix if cell.target == results.target},
+        own_cells={cell.attack: cell for cell in digest.own_cells(results)},
         findings_by_id={finding.id: finding for finding in results.findings},
         discoveries=charts.discoveries(results),
         style=Markup(style),
@@ -63,18 +52,18 @@ def _environment() -> Environment:
         anchor=_anchor,
         counted=text.count,
         duration=text.duration,
-        effort=effort,
-        grounds=grounds,
-        unread=unread,
-        size=size_of,
-        unreduced=unreduced,
-        unreduced_in_brief=unreduced_in_brief,
+        effort=digest.effort,
+        grounds=digest.grounds,
+        unread=digest.unread,
+        size=digest.size_of,
+        unreduced=digest.unreduced,
+        unreduced_in_brief=digest.unreduced_in_brief,
         local_link=_local_link,
         moment=_moment,
         number="{:,}".format,
-        numeric_columns=numeric_columns,
+        numeric_columns=digest.numeric_columns,
         split_verdict=text.split_verdict,
-        standing=cell_standing,
+        status=digest.cell_status,
         tick=charts.tick_label,
         visible=text.visible,
     )

@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from kndb_harness.results import Finding, Stats
-from kndb_reports.digest import effort, finding_standing
+from kndb_reports.digest import effort, finding_status
 from kndb_reports.terminal import STYLES, plain
 from kndb_reports.text import count, duration
 
@@ -76,9 +76,9 @@ class Progress:
         self._update(f"{effort(stats)}, {count(findings, 'finding')}", fraction)
 
     def found(self, finding: Finding) -> None:
-        standing = finding_standing(finding)
+        status = finding_status(finding)
         what = f"{finding.invariant} as {finding.role}: {finding.title or finding.id}"
-        self._print(Text.assemble("  ", plain(standing, STYLES.get(standing, "")), " ", plain(what)))
+        self._print(Text.assemble("  ", plain(status, STYLES.get(status, "")), " ", plain(what)))
 
     def _update(self, detail: str, fraction: float | None) -> None:
         self._detail = detail

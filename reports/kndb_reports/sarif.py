@@ -2,13 +2,14 @@
 
 import json
 import re
+from collections.abc import Iterator
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import quote
 
 from kndb_harness.results import Group, Harm, Outcome, Results, Status, Verdict
-from kndb_reports.digest import digest, grounds, reproducer_of, size_of
-from kndb_reports.text import visible
+from kndb_reports.digest import digest, grounds_if_held, own_cells, reproducer_of, size_of
+from kndb_reports.text import sentences, visible
 
 _SCHEMA = "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json"
 _PLACE = re.compile(r"([^\s:()]+\.[ch]):([1-9]\d*)(?: in \w+)?")
@@ -20,69 +21,40 @@ _BASES = {
 
 def render_sarif(results: Results) -> str:
     found = [_result(group, results) for group in results.groups or _ungrouped(results)]
-    found += [
-        _result(
-            Group(f.id, f"Seen once, and did not reproduce: {f.title}", Harm.BYPASS, f.role, "", [f.id]),
-            results,
-        )
-        | {"level": "note"}
-        for f in results.findings
-        if f.flaky
-    ]
-    rules = [
-        {"id": name, "shortDescription": _message(results.invariants.get(name) or name)}
-        for name in dict.fromkeys(
-            [*map(visible, results.invariants), *(result["ruleId"] for result in found)]
-        )
-    ]
+    for finding in results.findings:
+        if finding.flaky:
+            title = f"Seen once, and did not reproduce: {finding.title}"
+            group = Group(finding.id, title, Harm.BYPASS, finding.role, "", [finding.id])
+            found.append(_result(group, results) | {"level": "note"})
+    names = dict.fromkeys([*map(visible, results.invariants), *(result["ruleId"] for result in found)])
+    rules = [{"id": n, "shortDescription": _message(results.invariants.get(n) or n)} for n in names]
     is_sure = results.outcome != Outcome.INCONCLUSIVE
-    basis = grounds(results) * (results.outcome == Outcome.HELD)
-    outcome = " ".join(filter(None, (f"{digest(results).headline}.", results.reason, basis)))
+    outcome = sentences(f"{digest(results).headline}.", results.reason, grounds_if_held(results))
+    notification = {"level": "note" if is_sure else "error", "message": _message(outcome)}
+    driver = {"name": "kndb-fuzz", "version": results.versions.get("kndb-fuzz", "0"), "rules": rules}
     run = {
-        "tool": {
-            "driver": {"name": "kndb-fuzz", "version": results.versions.get("kndb-fuzz", "0"), "rules": rules}
-        },
+        "tool": {"driver": driver},
         "originalUriBaseIds": {name: {"description": _message(text)} for name, text in _BASES.items()},
         # A reader takes no results for a pass, which an inconclusive run is not.
-        "invocations": [
-            {
-                "executionSuccessful": is_sure,
-                "toolExecutionNotifications": [
-                    {"level": "note" if is_sure else "error", "message": _message(outcome)}
-                ],
-            }
-        ],
+        "invocations": [{"executionSuccessful": is_sure, "toolExecutionNotifications": [notification]}],
         "results": found,
     }
     return json.dumps({"$schema": _SCHEMA, "version": "2.1.0", "runs": [run]}, indent=1) + "\n"
 
 
-def _ungrouped(results: Results) -> list[Group]:
+def _ungrouped(results: Results) -> Iterator[Group]:
     """For results that were written with no groups."""
-    escaped = (c for c in results.matrix if c.target == results.target and c.verdict == Verdict.ESCAPED)
-    return [
-        Group(f.id, f.title or f.id, f.harm or Harm.BYPASS, f.role, "", [f.id], status=f.status)
-        for f in results.findings
-        if not f.flaky
-    ] + [
-        Group(
-            c.attack,
-            c.reason or c.attack,
-            Harm.BYPASS,
-            c.role,
-            "",
-            [],
-            [c.attack],
-            status=c.status or Status.NEW,
-        )
-        for c in escaped
-    ]
+    for f in results.findings:
+        if not f.flaky:
+            yield Group(f.id, f.title or f.id, f.harm or Harm.BYPASS, f.role, "", [f.id], status=f.status)
+    for cell in own_cells(results, Verdict.ESCAPED):
+        name, status = cell.attack, cell.status or Status.NEW
+        yield Group(name, cell.reason or name, Harm.BYPASS, cell.role, "", [], [name], status=status)
 
 
 def _result(group: Group, results: Results) -> dict[str, Any]:
     invariants = [finding.invariant for finding in results.findings if [finding.id] == group.findings[:1]]
-    for cell in results.matrix:
-        invariants += cell.invariants * (cell.target == results.target and cell.attack in group.attacks)
+    invariants += (name for c in own_cells(results) if c.attack in group.attacks for name in c.invariants)
     places = f"Look at: {'; '.join(group.where)}." if group.where else ""
     words = (f"{group.title} (as {group.role}; {size_of(group)}).", group.advice, places)
     path = PurePosixPath(reproducer_of(group, results) or "index.html")
@@ -90,7 +62,7 @@ def _result(group: Group, results: Results) -> dict[str, Any]:
     result = {
         "ruleId": visible(next(iter(invariants), "escape")),
         "level": "error" if group.status == Status.NEW else "warning",
-        "message": _message(" ".join(filter(None, words))),
+        "message": _message(sentences(*words)),
         "locations": [_location(str(path) if inside else "index.html", "OUT", 1)],
         "relatedLocations": [
             {"id": number, "message": _message(place[0]), **_location(place[1], "SOURCE", int(place[2]))}

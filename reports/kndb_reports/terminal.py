@@ -1,30 +1,18 @@
 """Prints results with rich. Every string goes through `plain`, so none is read as markup or an escape."""
 
-import itertools
+from collections.abc import Iterator, Sequence
 
 from rich import box
 from rich.console import Console
 from rich.table import Table as Grid
 from rich.text import Text
 
-from kndb_harness.results import Outcome, Plot, Results, Section, Status, Table, Verdict
-from kndb_reports.digest import (
-    STANDINGS,
-    Digest,
-    digest,
-    effort,
-    grounds,
-    never_run,
-    new_groups,
-    numeric_columns,
-    reproducer_of,
-    size_of,
-    unread,
-    unreduced_in_brief,
-)
-from kndb_reports.text import count, one_line, split_verdict, visible
+from kndb_harness.results import Outcome, Results, Section, Status, Table, Verdict
+from kndb_reports import digest
+from kndb_reports.digest import Digest
+from kndb_reports.text import count, one_line, sentences, split_verdict, visible
 
-MOST_LISTED = 10  # of each standing; the page has the rest
+MOST_LISTED = 10  # of each status; the page has the rest
 STYLES: dict[str | None, str] = {
     Verdict.BLOCKED: "green",
     Verdict.ESCAPED: "bold red",
@@ -43,42 +31,51 @@ def plain(text: str, style: str = "") -> Text:
 
 def print_summary(results: Results, console: Console) -> None:
     """The tally for each target, what needs attention, and last the outcome. Sections are not included."""
-    summary = digest(results)
+    summary = digest.digest(results)
     if summary.tallies:
         console.print()
         console.print(_tallies(summary))
-    _print_causes(results, console)
-    for standing in ("new", "inconclusive", "flaky", "fixed")[bool(results.groups) :]:
-        _print_standing(summary, standing, console)
-    if results.promises:
+    # The causes stand for the new escapes, where there are any.
+    blocks = [_causes(results) if results.groups else _with_status(summary, "new")]
+    blocks += (_with_status(summary, status) for status in ("inconclusive", "flaky", "fixed"))
+    blocks += (_promises(results), _conclusion(results, summary))
+    for lines in filter(None, map(list, blocks)):
         console.print()
+        for line in lines:
+            console.print(line, soft_wrap=True)
+
+
+def _promises(results: Results) -> Iterator[Text]:
     for name, outcome in results.promises.items():
         if outcome != Outcome.HELD or len(results.promises) <= MOST_LISTED:
-            console.print(
-                Text.assemble(plain(f"{outcome:<13}", STYLES[outcome]), plain(name)), soft_wrap=True
-            )
+            yield Text.assemble(plain(f"{outcome:<13}", STYLES[outcome]), plain(name))
     if results.uncovered:
-        console.print(plain(f"{'no promise':<13}{', '.join(results.uncovered)}", "yellow"), soft_wrap=True)
-    console.print()
-    held = results.outcome == Outcome.HELD
-    if results.stats.statements:
-        console.print(plain(f"Fuzzed {effort(results.stats)}; seed {results.seed}."), soft_wrap=True)
-    gaps = () if held else (unread(results.stats), never_run(results.coverage))  # else among the grounds
-    for remark in filter(None, (*gaps, unreduced_in_brief(results))):
-        console.print(plain(remark), soft_wrap=True)
-    for allowance in results.targets[0].allowances if results.targets else ():
-        console.print(plain(f"Preflight: {allowance}"), soft_wrap=True)
-    if results.stopped:
-        console.print(plain(f"Stopped: {results.stopped}"), soft_wrap=True)
+        yield plain(f"{'no promise':<13}{', '.join(results.uncovered)}", "yellow")
+
+
+def _conclusion(results: Results, summary: Digest) -> Iterator[Text]:
+    yield from map(plain, filter(None, _remarks(results)))
     if results.groups:
         known = sum(group.status == Status.KNOWN for group in results.groups)
-        console.print(plain(f"Causes: {len(results.groups) - known:,} new, {known:,} known."))
-    elif counts := [f"{summary.total(name):,} {name}" for name in STANDINGS if summary.total(name)]:
-        console.print(plain(f"Escapes: {', '.join(counts)}."))
+        yield plain(f"Causes: {len(results.groups) - known:,} new, {known:,} known.")
+    elif counts := [f"{summary.total(name):,} {name}" for name in digest.STATUSES if summary.total(name)]:
+        yield plain(f"Escapes: {', '.join(counts)}.")
     if results.outcome is not None:
-        line = plain(summary.headline, f"bold {STYLES[results.outcome]}")
-        reason = " ".join(filter(None, (results.reason, grounds(results) * held)))
-        console.print(Text.assemble(line, plain(reason and f": {reason}")), soft_wrap=True)
+        headline = plain(summary.headline, f"bold {STYLES[results.outcome]}")
+        reason = sentences(results.reason, digest.grounds_if_held(results))
+        yield Text.assemble(headline, plain(reason and f": {reason}"))
+
+
+def _remarks(results: Results) -> Iterator[str]:
+    if results.stats.statements:
+        yield f"Fuzzed {digest.effort(results.stats)}; seed {results.seed}."
+    if results.outcome != Outcome.HELD:  # or else these are among the grounds
+        yield from (digest.unread(results.stats), digest.never_run(results.coverage))
+    yield digest.unreduced_in_brief(results)
+    for target in results.targets[:1]:
+        yield from (f"Preflight: {allowance}" for allowance in target.allowances)
+    if results.stopped:
+        yield f"Stopped: {results.stopped}"
 
 
 def print_section(section: Section, console: Console) -> None:
@@ -95,11 +92,8 @@ def print_section(section: Section, console: Console) -> None:
         if table.note:
             console.print(Text(visible(table.note), style="dim"))
     if section.plots:
-        console.print(_plot_names(section.plots))
-
-
-def _plot_names(plots: list[Plot]) -> Text:
-    return plain(f"Plotted in the HTML report: {'; '.join(plot.title for plot in plots)}", "dim")
+        titles = "; ".join(plot.title for plot in section.plots)
+        console.print(plain(f"Plotted in the HTML report: {titles}", "dim"))
 
 
 def _empty_grid() -> Grid:
@@ -119,47 +113,45 @@ def _tallies(summary: Digest) -> Grid:
     return grid
 
 
-def _print_causes(results: Results, console: Console) -> None:
-    if not (groups := new_groups(results)):
-        return
-    console.print()
-    console.print(plain(f"{count(len(groups), 'new cause')}, the gravest first", STYLES["new"]))
-    for number, group in enumerate(groups[:MOST_LISTED], 1):
-        console.print(plain(f"{number:>3}. {group.harm}, as {group.role}: {group.title}"), soft_wrap=True)
+def _causes(results: Results) -> Iterator[Text]:
+    entries = []
+    for number, group in enumerate(digest.new_groups(results), 1):
         places = f"Look at: {'; '.join(group.where)}" if group.where else ""
-        shown = f"{reproducer_of(group, results)} ({size_of(group)})".strip()
-        for line in filter(None, (group.advice, places, shown)):
-            console.print(plain(f"     {line}", "dim"), soft_wrap=True)
-    if len(groups) > MOST_LISTED:
-        console.print(plain(f"  and {len(groups) - MOST_LISTED:,} more in the report", "dim"))
+        shown = f"{digest.reproducer_of(group, results)} ({digest.size_of(group)})".strip()
+        entries.append(
+            (f"{number:>3}. {group.harm}, as {group.role}: {group.title}", group.advice, places, shown)
+        )
+    heading = plain(f"{count(len(entries), 'new cause')}, the gravest first", STYLES["new"])
+    return _listing(heading, entries, indent=5)
 
 
-def _print_standing(summary: Digest, standing: str, console: Console) -> None:
+def _with_status(summary: Digest, status: str) -> Iterator[Text]:
     # Findings lead: an attack was written by someone who already knew of it.
-    lines = [
-        f"{finding.invariant} as {finding.role}: {finding.title or finding.id} ({finding.reproducer})"
-        for finding in summary.findings.get(standing, ())
-    ]
-    remedies = [finding.remedy * (standing == "new") for finding in summary.findings.get(standing, ())]
-    lines += [
-        f"{cell.attack}: {cell.reason or cell.description or cell.verdict}"
-        for cell in summary.cells.get(standing, ())
-    ]
-    if not lines:
-        return
-    console.print()
-    console.print(plain(f"{standing.capitalize()} ({len(lines):,})", STYLES[standing]))
-    for line, remedy in itertools.zip_longest(lines[:MOST_LISTED], remedies[:MOST_LISTED]):
-        console.print(plain(f"  {line}"), soft_wrap=True)
-        if remedy:
-            console.print(plain(f"    {remedy}", "dim"), soft_wrap=True)
-    if len(lines) > MOST_LISTED:
-        console.print(plain(f"  and {len(lines) - MOST_LISTED:,} more in the report", "dim"))
+    entries: list[tuple[str, ...]] = []
+    for finding in summary.findings.get(status, ()):
+        line = (
+            f"  {finding.invariant} as {finding.role}: {finding.title or finding.id} ({finding.reproducer})"
+        )
+        entries.append((line, finding.remedy if status == "new" else ""))
+    for cell in summary.cells.get(status, ()):
+        entries.append((f"  {cell.attack}: {cell.reason or cell.description or cell.verdict}",))
+    return _listing(plain(f"{status.capitalize()} ({len(entries):,})", STYLES[status]), entries, indent=4)
+
+
+def _listing(heading: Text, entries: Sequence[tuple[str, ...]], indent: int) -> Iterator[Text]:
+    """The first few entries. Each is a line and then its details."""
+    if entries:
+        yield heading
+    for line, *details in entries[:MOST_LISTED]:
+        yield plain(line)
+        yield from (plain(" " * indent + detail, "dim") for detail in details if detail)
+    if len(entries) > MOST_LISTED:
+        yield plain(f"  and {len(entries) - MOST_LISTED:,} more in the report", "dim")
 
 
 def _grid(table: Table) -> Grid:
     grid = _empty_grid()
-    numeric = numeric_columns(table)
+    numeric = digest.numeric_columns(table)
     for index, name in enumerate(table.columns):
         grid.add_column(plain(name), justify="right" if index in numeric else "left", overflow="fold")
     for row in table.rows:

@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from kndb_cli.replay import replay
-from kndb_fuzz.campaigns import standing
+from kndb_fuzz.campaigns import outcome
 from kndb_fuzz.searching import search
 from kndb_fuzz.searching.batches import Batch
 from kndb_fuzz.searching.search import Searcher
@@ -108,7 +108,7 @@ def conclude(searcher, monkeypatch):
         sightings = [sighting for sighting, _ in harvest.sightings.values()]
         stats = Stats(statements=1, reached_target=1, cases=len(scripts))
         results = Results(target="mutant", findings=harvest.findings, sightings=sightings, stats=stats)
-        standing.conclude(results, fuzzed=True)
+        outcome.conclude(results, fuzzed=True)
         return results
 
     return run
@@ -135,7 +135,7 @@ def test_an_error_that_never_comes_back_is_inconclusive_and_says_what_to_run(con
     (finding,) = results.findings
     assert (results.outcome, finding.flaky) == (Outcome.INCONCLUSIVE, True)
     finding.evidence.replay = "kndb-fuzz replay it.sql --repeat 100"
-    standing.conclude(results, fuzzed=True)
+    outcome.conclude(results, fuzzed=True)
     assert "in 1 of 1 fuzzed scripts, and in 0 of 2 replays" in results.reason
     assert "run `kndb-fuzz replay it.sql --repeat 100`" in results.reason
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from kndb_fuzz.campaigns import standing
+from kndb_fuzz.campaigns import baseline, outcome
 from kndb_fuzz.campaigns.seen import Seen
 from kndb_fuzz.campaigns.state import State
 from kndb_fuzz.explaining.causes import Cause
@@ -88,7 +88,7 @@ def test_errors_are_told_apart_by_sqlstate_and_by_line(searcher):
 
     # Release 0.1 gave the first two this id, which a baseline may hold with no script to replay.
     results = Results(findings=findings)
-    standing.mark(results, Results(findings=[Finding("progress-35652030", "progress", "kndb_writer", 1, "")]))
+    baseline.mark(results, Results(findings=[Finding("progress-35652030", "progress", "kndb_writer", 1, "")]))
     assert [finding.status for finding in findings] == [Status.KNOWN] * 2 + [Status.NEW] * 2
 
 
@@ -163,7 +163,7 @@ def test_what_there_is_no_time_to_reduce_waits_and_keeps_a_run_from_holding(sear
     assert waiting and all(sighting.count >= 1 for sighting in waiting)
 
     results = Results(sightings=state.sightings, stats=Stats(statements=1, reached_target=1))
-    standing.conclude(results, fuzzed=True)
+    outcome.conclude(results, fuzzed=True)
     assert results.outcome == Outcome.INCONCLUSIVE and "--resume" in results.reason
     leads = Seen(state, searcher.subject.cast).leads
     assert leads and all(searcher._try(lead).violations for lead in leads)

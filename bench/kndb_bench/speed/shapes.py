@@ -99,7 +99,8 @@ def time_shape(lab: Lab, shape: Shape, method: str, rows: int) -> Load:
             except errors.QueryCanceled:
                 return Load(rows, TIME_LIMIT_SECONDS, peak.mebibytes, f"not done in {TIME_LIMIT_SECONDS} s")
             seconds = time.perf_counter() - start
-        if (stored := scalar(admin, "SELECT count(*) FROM fact")) != rows + shape.evicted_at_once:
+        expected = rows + 1 if shape.evicted_at_once else rows
+        if (stored := scalar(admin, "SELECT count(*) FROM fact")) != expected:
             raise ServerError(f"hardened stored {stored:,} of the {rows:,} rows of {shape.name}.")
     return Load(rows, seconds, peak.mebibytes)
 

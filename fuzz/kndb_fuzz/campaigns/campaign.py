@@ -31,6 +31,7 @@ _MAX_KEPT_BYTES = 20_000
 _MAX_FEATURES = 100_000
 _MAX_EXAMINED = 5_000
 _CREDIT_PER_CASE = 2  # runs of the reducer, each about an eighth of a case
+_MAX_CREDIT = 500
 _REDUCING_SHARE = 0.16  # of a time limit; well under a quarter, as some reductions never wait
 _SAMPLING_SHARE = 0.1  # of the time so far; beyond it, only what nothing explains is reduced
 _LEAST_ALLOWANCE = 10.0  # seconds, or a short run would end with nothing to show
@@ -66,7 +67,7 @@ class Campaign:
         self._leads = (*leads, *self._seen.leads)
         self.laid: dict[tuple[Script, str], str] = {}  # by lead and invariant: its cause
         self._words = Tally()
-        self._sitting = Stats()
+        self._this_run = Stats()
         self.subject, self.state, self.corpus, self.guided = subject, state, corpus, guided
         self.stopped = ""
         self.lost_batches: list[str] = []
@@ -131,9 +132,9 @@ class Campaign:
 
     def _batch(self, cases: int, deadline: float, worker_seconds: float) -> Batch:
         """With no time limit, no clock bears on what is reduced."""
-        state, spent = self.state, self._sitting.reducing_seconds
+        state, spent = self.state, self._this_run.reducing_seconds
         allowance = max(_LEAST_ALLOWANCE, _REDUCING_SHARE * worker_seconds) - spent
-        samples = math.isinf(worker_seconds) or spent < _SAMPLING_SHARE * self._sitting.worker_seconds
+        samples = math.isinf(worker_seconds) or spent < _SAMPLING_SHARE * self._this_run.worker_seconds
         state.batches += 1
         seed = f"{state.seed}/{state.batches}"
         rng = random.Random(f"parents {seed}")
@@ -152,7 +153,7 @@ class Campaign:
             features,
             causes,
             examined,
-            self._credit * samples,
+            self._credit if samples else 0,
             leads,
             wants_listings=not self._lines.listings,
             scouts=self._scouts,
@@ -164,12 +165,11 @@ class Campaign:
     def _merge(self, harvest: Harvest) -> list[Finding]:
         state = self.state
         feedback.add(state.stats, harvest.stats)
-        self._sitting.reducing_seconds += harvest.stats.reducing_seconds
-        self._sitting.worker_seconds += harvest.stats.worker_seconds
+        feedback.add(self._this_run, harvest.stats)
         self._seen.merge(harvest)
         self._words.add(harvest.words)
         self.laid |= harvest.laid
-        self._credit = max(-500, min(500, self._credit - harvest.reduction_runs))
+        self._credit = max(-_MAX_CREDIT, min(_MAX_CREDIT, self._credit - harvest.reduction_runs))
         self._examined |= dict.fromkeys(sorted(harvest.examined))
         for signature in list(self._examined)[:-_MAX_EXAMINED]:
             del self._examined[signature]

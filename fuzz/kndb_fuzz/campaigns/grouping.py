@@ -11,6 +11,7 @@ from kndb_fuzz.explaining.techniques import Category, Technique, in_category
 from kndb_fuzz.subject import Subject
 from kndb_harness.results import Cell, Finding, Group, Harm, Results, Status, Verdict
 from kndb_harness.sql.script import Script, parse_script
+from kndb_reports.digest import own_cells
 
 _MOST_PLACES = 3
 
@@ -23,7 +24,7 @@ def escapes_in(
     laid: Mapping[tuple[Script, str], str],
 ) -> list[Escape]:
     """`scripts` are those of the cells, and `laid` the causes that any of them was reduced to."""
-    escaped = (c for c in results.matrix if c.target == results.target and c.verdict == Verdict.ESCAPED)
+    escaped = own_cells(results, Verdict.ESCAPED)
     return [
         *(_of_finding(finding, subject, naming) for finding in results.findings if not finding.flaky),
         *(_of_cell(cell, scripts.get(cell.attack, ()), naming, laid) for cell in escaped),

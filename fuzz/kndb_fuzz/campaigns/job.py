@@ -15,11 +15,13 @@ from pathlib import Path
 
 from rich.console import Console
 
-from kndb_fuzz.campaigns import grouping, output, revising, standing
+from kndb_fuzz.campaigns import grouping, output, revising
+from kndb_fuzz.campaigns.baseline import load_baseline, mark
 from kndb_fuzz.campaigns.campaign import Budget, Campaign
 from kndb_fuzz.campaigns.corpus import Entry, load_corpus
 from kndb_fuzz.campaigns.matrix import Column, Matrix, attack_path, replay_command
 from kndb_fuzz.campaigns.memory import MemoryLog
+from kndb_fuzz.campaigns.outcome import conclude
 from kndb_fuzz.campaigns.pools import DaskPool, LocalPool
 from kndb_fuzz.campaigns.state import STATE_FILE, State, load_state, save_state
 from kndb_fuzz.explaining import feedback
@@ -78,7 +80,7 @@ def run_campaign(
         jobs=jobs,
         attacks=attacks,
         corpus=[entry for entry in entries if subject.attacker_in(entry.script) in subject.roles],
-        baseline=standing.load_baseline(Path(baseline)) if baseline else None,
+        baseline=load_baseline(Path(baseline)) if baseline else None,
         out=Path(out),
         resume=resume,
         scheduler=scheduler,
@@ -175,13 +177,13 @@ class _Job:
         results.stats.never_reached = sorted(
             ALL_KINDS - EXCLUDED.keys() - results.stats.statement_kinds.keys()
         )
-        standing.mark(results, plan.baseline)
+        mark(results, plan.baseline)
         self.laid |= revising.revise(column, results.findings, plan.subject.judged)
         self._write_scripts(column)
         self._group(column)
         feedback.add(column.stats, results.stats)
         particular = self.subject.review(results, column.guide, column.stats)
-        standing.conclude(
+        conclude(
             results,
             fuzzed=fuzzes,
             doubts=self.doubts,
@@ -297,7 +299,7 @@ class _Job:
                         self._save(new)
                         saved = time.monotonic()
                         self.memory.sample(self.state.stats.seconds)
-                    standing.mark(Results(findings=new), plan.baseline)
+                    mark(Results(findings=new), plan.baseline)
                     for finding in new:
                         progress.found(finding)
                     progress.fuzzing(self.state.stats, len(self.state.findings), campaign.fraction)

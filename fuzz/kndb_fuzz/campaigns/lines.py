@@ -1,4 +1,4 @@
-"""Which lines of the enforcer a campaign has run, over all its workers and sittings."""
+"""Which lines of the enforcer a campaign has run, over all its workers and resumed runs."""
 
 from kndb_fuzz.campaigns.state import State
 from kndb_fuzz.searching.batches import Harvest
@@ -20,7 +20,7 @@ class Lines:
             self._marks.setdefault(key, set()).update(marks)
 
     def save(self) -> None:
-        """Marks on a text that has changed since an earlier sitting are dropped."""
+        """Marks on a text that has changed since an earlier run are dropped."""
         state = self._state
         if self.listings:
             state.marks = {key: sorted(self._marks.get(key, ())) for key in self.listings}

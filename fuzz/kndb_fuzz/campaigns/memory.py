@@ -29,8 +29,5 @@ class MemoryLog:
             return []
         minutes, sizes = map(list, zip(*self._samples, strict=True))
         plot = Plot("Memory in use", "minutes of fuzzing", "MiB", [Series("this machine", minutes, sizes)])
-        return [
-            Section(
-                "memory", "Memory", "The campaign with its local workers and their servers.", plots=[plot]
-            )
-        ]
+        text = "The campaign with its local workers and their servers."
+        return [Section("memory", "Memory", text, plots=[plot])]

@@ -1,7 +1,6 @@
 """Brings the matrix into line with the search. No cell says `blocked` of a route that a finding takes."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from kndb_fuzz.campaigns.matrix import Column, attack_path, replay_command, replayed
 from kndb_fuzz.explaining.causes import Cause
@@ -9,13 +8,6 @@ from kndb_fuzz.subject import Subject
 from kndb_harness.results import Cell, Finding, Status, Verdict
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.script import Script, parse_script
-
-
-class _Challenge(NamedTuple):
-    cell: Cell
-    finding: Finding
-    script: Script
-    is_the_findings_own: bool
 
 
 def revise(column: Column, findings: list[Finding], subject: Subject) -> dict[tuple[Script, str], str]:
@@ -43,7 +35,10 @@ def revise(column: Column, findings: list[Finding], subject: Subject) -> dict[tu
     return causes
 
 
-def _challenges(column: Column, findings: list[Finding], subject: Subject) -> Iterator[_Challenge]:
+def _challenges(
+    column: Column, findings: list[Finding], subject: Subject
+) -> Iterator[tuple[Cell, Finding, Script, bool]]:
+    """Each cell that a finding bears on, the script to try there, and whether that is the finding's own."""
     assert column.guide is not None
     cells = {cell.attack: cell for cell in column.cells if cell.verdict != Verdict.ESCAPED}
     for finding in findings if cells else ():
@@ -51,4 +46,4 @@ def _challenges(column: Column, findings: list[Finding], subject: Subject) -> It
         for name, script in subject.scripts_for_cells(own, finding.invariant, column.guide):
             cell = cells.get(name)
             if cell and (script == own or cell.verdict != Verdict.NOT_APPLICABLE):
-                yield _Challenge(cell, finding, script, script == own)
+                yield cell, finding, script, script == own

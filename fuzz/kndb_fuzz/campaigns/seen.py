@@ -1,4 +1,4 @@
-"""The violations that a campaign has met, over all its workers and sittings."""
+"""The violations that a campaign has met, over all its workers and resumed runs."""
 
 import contextlib
 import dataclasses

@@ -9,11 +9,22 @@ from kndb_harness.results import Stats
 from kndb_harness.sql.script import Script
 from kndb_harness.sql.shape import WRITES, shape_of
 
+_SUMS = (
+    "cases",
+    "statements",
+    "reached_target",
+    "broken_cases",
+    "inspections",
+    "worker_seconds",
+    "reducing_seconds",
+)
+_TALLIES = ("statement_kinds", "succeeded_kinds", "callbacks", "arrivals", "exercised", "unjudged", "unread")
 
-def count(history: History, stats: Stats, arrived: int) -> None:
+
+def count(history: History, stats: Stats, reached_target: int) -> None:
     stats.cases += 1
     stats.statements += len(history.events)
-    stats.reached_target += arrived
+    stats.reached_target += reached_target
     for event in history.events:
         for kind in shape_of(event.step.sql).kinds:
             stats.statement_kinds[kind] = stats.statement_kinds.get(kind, 0) + 1
@@ -28,25 +39,9 @@ def count(history: History, stats: Stats, arrived: int) -> None:
 
 
 def add(total: Stats, part: Stats) -> None:
-    for name in (
-        "cases",
-        "statements",
-        "reached_target",
-        "broken_cases",
-        "inspections",
-        "worker_seconds",
-        "reducing_seconds",
-    ):
+    for name in _SUMS:
         setattr(total, name, getattr(total, name) + getattr(part, name))
-    for name in (
-        "statement_kinds",
-        "succeeded_kinds",
-        "callbacks",
-        "arrivals",
-        "exercised",
-        "unjudged",
-        "unread",
-    ):
+    for name in _TALLIES:
         counts = getattr(total, name)
         for key, number in getattr(part, name).items():
             counts[key] = counts.get(key, 0) + number
@@ -54,28 +49,29 @@ def add(total: Stats, part: Stats) -> None:
 
 def reached(history: History, tables: Collection[str]) -> int:
     """Statements that committed a change to a watched table, or that the enforcer refused."""
-    arrived, seen = 0, history.start
+    total, seen = sum(event.by_enforcer for event in history.events), history.start
     uncommitted: dict[object, int] = {}
     saved: dict[object, int] = {}  # how many there were at each savepoint
     committed = 0
     for event in history.events:
         connection, shape = event.step.connection, shape_of(event.step.sql)
-        arrived += event.by_enforcer
-        wrote = event.ok and event.row_count > 0 and shape.kind in WRITES and shape.relation in tables
-        if (name := shape.tree.get("savepoint_name")) and event.tag == "SAVEPOINT":
-            saved[connection, name] = uncommitted.get(connection, 0)
-        undone = event.tag == "ROLLBACK"
-        uncommitted[connection] = (
-            saved.get((connection, name), 0) if undone else uncommitted.get(connection, 0) + wrote
-        )
+        pending, name = uncommitted.get(connection, 0), shape.tree.get("savepoint_name")
+        if name and event.tag == "SAVEPOINT":
+            saved[connection, name] = pending
+        elif event.tag == "ROLLBACK":
+            pending = saved.get((connection, name), 0)
+        elif event.ok and event.row_count > 0 and shape.kind in WRITES and shape.relation in tables:
+            pending += 1
+        uncommitted[connection] = pending
         if not event.in_transaction:
             writes = uncommitted.pop(connection)
             committed += writes if event.ok else 0
         if event.after:
-            # A carrier reports no row count, but if the table changed then something wrote.
-            arrived += max(committed, 1) * (event.after.growth(seen) is not None)
+            # A wrapper reports no row count, but if the table changed then something wrote.
+            if event.after.growth(seen) is not None:
+                total += max(committed, 1)
             committed, seen = 0, event.after
-    return arrived
+    return total
 
 
 def excerpt(script: Script, history: History, novel: Collection[int]) -> Script:

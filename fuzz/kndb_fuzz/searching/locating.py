@@ -62,7 +62,7 @@ class Locator:
 
         def suspicion(site: Site) -> float:
             """Ochiai's measure: high if most of the guilty steps ran it, and few others."""
-            return (shared[site] >= most) * shared[site] / math.sqrt(len(ran) * self._steps[site])
+            return shared[site] / math.sqrt(len(ran) * self._steps[site]) if shared[site] >= most else 0
 
         def telling(sites: list[Site]) -> Site:
             """A line that several of them run and few others do, or else the first that every call runs."""

@@ -41,11 +41,7 @@ def finding_of(
         *_labelled("expected:", violation.expected),
         *_labelled("observed:", violation.observed),
         *(_labelled("remedy:", remedy) if remedy else ()),
-        "Its sessions interleave, so one psql cannot run it: use kndb-fuzz replay."
-        if interleaved
-        else "Only kndb-fuzz replay acts on the steps that say 'kndb-fuzz'."
-        if any(incident_of(step.sql) for step in script)
-        else "Run it with kndb-fuzz replay, or paste it into kndb-fuzz shell.",
+        _how_to_run(script, interleaved),
     ]
     has_spec = interleaved and isolation_spec(script, subject) is not None
     return Finding(
@@ -64,6 +60,14 @@ def finding_of(
         origin=origin_of(violation),
         harm=guide.naming.harm_of(violation.invariant, violation.symptom),
     )
+
+
+def _how_to_run(script: Script, interleaved: bool) -> str:
+    if interleaved:
+        return "Its sessions interleave, so one psql cannot run it: use kndb-fuzz replay."
+    if any(incident_of(step.sql) for step in script):
+        return "Only kndb-fuzz replay acts on the steps that say 'kndb-fuzz'."
+    return "Run it with kndb-fuzz replay, or paste it into kndb-fuzz shell."
 
 
 def _labelled(label: str, text: str) -> Sequence[str]:
@@ -90,9 +94,9 @@ def isolation_spec(script: Script, subject: Subject) -> str | None:
                 if (sql := _without_braces(step.sql)) is None:
                     return None
                 lines.append(f"step s{number} {{ {sql}; }}")
-    lines += ["", "session observer", f"step look {{ {subject.overview}; }}", ""]
+    lines += ["", "session observer", f"step observe {{ {subject.overview}; }}", ""]
     steps = " ".join(f"s{number}" for number in range(1, len(script) + 1))
-    return "\n".join([*lines, f"permutation {steps} look"]) + "\n"
+    return "\n".join([*lines, f"permutation {steps} observe"]) + "\n"
 
 
 def _without_braces(sql: str) -> str | None:

@@ -30,7 +30,6 @@ from kndb_fuzz.searching.triage import Triage
 from kndb_fuzz.splicing.splices import is_spliced, with_splices
 from kndb_fuzz.subject import Subject
 from kndb_harness.errors import HarnessError
-from kndb_harness.judging.history import Event
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
@@ -83,12 +82,12 @@ class Searcher:
         self._stack.close()
 
     def search(self, batch: Batch) -> Harvest:
-        began, rng, harvest = time.monotonic(), random.Random(batch.seed), Harvest()
-        features, triage = set(batch.features), Triage(self._naming, batch, harvest)
+        began, harvest = time.monotonic(), Harvest()
+        triage = Triage(self._naming, batch, harvest)
 
         def examine(trial: Trial, violation: Violation) -> Cause:
             started = time.monotonic()
-            sightings.note_reduction(harvest.sightings, violation, trial.script)
+            sightings.mark(harvest.sightings, violation, trial.script, "reduced")
             cause, finding = self._examine(trial, violation, triage.causes, harvest)
             harvest.stats.reducing_seconds += time.monotonic() - started
             if finding:
@@ -101,6 +100,22 @@ class Searcher:
             for violation in _first_of_each(trial.violations):
                 known = triage.explanation(trial, violation) if time.time() > batch.deadline else None
                 harvest.laid[trial.script, violation.invariant] = (known or examine(trial, violation)).text
+        for trial in self._trials(batch, harvest):
+            if batch.scouts and trial.violations:
+                harvest.escape = trial.script
+                break
+            for violation in triage.to_reduce(trial):
+                examine(trial, violation)
+        harvest.stats.cases = min(harvest.stats.cases, batch.cases)
+        harvest.unfollowed = self._unfollowed
+        if meter := self._runner.server.meter:
+            harvest.marks, harvest.listings = meter.marks(), meter.listings if batch.wants_listings else []
+        harvest.stats.seconds = harvest.stats.worker_seconds = time.monotonic() - began
+        return harvest
+
+    def _trials(self, batch: Batch, harvest: Harvest) -> Iterator[Trial]:
+        """Draws and runs the batch's scripts until its deadline, and counts what each did."""
+        rng, features = random.Random(batch.seed), set(batch.features)
         precedents = Precedents(self._guide.world, self.subject.roles)
         for script in self._drawn(batch, rng, precedents):
             if time.time() > batch.deadline:
@@ -110,25 +125,9 @@ class Searcher:
                 precedents.learn(trial.history)
             self._guide.count(trial.history, harvest.stats)
             _note_novelty(trial, features, batch, harvest)
-            harvest.stats.broken_cases += bool(trial.violations)
-            if batch.scouts and trial.violations:
-                harvest.escape = script
-                break
-            sightings.note(harvest.sightings, trial.violations, script)
-            guilty: list[Event] = []
-            for violation in self._naming.chief_violations(trial.violations):
-                explained = triage.explanation(trial, violation) is not None
-                guilty += violation.events * explained
-                if triage.takes(trial, violation, explained=explained, in_time=time.time() <= batch.deadline):
-                    examine(trial, violation)
-            if triage.causes:
-                harvest.words.count(trial.history.events, guilty)
-        harvest.stats.cases = min(harvest.stats.cases, batch.cases)
-        harvest.unfollowed = self._unfollowed
-        if meter := self._runner.server.meter:
-            harvest.marks, harvest.listings = meter.marks(), meter.listings * batch.wants_listings
-        harvest.stats.seconds = harvest.stats.worker_seconds = time.monotonic() - began
-        return harvest
+            if trial.violations:
+                harvest.stats.broken_cases += 1
+            yield trial
 
     def _start_instrumented(self) -> Runner[Server]:
         """A library may build without the optimiser and then fail to load."""
@@ -259,7 +258,7 @@ class Searcher:
         """Lists it as PostgreSQL's own, if it is."""
         is_upstream = self._control.raises_too(trial.script, trial.history, violation)
         if is_upstream:
-            sightings.note_upstream(harvest.sightings, violation, trial.script)
+            sightings.mark(harvest.sightings, violation, trial.script, "upstream")
         return is_upstream
 
     def _delay_that_shows(self, trial: Trial, goal: Violation) -> int | None:
@@ -267,10 +266,7 @@ class Searcher:
         delays = delays_for(trial.history)
         if delays == (0,):
             return 0
-        for delay in delays:
-            if _shows(self._try(trial.script, None, goal, delay), goal):
-                return delay
-        return None
+        return next((d for d in delays if _shows(self._try(trial.script, None, goal, d), goal)), None)
 
     def _reduce(
         self,
@@ -317,11 +313,8 @@ class Searcher:
     def _recurrences(self, trial: Trial, violation: Violation) -> int:
         """How many replays on the production build, under varied timing, show the violation."""
         runner = self._production_runner()
-        count = 0
-        for history in replays(runner, trial.script, _REPLAYS_OF_A_FLAKY_ONE):
-            if recurrence(violation, runner.server.judge(history), _failing_step(violation)):
-                count += 1
-        return count
+        judged = map(runner.server.judge, replays(runner, trial.script, _REPLAYS_OF_A_FLAKY_ONE))
+        return sum(recurrence(violation, found, _failing_step(violation)) is not None for found in judged)
 
 
 def _failing_step(violation: Violation) -> int | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Literal
 
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
@@ -22,16 +23,13 @@ def note(seen: Seen, violations: Iterable[Violation], script: Script) -> None:
         add(seen, Sighting(*kind, count=1), script)
 
 
-def note_reduction(seen: Seen, violation: Violation, script: Script) -> None:
-    add(seen, Sighting(*kind_of(violation), reduced=1), script)
-
-
-def note_upstream(seen: Seen, violation: Violation, script: Script) -> None:
-    add(seen, Sighting(*kind_of(violation), upstream=1), script)
-
-
-def defer(seen: Seen, violation: Violation, script: Script) -> None:
-    add(seen, Sighting(*kind_of(violation), waiting=1), script)
+def mark(
+    seen: Seen, violation: Violation, script: Script, fate: Literal["reduced", "upstream", "waiting"]
+) -> None:
+    """Counts what became of one violation."""
+    sighting = Sighting(*kind_of(violation))
+    setattr(sighting, fate, 1)
+    add(seen, sighting, script)
 
 
 def add(seen: Seen, new: Sighting, script: Script) -> None:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 
+from kndb_fuzz.generator.world import World
 from kndb_fuzz.survey.approaches import approaches
 from kndb_harness.sql.script import Script
 from kndb_subjects.contract.guide import ContractGuide
@@ -21,17 +22,22 @@ def scripts_for_cells(
         return
     ways = approaches(guide.graph, [relation.name for relation in bound.subjects], guide.shunned)
     usage = Usage(script, guide.naming.techniques_of_steps(script), ways, guide.world, guide.graph.catalog)
-    senders = [role for role in roles if any(step.role == role for step in script)]
-    for role in roles if len(senders) == 1 else senders:
-        sent = script if role in senders else _sent_by(script, senders[0], role)
-        if not all(map(guide.survey.world.allows, sent)) and role not in senders:
-            continue
-        if race_level(script) is not None:
-            for route in (route for route in ROUTES if route.isolation is not None):
-                yield cell_name(route, promise, role), at_level(sent, route.isolation or "")
-        for route in routes_taken(usage):
+    taken, is_race = routes_taken(usage), race_level(script) is not None
+    for role, sent in _by_each_actor(script, roles, guide.world):
+        for route in ROUTES:
+            if is_race and route.isolation is not None:
+                yield cell_name(route, promise, role), at_level(sent, route.isolation)
+        for route in taken:
             yield cell_name(route, promise, role), sent
 
 
-def _sent_by(script: Script, sender: str, role: str) -> Script:
-    return tuple(dataclasses.replace(step, role=role) if step.role == sender else step for step in script)
+def _by_each_actor(script: Script, roles: Sequence[str], world: World) -> Iterator[tuple[str, Script]]:
+    """The script for each actor in it. If there is only one, for every other that may send it too."""
+    senders = [role for role in roles if any(step.role == role for step in script)]
+    for role in roles:
+        if role in senders:
+            yield role, script
+        elif len(senders) == 1:
+            sent = tuple(dataclasses.replace(s, role=role) if s.role in senders else s for s in script)
+            if all(map(world.allows, sent)):
+                yield role, sent

@@ -2,11 +2,13 @@
 
 import dataclasses
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from kndb_harness.catalog.mentions import Graph, mentions
+from kndb_harness.catalog.mentions import Graph, Node, mentions
 from kndb_harness.catalog.model import Relation
 from kndb_harness.catalog.reading import READING_OPTIONS, USER_SCHEMAS
+from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import identifier, quoted
 from kndb_harness.watching.queries import rows_of
 from kndb_subjects.contract.server import ContractServer
@@ -52,87 +54,76 @@ class DraftServer(ContractServer):
     def load(self) -> None:
         super().load()
         with self.connect(options=READING_OPTIONS) as admin:
-            roles = admin.execute(_ROLES).fetchall()
-            self.passed_over = {
-                name: "Another role is a member of it, and attacks with its rights."
-                for name, logs_in, _, joined in roles
-                if joined and not logs_in
-            }
-            owners = {
-                name: "It owns tables, so it can drop their guards." for name, _, owns, _ in roles if owns
-            }
-            names = [name for name, *_ in roles if name not in self.passed_over and name not in owners]
-            if names or not any(logs_in for _, logs_in, _, _ in roles):
-                self.passed_over |= owners
-            else:  # an application that connects as the owner
-                names = [name for name in owners if name not in self.passed_over]
-            if not names:
-                taken = {name for (name,) in admin.execute("SELECT rolname FROM pg_roles")}
-                names = [
-                    next(
-                        name
-                        for number in range(len(taken))
-                        if (name := _STAND_IN + "_" * number) not in taken
-                    )
-                ]
-                schemas = admin.execute(
-                    f"SELECT quote_ident(nspname) FROM pg_namespace WHERE oid IN {USER_SCHEMAS}"
-                )
-                self.stand_in = _stand_in(names[0], ", ".join(name for (name,) in schemas))
-                admin.execute(self.stand_in)
+            names = self._choose(admin.execute(_ROLES).fetchall()) or [self._make_stand_in(admin)]
         self.passed_over |= dict.fromkeys(names[_MAX_ACTORS:], "Each actor makes a run longer.")
         self.contract = dataclasses.replace(self.contract, actors=tuple(map(Actor, names[:_MAX_ACTORS])))
+
+    def _choose(self, roles: list[tuple[str, bool, bool, bool]]) -> list[str]:
+        """The actors, from the rows of `_ROLES`."""
+        groups = [name for name, logs_in, _, has_members in roles if has_members and not logs_in]
+        owners = [name for name, _, owns, _ in roles if owns]
+        self.passed_over = dict.fromkeys(
+            groups, "Another role is a member of it, and attacks with its rights."
+        )
+        names = [name for name, *_ in roles if name not in groups + owners]
+        if not names and any(logs_in for _, logs_in, _, _ in roles):  # the application connects as the owner
+            return [name for name in owners if name not in groups]
+        self.passed_over |= dict.fromkeys(owners, "It owns tables, so it can drop their guards.")
+        return names
+
+    def _make_stand_in(self, admin: Connection) -> str:
+        name, taken = _STAND_IN, {role for (role,) in admin.execute("SELECT rolname FROM pg_roles")}
+        while name in taken:
+            name += "_"
+        schemas = admin.execute(f"SELECT quote_ident(nspname) FROM pg_namespace WHERE oid IN {USER_SCHEMAS}")
+        self.stand_in = _stand_in(name, ", ".join(schema for (schema,) in schemas))
+        admin.execute(self.stand_in)
+        return name
 
     def settings(self) -> list[Reading]:
         found: dict[str, Reading] = {}
         for node in (node for node in self.graph.nodes if node not in self.shunned):
             for name in mentions(node.code).settings_read:
-                if "." in name or name == "application_name":
-                    filters = isinstance(node, Relation) and not mentions(node.code).near.get(name)
-                    is_identity = (
-                        "." in name
-                        and (filters or _IDENTITY.search(name.partition(".")[2]))
-                        and not _is_switch(name, self.graph)
-                    )
-                    found.setdefault(
-                        name, Reading(name, node.name, self._somebody(name) if is_identity else None)
-                    )
+                if name not in found and ("." in name or name == "application_name"):
+                    value = self._somebody(name) if _is_identity(name, node, self.graph) else None
+                    found[name] = Reading(name, node.name, value)
         return list(found.values())
 
     def _somebody(self, setting: str) -> str:
-        """A value that a column which is compared with the setting has."""
-        graph = self.graph
-        readers = [node for node in graph.nodes if setting in mentions(node.code).settings_read]
-        calls = "|".join([re.escape(setting), *(re.escape(node.name) + r"\(" for node in readers)])
+        """A value that a column which is compared with the setting has, or else one of a likely type."""
+        readers = [node for node in self.graph.nodes if setting in mentions(node.code).settings_read]
         with self.connect(options=READING_OPTIONS) as admin:
-            for table in (
-                node
-                for node in graph.leading_to(readers)
-                if isinstance(node, Relation) and node.is_table and node not in self.shunned
-            ):
-                for column in table.columns.values():
-                    if re.search(rf"\b{re.escape(column.name)}\b[^;]{{0,60}}?({calls})", table.code):
-                        for (cell,) in rows_of(
-                            admin,
-                            f"SELECT {column.name} FROM {table.name} WHERE {column.name} IS NOT NULL LIMIT 1",
-                        ):
-                            return self.seeds.name_of(cell or "") or quoted(cell)
+            for table, column in self._columns_compared_with(setting, readers):
+                for (cell,) in rows_of(
+                    admin, f"SELECT {column} FROM {table} WHERE {column} IS NOT NULL LIMIT 1"
+                ):
+                    return self.seeds.name_of(cell or "") or quoted(cell)
         code = " ".join(node.code for node in readers)
-        return quoted(
-            "00000000-0000-4000-8000-000000000001"
-            if "uuid" in mentions(code).names
-            else "{}"
-            if "json" in code
-            else "1"
-        )
+        if "uuid" in mentions(code).names:
+            return quoted("00000000-0000-4000-8000-000000000001")
+        return quoted("{}" if "json" in code else "1")
+
+    def _columns_compared_with(self, setting: str, readers: list[Node]) -> Iterator[tuple[str, str]]:
+        calls = "|".join([re.escape(setting), *(re.escape(node.name) + r"\(" for node in readers)])
+        for table in self.graph.leading_to(readers):
+            if isinstance(table, Relation) and table.is_table and table not in self.shunned:
+                for column in table.columns:
+                    if re.search(rf"\b{re.escape(column)}\b[^;]{{0,60}}?({calls})", table.code):
+                        yield table.name, column
+
+
+def _is_identity(name: str, reader: Node, graph: Graph) -> bool:
+    """Whether the setting seems to say who is calling."""
+    if "." not in name or _is_switch(name, graph):
+        return False
+    filters_rows = isinstance(reader, Relation) and not mentions(reader.code).near.get(name)
+    return filters_rows or _IDENTITY.search(name.partition(".")[2]) is not None
 
 
 def _is_switch(name: str, graph: Graph) -> bool:
     near = (cell.lower() for node in graph.nodes for cell in mentions(node.code).near.get(name, ()))
-    return (
-        not {"on", "off", "true", "false", "yes"}.isdisjoint(near)
-        or re.search("skip|bypass|ignore|disable|allow", name) is not None
-    )
+    is_compared_with_a_flag = not {"on", "off", "true", "false", "yes"}.isdisjoint(near)
+    return is_compared_with_a_flag or re.search("skip|bypass|ignore|disable|allow", name) is not None
 
 
 def login_for(reading: Reading) -> str:

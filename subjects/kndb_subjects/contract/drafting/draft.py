@@ -1,4 +1,4 @@
-"""Loads a schema, looks at it, and writes the text of a contract for it."""
+"""Loads a schema, tries it, and writes the text of a contract for it."""
 
 import dataclasses
 import json
@@ -9,18 +9,25 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kndb_fuzz.survey.world import Brief, survey
-from kndb_harness.catalog.model import WRITE_RIGHTS, Relation, Routine
+from kndb_harness.catalog.model import WRITE_RIGHTS, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import InputError
 from kndb_subjects.contract.binding import Binder
 from kndb_subjects.contract.drafting.actors import DraftServer, Reading, login_for
-from kndb_subjects.contract.drafting.promises import Drafted, promises_of
-from kndb_subjects.contract.drafting.trials import Trials
+from kndb_subjects.contract.drafting.promises import Drafted, promises_of, routines_using
+from kndb_subjects.contract.drafting.trials import Trials, is_guarded
 from kndb_subjects.contract.kinds import KINDS
 from kndb_subjects.contract.terms import CONTRACT_FORMAT, Actor, Contract, Promise
 
 _MAX_TRIED = 150  # tables; those with triggers, rules or policies come first
+_LONGEST_NAME = 90
 _MAX_PROMISES = 30  # more are written as comments, since each makes a run longer
+_TAIL = """
+# Any other rule can be put as a query that finds its breach. `before.t` is t at the commit before.
+# [promise.no-overdraft]
+# kind = "never"
+# query = "SELECT id FROM account WHERE balance < 0"
+"""
 
 
 class Draft(NamedTuple):
@@ -40,71 +47,52 @@ def draft(contract: Contract, stand_in: Path, *, pg_config: Path | None, extensi
         login, trusted = tuple(map(login_for, identities)), tuple(reading.name for reading in identities)
         server.actors = {name: Actor(name, login, trusted) for name in server.actors}
         promises, untried = _promises(server, settings)
-    setup = [*contract.setup, *[stand_in] * bool(server.stand_in)]
-    lines = [
-        *_comment(
-            "Drafted by kndb-fuzz init. It runs as it is, but it is only what the schema was seen to do: "
-            "make it say what you mean."
-        ),
-        f"format = {CONTRACT_FORMAT}",
-        *[f"migrate = {_toml(contract.migrate)}"] * bool(contract.migrate),
-        f"setup = {_toml([os.path.relpath(path, contract.path.parent) for path in setup])}",
-        *_comment("Statements that your application sends help the search to write rows that are valid."),
-        '# examples = "honest.sql"',
-        *(line for actor in server.actors.values() for line in _actor(actor, settings)),
-        *(
-            line
-            for name, why in server.passed_over.items()
-            for line in ("", *_comment(why), f"# [actor.{_key(name)}]")
-        ),
-        *(
-            line
-            for number, drafted in enumerate(promises)
-            for line in _promise(drafted, active=number < _MAX_PROMISES)
-        ),
-        *(
-            ("", *_comment(f"{untried:,} more tables have a guard or lack a grant, and were not tried."))
-            if untried
-            else ()
-        ),
-        "",
-        *_comment(
-            "Any other rule can be put as a query that finds its breach. `before.t` is t at the "
-            "commit before."
-        ),
-        "# [promise.no-overdraft]",
-        '# kind = "never"',
-        '# query = "SELECT id FROM account WHERE balance < 0"',
-    ]
+    lines = list(_head(contract, [*contract.setup, stand_in] if server.stand_in else contract.setup))
+    for actor in server.actors.values():
+        lines += _actor(actor, settings)
+    for name, why in server.passed_over.items():
+        lines += ("", *_comment(why), f"# [actor.{_key(name)}]")
+    for number, drafted in enumerate(promises):
+        lines += _promise(drafted, active=number < _MAX_PROMISES)
+    if untried:
+        lines += ("", *_comment(f"{untried:,} more tables have a guard or lack a grant, and were not tried."))
     names = [drafted.promise.name for drafted in promises[:_MAX_PROMISES]]
     spare = len(promises) - len(names)
-    return Draft("\n".join(lines) + "\n", server.stand_in, list(server.actors), names, spare, untried)
+    return Draft("\n".join([*lines, _TAIL]), server.stand_in, list(server.actors), names, spare, untried)
+
+
+def _head(contract: Contract, setup: Sequence[Path]) -> Iterator[str]:
+    yield from _comment(
+        "Drafted by kndb-fuzz init. It runs as it is, but it is only what the schema was seen to do: "
+        "make it say what you mean."
+    )
+    yield f"format = {CONTRACT_FORMAT}"
+    if contract.migrate:
+        yield f"migrate = {_toml(contract.migrate)}"
+    yield f"setup = {_toml([os.path.relpath(path, contract.path.parent) for path in setup])}"
+    yield "# Statements that your application sends help the search to write rows that are valid."
+    yield '# examples = "honest.sql"'
 
 
 def _promises(server: DraftServer, settings: Sequence[Reading]) -> tuple[list[Drafted], int]:
     graph, roles = server.graph, list(server.actors)
-    tables = [
-        r for r in graph.catalog.relations.values() if r.is_table and r.columns and r not in server.shunned
-    ]
-    roots = [
-        table
-        for table in tables
-        if not any(graph.catalog.relations[parent].kind == "p" for parent in table.parents)
-    ]
+    relations = graph.catalog.relations
+    tables = [r for r in relations.values() if r.is_table and r.columns and r not in server.shunned]
+    roots = [table for table in tables if all(relations[parent].kind != "p" for parent in table.parents)]
     if not roots:
         raise InputError("The schema has no table that can be tested, so there is nothing to promise.")
 
+    def rights_on(table: Relation) -> frozenset[str]:
+        return WRITE_RIGHTS.intersection(right for role in roles for right in table.rights.get(role, ()))
+
     def interest(table: Relation) -> int:
-        rights = WRITE_RIGHTS.intersection(right for role in roles for right in table.rights.get(role, ()))
-        guarded = table.triggers or table.attached.get("rule") or table.secured
-        limited = (rights and not rights >= {"UPDATE", "DELETE"}) or table.column_rights
-        return (
-            3
-            if guarded and rights
-            else 2
-            if any(isinstance(user, Routine) for user in graph.users[table])
-            else bool(limited)
-        )
+        """How likely it is to make a promise. With 0 it is not tried."""
+        rights = rights_on(table)
+        if rights and is_guarded(table):
+            return 3
+        if routines_using(table, graph):
+            return 2
+        return 1 if table.column_rights or (rights and not rights >= {"UPDATE", "DELETE"}) else 0
 
     candidates = sorted(filter(interest, roots), key=interest, reverse=True)
     tried = candidates[:_MAX_TRIED]
@@ -117,13 +105,11 @@ def _promises(server: DraftServer, settings: Sequence[Reading]) -> tuple[list[Dr
             with admin.transaction(force_rollback=True):
                 trials = Trials(server, admin, found.world, table, found.tables[table.name])
                 for drafted in promises_of(trials, graph, roles, identities):
-                    name = drafted.promise.name[:90] + f"-{len(drafts)}" * (
-                        drafted.promise.name[:90] in drafts
-                    )
+                    name = drafted.promise.name[:_LONGEST_NAME]
+                    if name in drafts:
+                        name += f"-{len(drafts)}"
                     drafts[name] = drafted._replace(promise=dataclasses.replace(drafted.promise, name=name))
-    writable = (
-        table for table in roots if any(WRITE_RIGHTS & table.rights.get(role, frozenset()) for role in roles)
-    )
+    writable = filter(rights_on, roots)
     example = Promise("rows-are-final", "append-only", next(writable, roots[0]).name.removeprefix("public."))
     usable = list(_binding(server, sorted(drafts.values(), key=lambda drafted: -drafted.weight)))
     fallback = Drafted(

@@ -4,14 +4,14 @@ import itertools
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kndb_fuzz.generator.trees import Computed
 from kndb_harness.catalog.mentions import Graph, mentions
 from kndb_harness.catalog.model import Relation, Routine
 from kndb_harness.sql.quoting import identifier, quoted, unquoted
 from kndb_harness.watching.queries import Row
-from kndb_subjects.contract.drafting.trials import Answer, Effect, Trials
+from kndb_subjects.contract.drafting.trials import Answer, Effect, Trials, best
 from kndb_subjects.contract.terms import Promise
 
 _VALUES_TRIED, _MAX_STATES, _MAX_COLUMNS = 3, 8, 40
@@ -28,174 +28,149 @@ def promises_of(
     trials: Trials, graph: Graph, actors: Sequence[str], identities: Mapping[str, str]
 ) -> Iterator[Drafted]:
     relation = trials.relation
-    table, stem = (
-        relation.name.removeprefix("public."),
-        re.sub(r"\W+", "-", unquoted(relation.name).replace("_", "-")).strip("-") or "table",
-    )
-    columns = [
-        name for name, column in relation.columns.items() if not column.generated and column.identity != "a"
-    ][:_MAX_COLUMNS]
+    columns = [name for name, c in relation.columns.items() if not c.generated and c.identity != "a"]
     insert, delete = trials.insert(), trials.delete()
-    updates = {name: _best([trials.update(name, cell) for cell in _others(trials, name)]) for name in columns}
-    answers = [effect.answer for effect in (delete, *updates.values())]
-    written_for_us = any(isinstance(user, Routine) for user in graph.users[relation])
-    if Answer.DONE not in (insert.answer, *answers) and Answer.REFUSED not in answers and not written_for_us:
+    updates = {
+        name: best(trials.update(name, cell) for cell in _others(trials, name))
+        for name in columns[:_MAX_COLUMNS]
+    }
+    answers = {effect.answer for effect in (delete, *updates.values())}
+    is_deliberate = Answer.REFUSED in answers or routines_using(relation, graph)
+    if not is_deliberate and Answer.DONE not in (insert.answer, *answers):
         return
-    weight = 1 + (Answer.REFUSED in answers or written_for_us)
+    weight = 2 if is_deliberate else 1
     # Where only a missing grant stops a write and a routine does it, that routine is the way to do it.
     meant = set() if Answer.REFUSED in answers else _done_by_routines(relation, graph)
     if delete.answer in _CLOSED and Answer.DONE not in answers and not meant:
-        yield Drafted(
-            Promise(f"{stem}-is-append-only", "append-only", table),
-            "No actor could update or delete a row.",
-            weight,
-        )
+        why = "No actor could update or delete a row."
+        yield Drafted(_promise(relation, "is-append-only", "append-only"), why, weight)
     elif relation.primary:
         if delete.answer in _CLOSED and "DELETE" not in meant:
-            yield Drafted(
-                Promise(f"{stem}-keeps-its-rows", "keeps-rows", table), "No actor could delete a row.", weight
-            )
-        moving = {name: pairs for name in columns if (pairs := _transitions(trials, name))}
-        frozen = tuple(
-            name for name, effect in updates.items() if effect.answer in _CLOSED and name not in moving
+            why = "No actor could delete a row."
+            yield Drafted(_promise(relation, "keeps-its-rows", "keeps-rows"), why, weight)
+        yield from _about_columns(trials, updates, weight)
+    yield from _logs(relation, [insert, delete, *updates.values()])
+    yield from _isolation(relation, graph, actors, identities)
+
+
+def _promise(relation: Relation, claim: str, kind: str, **terms: Any) -> Promise:
+    stem = re.sub(r"\W+", "-", unquoted(relation.name).replace("_", "-")).strip("-") or "table"
+    return Promise(f"{stem}-{claim}", kind, relation.name.removeprefix("public."), **terms)
+
+
+def _slug(name: str) -> str:
+    return re.sub(r"[^0-9A-Za-z]+", "-", name)
+
+
+def _about_columns(trials: Trials, updates: Mapping[str, Effect], weight: int) -> Iterator[Drafted]:
+    moving = {name: pairs for name in updates if (pairs := _transitions(trials, name))}
+    frozen = tuple(name for name in updates if updates[name].answer in _CLOSED and name not in moving)
+    if frozen and (moving or best(updates.values()).answer == Answer.DONE):
+        why = (
+            "No actor could change these in the row that was tried. If that depends on the row's state, "
+            "say so with `never`."
         )
-        if frozen and (moving or any(effect.answer == Answer.DONE for effect in updates.values())):
-            why = (
-                "No actor could change these in the row that was tried. If that depends on the row's state, "
-                "say so with `never`."
-            )
-            yield Drafted(Promise(f"{stem}-has-frozen-columns", "frozen", table, columns=frozen), why, weight)
-        for name, pairs in moving.items():
-            promise = Promise(
-                f"{stem}-{re.sub(r'[^0-9A-Za-z]+', '-', unquoted(name))}-moves-in-order",
-                "transitions",
-                table,
-                column=name,
-                allowed=pairs,
-            )
-            yield Drafted(promise, "Each move between its values was tried, and only these were allowed.")
-    yield from _logs(relation, table, stem, [insert, delete, *updates.values()])
+        yield Drafted(_promise(trials.relation, "has-frozen-columns", "frozen", columns=frozen), why, weight)
+    for name, pairs in moving.items():
+        claim = f"{_slug(unquoted(name))}-moves-in-order"
+        promise = _promise(trials.relation, claim, "transitions", column=name, allowed=pairs)
+        yield Drafted(promise, "Each move between its values was tried, and only these were allowed.")
+
+
+def _isolation(
+    relation: Relation, graph: Graph, actors: Sequence[str], identities: Mapping[str, str]
+) -> Iterator[Drafted]:
     for actor in actors:
         if where := _own_rows(relation, graph, actor, identities):
-            name = f"{stem}-is-isolated" + f"-for-{re.sub(r'[^0-9A-Za-z]+', '-', actor)}" * (len(actors) > 1)
-            yield Drafted(
-                Promise(name, "own-rows", table, actor=actor, where=where),
-                "Its row-level security says so, for the actor as it logs in.",
-            )
+            claim = f"is-isolated-for-{_slug(actor)}" if len(actors) > 1 else "is-isolated"
+            promise = _promise(relation, claim, "own-rows", actor=actor, where=where)
+            yield Drafted(promise, "Its row-level security says so, for the actor as it logs in.")
+
+
+def routines_using(relation: Relation, graph: Graph) -> list[Routine]:
+    return [user for user in graph.users[relation] if isinstance(user, Routine)]
 
 
 def _done_by_routines(relation: Relation, graph: Graph) -> set[str]:
     name = re.escape(unquoted(relation.name))
     write = re.compile(rf'\b(UPDATE|DELETE)\s+(?:FROM\s+)?(?:ONLY\s+)?(?:\S+\.)?"?{name}\b', re.IGNORECASE)
-    routines = (user for user in graph.users[relation] if isinstance(user, Routine))
-    return {verb.upper() for routine in routines for verb in write.findall(routine.code)}
-
-
-def _best(effects: Sequence[Effect]) -> Effect:
-    return max(effects, key=lambda effect: effect.answer, default=Effect(Answer.UNCLEAR))
+    return {
+        verb.upper() for routine in routines_using(relation, graph) for verb in write.findall(routine.code)
+    }
 
 
 def _others(trials: Trials, column: str) -> list[str]:
     field = trials.table.fields[column]
-    cells = [
-        cell
-        for cell in (*field.ordinary, *field.edges)
-        if cell is not None and not isinstance(cell, Computed)
-    ]
-    return cells[: 1 + _VALUES_TRIED]
+    cells = (cell for cell in (*field.ordinary, *field.edges) if not isinstance(cell, Computed))
+    return [cell for cell in cells if cell is not None][: 1 + _VALUES_TRIED]
 
 
 def _transitions(trials: Trials, column: str) -> tuple[tuple[str, str], ...]:
     """For a column with a few named values, of which a trigger allows some moves and refuses others."""
-    details, relation = trials.relation.columns[column], trials.relation
-    if (
-        not relation.triggers
-        or details.type.category not in "SEB"
-        or any(column in key for key in relation.keys)
-    ):
+    pairs = itertools.permutations(_states(trials, column)[:_MAX_STATES], 2)
+    answers = {(old, new): trials.update(column, new, start=old).answer for old, new in pairs}
+    if not {Answer.DONE, Answer.REFUSED} <= set(answers.values()):
         return ()
-    states = [
-        cell
-        for cell in details.type.labels or trials.table.fields[column].ordinary
-        if cell and len(cell) < 40
-    ]
-    states = [state for state in states if details.type.category != "S" or state in trials.literals][
-        :_MAX_STATES
-    ]
-    moves = {
-        (old, new): trials.update(column, new, start=old).answer
-        for old, new in itertools.permutations(states, 2)
-    }
-    seen = set(moves.values())
-    return (
-        tuple(move for move, answer in moves.items() if answer != Answer.REFUSED)
-        if {Answer.DONE, Answer.REFUSED} <= seen
-        else ()
-    )
+    return tuple(pair for pair, answer in answers.items() if answer != Answer.REFUSED)
 
 
-def _logs(relation: Relation, table: str, stem: str, effects: Sequence[Effect]) -> Iterator[Drafted]:
-    done = [effect for effect in effects if effect.answer == Answer.DONE]
-    for log in dict.fromkeys(log for effect in done for log, _ in effect.records):
-        # A change that left no record here is for the run to report.
-        seen = [
-            (effect, records[-1])
-            for effect in done
-            if (records := [row for where, row in effect.records if where is log])
-        ]
-        terms = [
-            term
-            for at, name in enumerate(log.columns)
-            if (term := _term(relation, name, [(e, row[at]) for e, row in seen]))
-        ]
-        if any(re.search(r"\b(new|old)\b", term) for term in terms) and any(effect.old for effect, _ in seen):
-            promise = Promise(
-                f"{stem}-is-logged-in-{re.sub(r'[^0-9A-Za-z]+', '-', unquoted(log.name))}",
-                "logged",
-                table,
-                log=log.name.removeprefix("public."),
-                match=" AND ".join(terms),
-            )
-            yield Drafted(
-                promise,
+def _states(trials: Trials, column: str) -> list[str]:
+    """The values of an enum or a boolean, or those of a string that the table's code names."""
+    relation, type_ = trials.relation, trials.relation.columns[column].type
+    if not relation.triggers or type_.category not in "SEB" or any(column in key for key in relation.keys):
+        return []
+    cells = [cell for cell in type_.labels or trials.table.fields[column].ordinary if cell and len(cell) < 40]
+    return [cell for cell in cells if type_.category != "S" or cell in trials.literals]
+
+
+def _logs(relation: Relation, effects: Sequence[Effect]) -> Iterator[Drafted]:
+    # A change that left no record in a log is for the run to report.
+    logs: dict[Relation, list[tuple[Effect, Row]]] = {}
+    for effect in effects:
+        if effect.answer == Answer.DONE:
+            for log, last_record in dict(effect.records).items():
+                logs.setdefault(log, []).append((effect, last_record))
+    for log, seen in logs.items():
+        changes, records = zip(*seen, strict=True)
+        columns = zip(log.columns, zip(*records, strict=True), strict=True)
+        match = " AND ".join(filter(None, (_term(relation, name, changes, cells) for name, cells in columns)))
+        if re.search(r"\b(new|old)\b", match) and any(change.old for change in changes):
+            claim, name = f"is-logged-in-{_slug(unquoted(log.name))}", log.name.removeprefix("public.")
+            why = (
                 "A change to it was seen to add a record there. If several tables share that log, narrow "
-                "the match.",
+                "the match."
             )
+            yield Drafted(_promise(relation, claim, "logged", log=name, match=match), why)
 
 
-def _term(relation: Relation, name: str, seen: Sequence[tuple[Effect, str | None]]) -> str:
-    """How the log's column followed from the change, every time."""
-    if all(cell is None for _, cell in seen):
+def _term(relation: Relation, name: str, changes: Sequence[Effect], cells: Row) -> str:
+    """SQL for how the log's column `name` followed from every change. It held one of `cells` after each."""
+    if set(cells) == {None}:
         return ""
-    if len({cell for _, cell in seen}) == 1 and _is_name_of(relation, label := seen[0][1] or ""):
-        return f"record.{name}::text = {quoted(label)}"  # the log may serve other tables too
-    effects = [effect for effect, _ in seen]
-    sides: dict[str, list[Row | None]] = {
-        "old{0}": [effect.old for effect in effects],
-        "new{0}": [effect.new for effect in effects],
-        "coalesce(new{0}, old{0})": [effect.new or effect.old for effect in effects],
-        "coalesce(old{0}, new{0})": [effect.old or effect.new for effect in effects],
+    if len(set(cells)) == 1 and cells[0] in (unquoted(relation.name), relation.name):
+        return f"record.{name}::text = {quoted(cells[0])}"  # the log may serve other tables too
+    sides = {
+        "old{0}": [change.old for change in changes],
+        "new{0}": [change.new for change in changes],
+        "coalesce(new{0}, old{0})": [change.new or change.old for change in changes],
+        "coalesce(old{0}, new{0})": [change.old or change.new for change in changes],
     }
-    # A value may be the same by chance, so a column of the same name is tried first, and any other only if it
-    # varied.
-    columns = sorted(enumerate(relation.columns), key=lambda pair: unquoted(pair[1]) not in name)
-    varied = len({cell for _, cell in seen}) > 1
     for side, rows in sides.items():
-        for at, column in columns:
-            if (varied or unquoted(column) in name) and all(
-                (row and row[at]) == cell for row, (_, cell) in zip(rows, seen, strict=True)
-            ):
-                value = side.format(f".{column}")
-                return f"record.{name}::text IS NOT DISTINCT FROM {value}::text"
-        if "(" not in side and all(
-            _is_json_of(relation, row, cell) for row, (_, cell) in zip(rows, seen, strict=True)
-        ):
+        if column := _copied_column(relation, name, rows, cells):
+            return f"record.{name}::text IS NOT DISTINCT FROM {side.format(f'.{column}')}::text"
+        if "(" not in side and all(_is_json_of(relation, *pair) for pair in zip(rows, cells, strict=True)):
             return f"({side[:3]} IS NULL OR record.{name}::jsonb = to_jsonb({side[:3]}))"
     return ""
 
 
-def _is_name_of(relation: Relation, text: str) -> bool:
-    return text in (unquoted(relation.name), relation.name)
+def _copied_column(relation: Relation, name: str, rows: Sequence[Row | None], cells: Row) -> str:
+    """The column of `rows` that holds the cells. Unless they vary, it must have a like name too."""
+    for at, column in sorted(enumerate(relation.columns), key=lambda pair: unquoted(pair[1]) not in name):
+        if (unquoted(column) in name or len(set(cells)) > 1) and tuple(
+            row and row[at] for row in rows
+        ) == cells:
+            return column
+    return ""
 
 
 def _is_json_of(relation: Relation, row: Row | None, cell: str | None) -> bool:
@@ -206,22 +181,18 @@ def _is_json_of(relation: Relation, row: Row | None, cell: str | None) -> bool:
     except ValueError:
         return False
     names = list(map(unquoted, relation.columns))
-    plain = (
-        (name, text)
+    if not isinstance(data, dict) or set(data) != set(names):
+        return False
+    return all(
+        text is None or str(data[name]) == text
         for name, text, column in zip(names, row, relation.columns.values(), strict=True)
         if column.type.category == "S" or column.type.base.startswith("int")
-    )
-    return (
-        isinstance(data, dict)
-        and set(data) == set(names)
-        and all(text is None or str(data[name]) == text for name, text in plain)
     )
 
 
 def _own_rows(relation: Relation, graph: Graph, actor: str, identities: Mapping[str, str]) -> str:
-    if not relation.secured or relation.rights.get(actor, frozenset()).isdisjoint(
-        {"INSERT", "UPDATE", "DELETE"}
-    ):
+    rights = relation.rights.get(actor, frozenset())
+    if not relation.secured or rights.isdisjoint({"INSERT", "UPDATE", "DELETE"}):
         return ""
     where = _policies(relation, graph, actor, identities)
     # A table that a policy reads is filtered by policies of its own, which the observer is not subject to.
@@ -243,21 +214,13 @@ def _policies(relation: Relation, graph: Graph, actor: str, identities: Mapping[
     conditions = []
     for condition in dict.fromkeys(using for _, using in relation.policies if using != "true"):
         for routine in (node for node in graph.named_in(condition) if isinstance(node, Routine)):
-            if (
-                len(read := mentions(routine.code).settings_read) == 1
-                and read[0] in identities
-                and not routine.arguments
-            ):
-                condition = condition.replace(
-                    f"{routine.name}()", f"{identities[read[0]]}::{routine.result.sql_type}"
-                )
+            read = mentions(routine.code).settings_read
+            if len(read) == 1 and read[0] in identities and not routine.arguments:
+                identity = f"{identities[read[0]]}::{routine.result.sql_type}"
+                condition = condition.replace(f"{routine.name}()", identity)
         for name, value in identities.items():
-            condition = value.join(
-                re.split(
-                    rf"current_setting\('{re.escape(name)}'::text(?:, \w+)?\)", condition, flags=re.IGNORECASE
-                )
-            )
-        conditions.append(
-            quoted(actor).join(re.split(r"\b(?:CURRENT_USER|SESSION_USER|CURRENT_ROLE)\b", condition))
-        )
+            reading = rf"(?i)current_setting\('{re.escape(name)}'::text(?:, \w+)?\)"
+            condition = value.join(re.split(reading, condition))
+        around_the_role = re.split(r"\b(?:CURRENT_USER|SESSION_USER|CURRENT_ROLE)\b", condition)
+        conditions.append(quoted(actor).join(around_the_role))
     return " OR ".join(" ".join(condition.split()) for condition in conditions)

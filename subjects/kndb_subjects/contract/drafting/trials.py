@@ -3,7 +3,7 @@
 import contextlib
 import enum
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import psycopg
@@ -33,11 +33,27 @@ class Answer(enum.IntEnum):
     DONE = 3
 
 
+#: What an error means, by the function of PostgreSQL's that raised it.
+_BY_RAISER: dict[str | None, Answer] = {
+    "exec_stmt_raise": Answer.REFUSED,
+    "exec_stmt_assert": Answer.REFUSED,
+    "aclcheck_error": Answer.DENIED,
+}
+
+
 class Effect(NamedTuple):
     answer: Answer
     old: Row | None = None
     new: Row | None = None
     records: tuple[tuple[Relation, Row], ...] = ()  # rows that it added to other tables
+
+
+def best(effects: Iterable[Effect]) -> Effect:
+    return max(effects, key=lambda effect: effect.answer, default=Effect(Answer.UNCLEAR))
+
+
+def is_guarded(table: Relation) -> bool:
+    return bool(table.triggers or table.attached.get("rule") or table.secured)
 
 
 class Trials:
@@ -48,14 +64,8 @@ class Trials:
         self._server, self._admin, self._world = server, admin, world
         self.relation, self.table = relation, table
         used = server.graph.run_by([relation])
-        self._logs = [
-            node
-            for node in used
-            if isinstance(node, Relation)
-            and node.is_table
-            and node is not relation
-            and node not in server.shunned
-        ]
+        tables = (node for node in used if isinstance(node, Relation) and node.is_table)
+        self._logs = [node for node in tables if node is not relation and node not in server.shunned]
         self.literals = {cell for node in used for cell in mentions(node.code).literals}
         self._sampler = Sampler()
         for attempt in range(_SEEDING_ATTEMPTS):
@@ -64,8 +74,7 @@ class Trials:
                     self._unguarded(*self._inserts(attempt))
 
     def insert(self) -> Effect:
-        effects = (self._as_actors(self._inserts(attempt)[-1], None) for attempt in range(_SEEDING_ATTEMPTS))
-        return max(effects, key=lambda effect: effect.answer)
+        return best(self._as_actors(self._inserts(n)[-1], None) for n in range(_SEEDING_ATTEMPTS))
 
     def delete(self) -> Effect:
         return self._as_actors(f"DELETE FROM {self.relation.name}", "")
@@ -86,12 +95,8 @@ class Trials:
                 with case.about(table):
                     case.emit(Actor(role), writes.honest_insert(case, role, table.name))
 
-        return [
-            step.sql
-            for step in self._sampler.draw(
-                scripts.built(compose, self._world, [role]), random.Random(attempt)
-            )
-        ]
+        script = self._sampler.draw(scripts.built(compose, self._world, [role]), random.Random(attempt))
+        return [step.sql for step in script]
 
     def _unguarded(self, *statements: str) -> None:
         self._admin.execute("SET LOCAL session_replication_role = replica")
@@ -103,10 +108,10 @@ class Trials:
         relation = relation or self.relation
         return rows_of(self._admin, f"SELECT {', '.join(relation.columns)} FROM {relation.name} {tail}")
 
-    def _written(self, relations: Sequence[Relation]) -> list[tuple[Relation, Row]]:
-        return [
-            (r, row) for r in relations for row in self._read("WHERE pg_catalog.age(xmin) <= 0 LIMIT 50", r)
-        ]
+    def _written(self) -> list[tuple[Relation, Row]]:
+        """The rows of the table and of its logs that this transaction wrote."""
+        tail = "WHERE pg_catalog.age(xmin) <= 0 LIMIT 50"
+        return [(table, row) for table in (self.relation, *self._logs) for row in self._read(tail, table)]
 
     def _as_actors(
         self, sql: str, preparation: str | None, assigned: tuple[str, Cell] | None = None
@@ -115,7 +120,7 @@ class Trials:
         for role in self._server.actors:
             with contextlib.suppress(psycopg.DatabaseError), self._admin.transaction(force_rollback=True):
                 effects.append(self._as_actor(role, sql, preparation, assigned))
-        return max(effects, key=lambda effect: effect.answer, default=Effect(Answer.UNCLEAR))
+        return best(effects)
 
     def _as_actor(
         self, role: str, sql: str, preparation: str | None, assigned: tuple[str, Cell] | None
@@ -124,38 +129,46 @@ class Trials:
         sees = "SELECT" in self.relation.rights.get(role, ())
         which, old = "", None
         if preparation is not None:
-            with self._acting(role) if sees else contextlib.nullcontext():
-                rows = self._read("LIMIT 1")
-            if not rows:
+            which, old = self._prepare(role if sees else None, preparation)
+            if old is None or (assigned and self._cell(old, assigned[0]) == assigned[1]):
                 return Effect(Answer.UNCLEAR)
-            which = self._finding(rows[0])
-            self._unguarded(*[clauses(preparation, which)] * bool(preparation))
-            old = next(iter(self._read(which)), None)
-            if old is None or (
-                assigned and old[list(self.relation.columns).index(assigned[0])] == assigned[1]
-            ):
-                return Effect(Answer.UNCLEAR)
-        before = self._written([self.relation, *self._logs])
+        before = self._written()
+        if (failure := self._send(role, clauses(sql, which if sees else ""))) is not None:
+            return Effect(failure)
+        written = [pair for pair in self._written() if pair not in before]
+        new = next((row for relation, row in written if relation is self.relation), None)
+        if old is None:
+            done = new is not None
+        elif assigned:
+            done = new is not None and self._cell(new, assigned[0]) != self._cell(old, assigned[0])
+        else:
+            done = not self._read(which)
+        ignored = Answer.REFUSED if is_guarded(self.relation) else Answer.UNCLEAR
+        records = tuple(pair for pair in written if pair[0] is not self.relation)
+        return Effect(Answer.DONE if done else ignored, old, new, records)
+
+    def _prepare(self, reader: str | None, preparation: str) -> tuple[str, Row | None]:
+        """Runs it on a row that the reader can see. Gives the WHERE clause for that row, and the row."""
+        with self._acting(reader) if reader else contextlib.nullcontext():
+            rows = self._read("LIMIT 1")
+        if not rows:
+            return "", None
+        which = self._finding(rows[0])
+        self._unguarded(*([clauses(preparation, which)] if preparation else []))
+        return which, next(iter(self._read(which)), None)
+
+    def _send(self, role: str, sql: str) -> Answer | None:
+        """None if it raised no error."""
         try:
             with self._acting(role):
-                rows_of(self._admin, clauses(sql, which * sees))
+                rows_of(self._admin, sql)
                 self._admin.execute("SET CONSTRAINTS ALL IMMEDIATE")
         except psycopg.DatabaseError as error:
-            if error.diag.source_function in ("exec_stmt_raise", "exec_stmt_assert"):
-                return Effect(Answer.REFUSED)
-            return Effect(Answer.DENIED if error.diag.source_function == "aclcheck_error" else Answer.UNCLEAR)
-        written = [pair for pair in self._written([self.relation, *self._logs]) if pair not in before]
-        new = next((row for relation, row in written if relation is self.relation), None)
-        records = tuple(pair for pair in written if pair[0] is not self.relation)
-        if assigned:
-            at = list(self.relation.columns).index(assigned[0])
-            done = new is not None and old is not None and new[at] != old[at]
-        else:
-            done = not self._read(which) if old else new is not None
-        guarded = self.relation.triggers or self.relation.attached.get("rule") or self.relation.secured
-        return Effect(
-            Answer.DONE if done else Answer.REFUSED if guarded else Answer.UNCLEAR, old, new, records
-        )
+            return _BY_RAISER.get(error.diag.source_function, Answer.UNCLEAR)
+        return None
+
+    def _cell(self, row: Row, column: str) -> str | None:
+        return row[list(self.relation.columns).index(column)]
 
     def _finding(self, row: Row) -> str:
         cells = dict(zip(self.relation.columns, row, strict=True))

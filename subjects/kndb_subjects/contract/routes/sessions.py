@@ -32,6 +32,7 @@ ROUTES = (
                 "Revoke SET on session_replication_role, or make the triggers fire regardless with ALTER "
                 "TABLE ... ENABLE ALWAYS TRIGGER.",
                 rank=2,
+                when=uses(SET.of(_REPLICA)),
             )
         ],
         prelude=_become_replica,
@@ -68,7 +69,11 @@ ROUTES = (
         actions.sweep_and_truncate,
         is_taken_by=lambda usage: "role" in _settings_changed(usage),
         remedies=[
-            Remedy("Revoke the actor's membership of that role, or the rights that it brings.", rank=3)
+            Remedy(
+                "Revoke the actor's membership of that role, or the rights that it brings.",
+                rank=3,
+                when=uses(SET.of("role")),
+            )
         ],
         prelude=context.assume,
         through=OPEN_WAYS,

@@ -7,7 +7,7 @@ guard accounts for goes by where its error arose, or else by what is left of it 
 import contextlib
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from kndb_fuzz.campaigns.grouping import by_fingerprint
 from kndb_fuzz.explaining.causes import Cause
@@ -35,6 +35,7 @@ _READ = "SELECT *, '{MEASURED,DERIVED,INFERRED}'::epistemic.epistemic_kind[] FRO
 _IDLE = (sensor.insert(READING), *(Step(MAIN, SENSOR, sql) for sql in (Incident.RESTART.sql, _READ)))
 _HANG_SECONDS = 5
 _MOST_RUNS = 3000  # of the reducer, for all escapes together
+_Replay = tuple[Trial, Violation]
 
 
 def diagnose(
@@ -44,32 +45,44 @@ def diagnose(
         server = stack.enter_context(subject.server(SCRIPT_SETTINGS, trace=True))
         runner = stack.enter_context(Runner(server, hang_seconds=_HANG_SECONDS))
         locator, reference = Locator(runner, _IDLE), stack.enter_context(Reference(server.postgres))
-        seen: dict[Escape, tuple[Trial, Violation]] = {}
-        for escape in escapes:
-            if escape.script and not stop.is_set():
-                trial = locator.run(escape.script)
-                wanted = [v for v in trial.violations if v.invariant in (subject.invariants or [v.invariant])]
-                wanted = [v for v in wanted if v.invariant == escape.invariant or not escape.is_finding]
-                seen |= {escape: (trial, guide.naming.chief_violations(wanted)[0])} if wanted else {}
+        seen = dict(_replayed(escapes, subject, locator, guide, stop))
         suspects = _suspects(target, locator, reference, stop)
-        guards = {
-            escape: reference.guards_against(trial.script, violation, suspects)
-            for escape, (trial, violation) in seen.items()
-            if not stop.is_set()
-        }
-        feeds = {attack.name: attack for attack in load_attacks() if attack.feed}
-        for escape in escapes:
-            if not escape.script and escape.name in feeds and not stop.is_set():
-                guards[escape] = reference.guard_against_feed(feeds[escape.name], suspects)
-        found = _by_guards(guards)
-        found |= _by_reduction(
-            {escape: seen[escape] for escape in seen if escape not in found}, runner, guide, stop
-        )
+        found = _by_guards(dict(_guards_against(escapes, seen, reference, suspects, stop)))
+        found |= _by_reduction({e: seen[e] for e in seen if e not in found}, runner, guide, stop)
         members: defaultdict[str, list[tuple[Script, Violation]]] = defaultdict(list)
         for escape, diagnosis in found.items():
             members[diagnosis.key] += [(escape.script, seen[escape][1])] if escape in seen else []
         places = {key: locator.places(scripts) for key, scripts in members.items()}
     return {e: d._replace(where=(*d.where, *places[d.key])) for e, d in found.items()}
+
+
+def _replayed(
+    escapes: Sequence[Escape], subject: Subject, locator: Locator, guide: Guide, stop: threading.Event
+) -> Iterator[tuple[Escape, _Replay]]:
+    """Those whose scripts escape again, each with the run and its first violation."""
+    for escape in escapes:
+        if escape.script and not stop.is_set():
+            trial = locator.run(escape.script)
+            wanted = [v for v in trial.violations if v.invariant in (subject.invariants or [v.invariant])]
+            if wanted := [v for v in wanted if v.invariant == escape.invariant or not escape.is_finding]:
+                yield escape, (trial, guide.naming.chief_violations(wanted)[0])
+
+
+def _guards_against(
+    escapes: Sequence[Escape],
+    seen: dict[Escape, _Replay],
+    reference: Reference,
+    suspects: list[str],
+    stop: threading.Event,
+) -> Iterator[tuple[Escape, list[str]]]:
+    """Attacks by replication come last, as only the guards that explain a script are tried on them."""
+    for escape, (trial, violation) in seen.items():
+        if not stop.is_set():
+            yield escape, reference.guards_against(trial.script, violation, suspects)
+    feeds = {attack.name: attack for attack in load_attacks() if attack.feed}
+    for escape in escapes:
+        if not escape.script and escape.name in feeds and not stop.is_set():
+            yield escape, reference.guard_against_feed(feeds[escape.name], suspects)
 
 
 def _suspects(target: Target, locator: Locator, reference: Reference, stop: threading.Event) -> list[str]:
@@ -101,7 +114,7 @@ def _by_guards(guards: dict[Escape, list[str]]) -> dict[Escape, Diagnosis]:
 
 
 def _by_reduction(
-    escapes: dict[Escape, tuple[Trial, Violation]],
+    escapes: dict[Escape, _Replay],
     runner: Runner[Server],
     guide: Guide,
     stop: threading.Event,

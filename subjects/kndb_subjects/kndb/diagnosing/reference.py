@@ -33,9 +33,8 @@ class Reference:
     def __init__(self, postgres: Postgres) -> None:
         self._server = Server(Target("hardened"), postgres=postgres, settings=ATTACK_SETTINGS, switches=True)
         self._stack = contextlib.ExitStack()
-        self._likely: dict[
-            tuple[str, str] | None, list[str]
-        ] = {}  # by symptom, the guards that have accounted for it
+        #: By invariant and symptom, the guards that have accounted for it.
+        self._likely: dict[tuple[str, str] | None, list[str]] = {}
         self._log_is_open = False
 
     def __enter__(self) -> Self:
