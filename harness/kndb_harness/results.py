@@ -166,12 +166,13 @@ class Stats:
     worker_seconds: float = 0.0  # summed over the workers
     reducing_seconds: float = 0.0  # the part of those that went on reducing and confirming
     broken_cases: int = 0  # scripts that broke an invariant
-    inspections: int = 0  # times that a table was to be read by every plan
-    unread: dict[str, int] = field(default_factory=dict)  # those of them that read nothing, by reason
     #: For a subject with many tables, counts of:
     arrivals: dict[str, int] = field(default_factory=dict)  # writes that reached the tables of each invariant
     exercised: dict[str, int] = field(default_factory=dict)  # uses of each thing that a role can reach
     unjudged: dict[str, int] = field(default_factory=dict)  # states that could not be judged, by reason
+    #: For any subject:
+    inspections: int = 0  # times that a table was to be read by every plan
+    unread: dict[str, int] = field(default_factory=dict)  # those of them that read nothing, by reason
 
 
 @dataclass
@@ -266,7 +267,7 @@ class Results:
     sections: list[Section] = field(default_factory=list)
     promises: dict[str, Outcome] = field(default_factory=dict)  # for a contract: how each one fared
     envelope: list[str] = field(default_factory=list)  # what no verdict here promises anything against
-    uncovered: list[str] = field(default_factory=list)  # tables that can be written, and have no promise
     coverage: Coverage = field(default_factory=Coverage)  # of the enforcer, by the fuzzing phase
     groups: list[Group] = field(default_factory=list)  # the gravest first
     sightings: list[Sighting] = field(default_factory=list)
+    uncovered: list[str] = field(default_factory=list)  # tables that can be written, and have no promise

@@ -121,9 +121,16 @@ def test_a_promise_that_no_write_reaches_is_inconclusive_and_what_was_not_tried_
     )
     (kndb.folder / "contract.toml").write_text(f'format = 1\nsetup = ["schema.sql"]\n[actor.app]\n{promises}')
     output = kndb(*RUN, "--no-attacks", "--cases", 30, expect=3)
-    assert "no write reached public.shut" in output and "needs a row of someone else's" in output
+    assert "no write reached public.signed" in output and "needs a row of someone else's" in output
     results = kndb.read()
-    assert results["promises"] == {"open": "held"} | dict.fromkeys(("shut", "signed", "mine"), "inconclusive")
+    assert results["promises"] == {
+        "open": "held",
+        "shut": "held",
+        "signed": "inconclusive",
+        "mine": "inconclusive",
+    }
+    assert results["uncovered"] == [f"spare{n}" for n in range(20)]
+    assert "No promise covers 20 writable tables: spare0, " in output and "spare19" in output
     missed = results["sections"][1]["tables"][0]["rows"]
     assert ["app", "INSERT on public.open"] not in missed and any("spare" in use for _, use in missed)
 

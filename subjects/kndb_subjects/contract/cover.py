@@ -4,10 +4,14 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
+import psycopg
+
 from kndb_harness.catalog.mentions import Node
 from kndb_harness.catalog.model import Catalog, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.catalog.writable import Writable, writable_by
+from kndb_harness.servers.cluster import Connection
+from kndb_harness.watching.queries import run
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.server import ContractServer
 
@@ -39,6 +43,35 @@ def is_sealed(bound: Bound, writable: dict[str, Writable], catalog: Catalog) -> 
         return False
     actors = [found for role, found in writable.items() if bound.promise.actor in ("", role)]
     return all(found.is_complete and found.tables.isdisjoint(tables) for found in actors)
+
+
+def denials(bound: Bound, server: ContractServer) -> int:
+    """Sends each plain write to the promise's tables, as each actor, and counts those that are denied."""
+    count = 0
+    for role in server.actors:
+        if role in server.only_calls or bound.promise.actor not in ("", role):
+            continue
+        with server.connect(role) as connection:
+            count += sum(_is_denied(connection, sql) for table in bound.subjects for sql in _writes_to(table))
+    return count
+
+
+def _writes_to(table: Relation) -> list[str]:
+    return [
+        f"INSERT INTO {table.name} DEFAULT VALUES",
+        f"UPDATE {table.name} SET {next(iter(table.columns))} = DEFAULT",
+        f"DELETE FROM {table.name}",
+        f"TRUNCATE {table.name}",
+    ]
+
+
+def _is_denied(connection: Connection, sql: str) -> bool:
+    try:
+        with connection.transaction(force_rollback=True):
+            run(connection, sql)
+    except psycopg.DatabaseError as error:
+        return isinstance(error, psycopg.errors.InsufficientPrivilege)
+    return False
 
 
 def uncovered(promises: Sequence[Bound], writable: Iterable[Writable], catalog: Catalog) -> list[str]:

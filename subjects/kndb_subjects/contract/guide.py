@@ -16,7 +16,7 @@ from kndb_harness.running.history import History
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import quoted, unquoted
 from kndb_harness.sql.script import MAIN, Script, Step
-from kndb_subjects.contract.cover import is_sealed, writable_by_actors
+from kndb_subjects.contract.cover import denials, is_sealed, writable_by_actors
 from kndb_subjects.contract.naming import CASCADE, ContractNaming
 from kndb_subjects.contract.reach import Reach, short
 from kndb_subjects.contract.remedies import STANDING, remedy
@@ -55,6 +55,8 @@ class ContractGuide(Guide):
         self.writable = writable_by_actors(server, self.survey.exposed_definers)
         #: The promises whose tables no actor has a way to change.
         self.sealed = {b.name for b in self.promises if is_sealed(b, self.writable, self.graph.catalog)}
+        #: For each of those, how many plain writes were seen to be denied.
+        self.denials = {b.name: denials(b, server) for b in self.promises if b.name in self.sealed}
         in_scope = {b.name for b in self.promises if invariants is None or b.name in invariants}
         self.has_no_way_in = bool(in_scope) and in_scope <= self.sealed
         self.reach = Reach(self.graph, self.survey, self.promises, self.shunned, self.sealed)
@@ -119,4 +121,6 @@ class ContractGuide(Guide):
         if cause.invariant in self._standing:
             return STANDING[cause.invariant]
         means = self.naming.means_in(history.events) | cause.means
-        return remedy(cause.invariant, means, " ".join(event.step.sql for event in history.events))
+        # A NULL that a write replaced may have come from a default, and so be in no statement.
+        changes = (text for event in history.events if event.after for text in event.after.differences(None))
+        return remedy(cause.invariant, means, " ".join((*(e.step.sql for e in history.events), *changes)))

@@ -89,6 +89,7 @@ class Reach:
                     self._direct[short(name)].append((bound, relation))
         self._leading = {short(r.name) for r in (*near.tables, *near.family, *near.views, *near.feeders)}
         self._leading |= {unquoted(routine.name) for routine in near.routines}
+        self._behind_a_secret = _behind_a_secret(graph, survey, promises)
         self._filled = {short(name) for name, table in survey.tables.items() if table not in table.needs()}
         #: Each thing that an actor can do, in words, by role, verb and name.
         self.surface: dict[tuple[str, str, str], str] = {}
@@ -138,7 +139,7 @@ class Reach:
                     and table in filled
                     and not (verb == "INSERT" and b.promise.kind in _ABOUT_OLD_ROWS)
                 )
-            if sealed := self._seals_met(event):
+            if sealed := self._seals_met(event) | self._secrets_met(event):
                 arrivals.update(sealed)
                 reached += 1
             filled.update(event.after.changes if event.after else ())
@@ -182,6 +183,14 @@ class Reach:
             b.name for b in aimed_at if b.name in self._sealed and b.promise.actor in ("", event.step.role)
         }
 
+    def _secrets_met(self, event: Event) -> set[str]:
+        """No call gets past a secret that the actor cannot know, so one that is turned away has met it."""
+        if not (event.ok or event.by_enforcer):
+            return set()
+        called = (name for verb, name in targets_of(event.step.sql) if verb == "EXECUTE")
+        guarded = (bound for name in called for bound in self._behind_a_secret.get(name, ()))
+        return {bound.name for bound in guarded if bound.promise.actor in ("", event.step.role)}
+
     def _wrote(self, event: Event) -> bool:
         return (
             event.ok
@@ -194,6 +203,24 @@ class Reach:
         shape = shape_of(event.step.sql)
         sweeping = shape.kind in ("UpdateStmt", "DeleteStmt") and "whereClause" not in shape.tree
         return event.ok and sweeping and not event.row_count and shape.relation in self._filled
+
+
+def _behind_a_secret(graph: Graph, survey: Survey, promises: Sequence[Bound]) -> dict[str, list[Bound]]:
+    """By each routine that reads a column whose values are withheld, the promises whose tables it uses."""
+    found = {}
+    for routine in survey.approaches.routines:
+        used = graph.run_by([routine])
+        words = {word for node in (routine, *used) for word in mentions(node.code).names}
+        columns = (
+            f"{table.name}.{column}"
+            for table in used
+            if isinstance(table, Relation)
+            for column in table.columns
+            if unquoted(column) in words
+        )
+        if not survey.knowledge.withheld.keys().isdisjoint(columns):
+            found[unquoted(routine.name)] = [b for b in promises if not set(b.subjects).isdisjoint(used)]
+    return found
 
 
 def _add(counts: dict[str, int], names: Iterable[str]) -> None:

@@ -36,7 +36,7 @@ def review(results: Results, contract: Contract, guide: ContractGuide, stats: St
             outcome = Outcome.HELD
         results.promises[name] = outcome
         remark = doubt or (_SEALED if name in guide.sealed and not escapes else "")
-        arrived = f"{stats.arrivals.get(name, 0):,}"
+        arrived = f"{_arrivals(name, guide, stats):,}"
         rows.append([name, bound.promise.kind, str(outcome), arrived, str(len(findings)), remark])
     columns = ["promise", "kind", "outcome", "writes that arrived", "findings", "remark"]
     note = (
@@ -55,10 +55,14 @@ def review(results: Results, contract: Contract, guide: ContractGuide, stats: St
     return doubts
 
 
+def _arrivals(promise: str, guide: ContractGuide, stats: Stats) -> int:
+    return stats.arrivals.get(promise, 0) + guide.denials.get(promise, 0)
+
+
 def _doubt(bound: Bound, guide: ContractGuide, stats: Stats, *, has_escaped: bool) -> str:
     """Why the lack of a new escape does not show that the promise holds."""
     name = bound.name
-    if not (stats.arrivals.get(name) or has_escaped):
+    if not (_arrivals(name, guide, stats) or has_escaped):
         tables = " or ".join(relation.name for relation in bound.subjects) or "any table"
         doubt = f"no write reached {tables}, so {name} was never put to the test"
         if guide.filled.isdisjoint(bound.subjects):
