@@ -7,8 +7,8 @@ import pytest
 
 from kndb_fuzz.campaigns.matrix import Column
 from kndb_fuzz.campaigns.revising import revise
+from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.scripts import scripts
-from kndb_fuzz.searching.sampler import Sampler
 from kndb_harness.results import Cell, Finding, Stats, Verdict
 from kndb_harness.sql.script import parse_script
 
