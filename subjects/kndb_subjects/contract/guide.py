@@ -16,7 +16,7 @@ from kndb_harness.results import Stats
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.script import MAIN, Script, Step
-from kndb_subjects.contract.cover import is_sealed, writable_by_actors
+from kndb_subjects.contract.cover import denials, is_sealed, writable_by_actors
 from kndb_subjects.contract.naming import ContractNaming
 from kndb_subjects.contract.reach import Reach
 from kndb_subjects.contract.remedies import BUILT_IN_REMEDIES, remedy
@@ -56,6 +56,8 @@ class ContractGuide(Guide):
         self.writable = writable_by_actors(server, self.survey.exposed_definers)
         #: The promises whose tables no actor has a way to change.
         self.sealed = {b.name for b in self.promises if is_sealed(b, self.writable, self.graph.catalog)}
+        #: For each of those, how many plain writes were seen to be denied.
+        self.denials = {b.name: denials(b, server) for b in self.promises if b.name in self.sealed}
         in_scope = {b.name for b in self.promises if invariants is None or b.name in invariants}
         self.has_no_way_in = bool(in_scope) and in_scope <= self.sealed
         self.reach = Reach(self.graph, self.survey, self.promises, self.shunned, self.sealed)
@@ -95,5 +97,7 @@ class ContractGuide(Guide):
             return BUILT_IN_REMEDIES[cause.invariant]
         techniques = self.naming.techniques_in(history.events) | cause.techniques
         script = tuple(event.step for event in history.events)
-        usage = Usage(script, techniques, self.survey.approaches, self.survey.world, self.graph.catalog)
+        # A NULL that a write replaced may have come from a default, and so be in no statement.
+        changes = [text for event in history.events if event.after for text in event.after.differences(None)]
+        usage = Usage(script, techniques, self.survey.approaches, self.world, self.graph.catalog, changes)
         return remedy(cause.invariant, usage)

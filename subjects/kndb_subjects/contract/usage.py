@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -31,6 +31,7 @@ class Usage:
     ways: Approaches
     world: World
     catalog: Catalog
+    changes: Sequence[str] = ()  # the rows that it changed, as text, if it was run
 
     @functools.cached_property
     def shapes(self) -> list[Shape]:

@@ -72,7 +72,7 @@ def _through_edges(case: Case, actor: Actor) -> None:
 
 
 def _has_value(pattern: str | re.Pattern[str]) -> Sign:
-    return lambda usage: any(re.search(pattern, step.sql) for step in usage.script)
+    return lambda usage: re.search(pattern, " ".join((*(step.sql for step in usage.script), *usage.changes)))
 
 
 def _changes_key(usage: Usage) -> bool:
