@@ -62,10 +62,14 @@ def attempts(bugs: Bugs, arms: Sequence[str], seeds: Sequence[int], limit: float
 
         whole, alone = start(bugs.whole), {name: start(subject) for name, subject in bugs.alone.items()}
         pool = stack.enter_context(contextlib.closing(InlinePool()))
-        list(Campaign(bugs.together, State("", 0), scouts=True).run(pool, Budget(cases=1), threading.Event()))
+        list(
+            Campaign(bugs.together, State("", 0), stops_at_escape=True).run(
+                pool, Budget(cases=1), threading.Event()
+            )
+        )
         for seed in seeds:
             for arm in arms:
-                campaign = ARMS[arm](bugs.together, State(arm, seed), scouts=True)
+                campaign = ARMS[arm](bugs.together, State(arm, seed), stops_at_escape=True)
                 yield from _hunt(campaign, pool, whole, dict(alone), limit)
 
 

@@ -110,7 +110,7 @@ def effort(stats: Stats) -> str:
 
 
 def never_run(coverage: Coverage) -> str:
-    """In one line. Empty if there was no code to follow."""
+    """The enforcer's lines that never ran, as a sentence. Empty if there was no code to follow."""
     lines, missed = Counter[str](), Counter[str]()
     for source in coverage.sources:
         lines[source.language] += source.lines
@@ -162,7 +162,7 @@ def reproducer_of(group: Group, results: Results) -> str:
 
 
 def unreduced(results: Results) -> list[Sighting]:
-    """Those that wait come first, then those of which not one was reduced."""
+    """The kinds of violation not all reduced: first those that wait, then those never reduced."""
     left = (s for s in results.sightings if s.count > s.reduced or s.waiting or s.upstream)
     return sorted(left, key=lambda sighting: (not sighting.waiting, sighting.reduced > 0, -sighting.count))
 

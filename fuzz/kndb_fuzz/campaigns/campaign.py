@@ -58,14 +58,14 @@ class Campaign:
         corpus: Sequence[Script] = (),
         guided: bool = False,
         leads: Sequence[Script] = (),
-        scouts: bool = False,
+        stops_at_escape: bool = False,
     ) -> None:
-        """One that `scouts` makes no findings. It leaves the scripts that break an invariant in `escapes`."""
-        self._scouts = scouts
+        """With `stops_at_escape` it makes no findings, and leaves the scripts that escape in `escapes`."""
+        self._stops_at_escape = stops_at_escape
         self.escapes: list[Script] = []
         self._seen = Seen(state, subject.cast)
         self._leads = (*leads, *self._seen.leads)
-        self.laid: dict[tuple[Script, str], str] = {}  # by lead and invariant: its cause
+        self.script_causes: dict[tuple[Script, str], str] = {}  # by lead and invariant: its cause
         self._words = Tally()
         self._this_run = Stats()
         self.subject, self.state, self.corpus, self.guided = subject, state, corpus, guided
@@ -131,7 +131,7 @@ class Campaign:
         return self.state
 
     def _batch(self, cases: int, deadline: float, worker_seconds: float) -> Batch:
-        """With no time limit, no clock bears on what is reduced."""
+        """The next batch to hand out. With no time limit, no clock bears on what it may reduce."""
         state, spent = self.state, self._this_run.reducing_seconds
         allowance = max(_LEAST_ALLOWANCE, _REDUCING_SHARE * worker_seconds) - spent
         samples = math.isinf(worker_seconds) or spent < _SAMPLING_SHARE * self._this_run.worker_seconds
@@ -156,7 +156,7 @@ class Campaign:
             self._credit if samples else 0,
             leads,
             wants_listings=not self._lines.listings,
-            scouts=self._scouts,
+            stops_at_escape=self._stops_at_escape,
             allowance=allowance,
             shunned=self._words.shunned(),
             keeps=self.guided,
@@ -168,7 +168,7 @@ class Campaign:
         feedback.add(self._this_run, harvest.stats)
         self._seen.merge(harvest)
         self._words.add(harvest.words)
-        self.laid |= harvest.laid
+        self.script_causes |= harvest.script_causes
         self._credit = max(-_MAX_CREDIT, min(_MAX_CREDIT, self._credit - harvest.reduction_runs))
         self._examined |= dict.fromkeys(sorted(harvest.examined))
         for signature in list(self._examined)[:-_MAX_EXAMINED]:
@@ -200,7 +200,7 @@ class Campaign:
 
 
 def _await(pending: Pending, stop: threading.Event) -> Harvest | None:
-    """None if told to stop first."""
+    """Waits for a batch's harvest. Gives None if told to stop first."""
     deadline = time.monotonic() + _WATCHDOG_SECONDS
     while not stop.is_set():
         try:

@@ -21,13 +21,13 @@ def escapes_in(
     subject: Subject,
     naming: Naming,
     scripts: Mapping[str, Script],
-    laid: Mapping[tuple[Script, str], str],
+    script_causes: Mapping[tuple[Script, str], str],
 ) -> list[Escape]:
-    """`scripts` are those of the cells, and `laid` the causes that any of them was reduced to."""
+    """`scripts` are those of the cells, and `script_causes` the causes that any of them was reduced to."""
     escaped = own_cells(results, Verdict.ESCAPED)
     return [
         *(_of_finding(finding, subject, naming) for finding in results.findings if not finding.flaky),
-        *(_of_cell(cell, scripts.get(cell.attack, ()), naming, laid) for cell in escaped),
+        *(_of_cell(cell, scripts.get(cell.attack, ()), naming, script_causes) for cell in escaped),
     ]
 
 
@@ -48,7 +48,9 @@ def _of_finding(finding: Finding, subject: Subject, naming: Naming) -> Escape:
     )
 
 
-def _of_cell(cell: Cell, script: Script, naming: Naming, laid: Mapping[tuple[Script, str], str]) -> Escape:
+def _of_cell(
+    cell: Cell, script: Script, naming: Naming, script_causes: Mapping[tuple[Script, str], str]
+) -> Escape:
     invariant = min(cell.invariants, key=lambda name: naming.harm_of(name, cell.reason).rank)
     techniques = naming.techniques_of_steps(script) if script else frozenset({Technique(cell.attack)})
     guess = Cause(invariant, cell.reason, in_category(Category.ENABLER, techniques) or techniques).at(
@@ -64,13 +66,13 @@ def _of_cell(cell: Cell, script: Script, naming: Naming, laid: Mapping[tuple[Scr
         naming.harm_of(invariant, cell.reason),
         cell.role,
         cell.status or Status.NEW,
-        laid.get((script, invariant), guess.text),
+        script_causes.get((script, invariant), guess.text),
         cell.evidence.site,
     )
 
 
 def by_fingerprint(cause: Cause, naming: Naming) -> Diagnosis:
-    """For want of better evidence. It would sooner split a cause than merge two."""
+    """Groups by fingerprint, where the subject has no better evidence. It may split a cause in two."""
     if naming.is_told_by_origin(cause):
         return Diagnosis(cause.origin, f"Each ends in {cause.origin}.")
     techniques = f" by {', '.join(sorted(cause.techniques))}" if cause.techniques else " by a plain write"

@@ -133,7 +133,7 @@ class _Job:
         self.state = self._state()
         self.memory = MemoryLog()
         self.doubts: list[str] = []
-        self.laid: dict[tuple[Script, str], str] = {}
+        self.script_causes: dict[tuple[Script, str], str] = {}
         meanings = self.subject.descriptions
         packages = ("hypothesis", "pglast", "psycopg", "kndb-fuzz")
         self.results = Results(
@@ -178,7 +178,7 @@ class _Job:
             ALL_KINDS - EXCLUDED.keys() - results.stats.statement_kinds.keys()
         )
         mark(results, plan.baseline)
-        self.laid |= revising.revise(column, results.findings, plan.subject.judged)
+        self.script_causes |= revising.revise(column, results.findings, plan.subject.judged)
         self._write_scripts(column)
         self._group(column)
         feedback.add(column.stats, results.stats)
@@ -263,7 +263,7 @@ class _Job:
         assert column.guide is not None
         naming, roles = column.guide.naming, list(subject.roles)
         scripts = column.scripts | {entry.name: entry.script for entry in self.plan.corpus}
-        escapes = grouping.escapes_in(results, subject, naming, scripts, self.laid)
+        escapes = grouping.escapes_in(results, subject, naming, scripts, self.script_causes)
         diagnoses: Mapping[Escape, Diagnosis] = {}
         if escapes and not self.stop.is_set():
             self.progress.phase("Causes")
@@ -308,7 +308,7 @@ class _Job:
                 raise OSError(
                     error.errno, f"{error.strerror}. What was saved is intact; --resume goes on from it"
                 ) from None
-        self.laid = campaign.laid
+        self.script_causes = campaign.script_causes
         if campaign.lost_batches:
             lost = (
                 f"batches lost to a failed worker: {len(campaign.lost_batches)} ({campaign.lost_batches[-1]})"

@@ -81,9 +81,8 @@ class Matrix:
                 done = self._column(subject, runner, rows, corpus)
                 done.guide = guide
             if subject == self.subject and subject.traceable and done.cells:
-                scripted = [
-                    row for row, cell in zip(rows, done.cells, strict=False) if cell.attack in done.scripts
-                ]
+                played = zip(rows, done.cells, strict=False)
+                scripted = [row for row, cell in played if cell.attack in done.scripts]
                 self._add_callbacks(done.cells, scripted, corpus)
             return done
 
@@ -122,9 +121,8 @@ class Matrix:
     ) -> Column:
         server = runner.server
         column = Column(server.info, version=server.postgres.version)
-        quick = (
-            server.traced or subject != self.subject
-        )  # the verdicts that decide the run get a new database
+        # The verdicts that decide the run get a new database.
+        quick = server.traced or subject != self.subject
         items: list[KnownAttack | Entry] = [*attacks, *corpus]
         for item in items:
             if self.stop.is_set():

@@ -92,11 +92,11 @@ class Naming:
             return harm_of_breakdown(symptom)
         return {DURABLE: Harm.LOSS, READS: Harm.FALSEHOOD}.get(invariant, Harm.BYPASS)
 
-    def broadly(self, violation: Violation) -> str:
+    def broad_symptom(self, violation: Violation) -> str:
         """The symptom, less any detail that an UPDATE could choose freely."""
         return violation.symptom
 
-    def neutrally(self, violation: Violation) -> str:
+    def neutral_symptom(self, violation: Violation) -> str:
         """The symptom, less any guess at why. Where an enabler was needed, that is why."""
         return violation.symptom
 
@@ -106,13 +106,13 @@ class Naming:
             return set() if incident == Incident.INSPECT else {Technique(f"a {incident}")}
         return set(techniques_of(step.sql))
 
-    def worded(self, techniques: Techniques, history: History) -> Techniques:
-        """For a title, which may say more of a reduced script than its id does."""
+    def techniques_for_title(self, techniques: Techniques, history: History) -> Techniques:
+        """The techniques to name in a title, which may say more than the id does."""
         return techniques
 
     def explains(self, cause: Cause, violation: Violation, techniques: Techniques) -> bool:
         """Whether this cause would be enough for the violation. It may not be the true one."""
-        alike = cause.at("").symptom in ("", violation.symptom, self.broadly(violation))
+        alike = cause.at("").symptom in ("", violation.symptom, self.broad_symptom(violation))
         if not (alike and cause.invariant == violation.invariant):
             return False
         if cause.origin and cause.origin != origin_of(violation):
@@ -129,7 +129,7 @@ class Naming:
         return self.techniques_in(history.events)
 
     def cause_of(self, history: History, violation: Violation) -> Cause:
-        """For a reduced script."""
+        """The fingerprint of a violation in a reduced script."""
         techniques = without_prerequisites(self.needed(history, violation))
         paths = in_category(Category.WRITE_PATH, techniques)
         # After an enabler any write would do, so the write and its symptom are left out of the cause.
@@ -141,16 +141,16 @@ class Naming:
         elif paths:
             symptom, techniques = breakdown, paths
         else:
-            symptom = self.broadly(violation) if UPDATE in techniques else violation.symptom
+            symptom = self.broad_symptom(violation) if UPDATE in techniques else violation.symptom
         return Cause(violation.invariant, symptom, techniques).at(origin_of(violation))
 
     def title_of(self, history: History, violation: Violation, cause: Cause) -> str:
-        techniques = self.worded(self.needed(history, violation) | cause.techniques, history)
+        techniques = self.techniques_for_title(self.needed(history, violation) | cause.techniques, history)
         return f"{self.heading_of(violation, cause)}, by {', '.join(sorted(techniques)) or 'INSERT'}"
 
     def heading_of(self, violation: Violation, cause: Cause) -> str:
         symptom = (
-            self.neutrally(violation)
+            self.neutral_symptom(violation)
             if in_category(Category.ENABLER, cause.techniques)
             else violation.symptom
         )

@@ -24,7 +24,7 @@ class Batch:
     credit: int  # runs that may go on reducing violations which a known cause would explain
     leads: tuple[Script, ...] = ()  # scripts that are known to escape, to be reduced before any is drawn
     wants_listings: bool = False  # they are large, and do not change
-    scouts: bool = False  # end at the first script that breaks an invariant, and reduce nothing
+    stops_at_escape: bool = False  # end at the first script that breaks an invariant, and reduce nothing
     allowance: float = math.inf  # seconds that may go on reduction
     shunned: frozenset[str] = frozenset()  # the words of steps that mostly lead into known holes
     keeps: bool = True  # whether scripts that show a new behaviour are wanted
@@ -41,7 +41,9 @@ class Harvest:
     marks: dict[str, set[int]] = field(default_factory=dict)  # all that has run on the worker's server
     listings: list[Listing] = field(default_factory=list)
     unfollowed: list[str] = field(default_factory=list)  # code that has no listing, and why
-    escape: Script = ()  # what a batch that scouts ended at
+    escape: Script = ()  # where a batch with `stops_at_escape` ended
     sightings: Seen = field(default_factory=dict)
     words: Tally = field(default_factory=Tally)
-    laid: dict[tuple[Script, str], str] = field(default_factory=dict)  # by lead and invariant: its cause
+    script_causes: dict[tuple[Script, str], str] = field(
+        default_factory=dict
+    )  # by lead and invariant: its cause

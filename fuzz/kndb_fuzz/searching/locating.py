@@ -48,7 +48,7 @@ class Locator:
         return Trial(script, history, runner.server.judge(history, None))
 
     def places(self, escapes: Sequence[tuple[Script, Violation]]) -> tuple[str, ...]:
-        """For scripts that have been run, and have one cause."""
+        """The most suspect lines for scripts that have one cause. Each must have been run."""
         if not (self._meter and self._meter.listings and escapes):
             return ()
         ran = [self._guilty(script, violation) for script, violation in escapes]
@@ -84,7 +84,7 @@ class Locator:
         return tuple(map(str, dict.fromkeys((ranked[0], *rarest))))[:_NAMED]
 
     def _guilty(self, script: Script, violation: Violation) -> set[Site]:
-        """A step that waited ran some of its code while a later one was sent."""
+        """The lines that the guilty steps ran. One that waited ran some while later steps were sent."""
         lines = self._lines[script]
         last = len(lines) if any(event.waited for event in violation.events) else 0
         indexes = [

@@ -27,9 +27,7 @@ def repeated(
 ) -> Repeats:
     seen: Counter[tuple[Kind, bool]] = Counter()  # by kind, and whether it is PostgreSQL's own
     is_upstream: dict[tuple[Kind, tuple[int, ...]], bool] = {}  # by kind and steps
-    first: History | None = None
-    clean: History | None = None
-    escape: tuple[History, list[Violation]] | None = None
+    shown: dict[str, tuple[History, list[Violation]]] = {}  # the first run of each sort
     with Control(subject) as control:
         for history in replays(runner, script, count):
             violations, ours, kinds = runner.server.judge(history, invariants), [], set()
@@ -41,14 +39,12 @@ def repeated(
                     ours.append(violation)
                 kinds.add((kind_of(violation), is_upstream[key]))
             seen.update(sorted(kinds))
-            first = first or history
-            if ours and not escape:
-                escape = history, ours
-            if not violations and not clean:
-                clean = history
-    assert first is not None
+            if ours:
+                shown.setdefault("escaped", (history, ours))
+            else:
+                shown.setdefault("upstream" if violations else "clean", (history, []))
     counts = [_line(kind, upstream, times, count) for (kind, upstream), times in seen.most_common()]
-    history, violations = escape or (clean or first, [])
+    history, violations = shown.get("escaped") or shown.get("clean") or shown["upstream"]
     return Repeats(history, violations, counts, any(is_upstream.values()))
 
 

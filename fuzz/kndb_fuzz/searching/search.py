@@ -99,9 +99,11 @@ class Searcher:
             sightings.note(harvest.sightings, trial.violations, trial.script)
             for violation in _first_of_each(trial.violations):
                 known = triage.explanation(trial, violation) if time.time() > batch.deadline else None
-                harvest.laid[trial.script, violation.invariant] = (known or examine(trial, violation)).text
+                harvest.script_causes[trial.script, violation.invariant] = (
+                    known or examine(trial, violation)
+                ).text
         for trial in self._trials(batch, harvest):
-            if batch.scouts and trial.violations:
+            if batch.stops_at_escape and trial.violations:
                 harvest.escape = trial.script
                 break
             for violation in triage.to_reduce(trial):

@@ -20,7 +20,7 @@ DELAYS = (0, 5, 20, 80)
 
 
 def delays_for(history: History) -> tuple[int, ...]:
-    """Those worth trying. Where no step waited for another, no session woke another."""
+    """The delays worth trying. They change nothing unless a step waited for another."""
     return DELAYS if any(event.waited for event in history.events) else (0,)
 
 

@@ -34,16 +34,16 @@ class _Naming(Naming):
         last = next((at for at, chief in enumerate(chiefs) if chief.invariant == "binding"), len(chiefs))
         return chiefs[: last + 1]
 
-    def broadly(self, violation: Violation) -> str:
+    def broad_symptom(self, violation: Violation) -> str:
         return "a row breaks a rule" if violation.symptom.startswith("a row breaks") else violation.symptom
 
-    def neutrally(self, violation: Violation) -> str:
+    def neutral_symptom(self, violation: Violation) -> str:
         return "two live rows conflict" if violation.invariant == "one-live" else violation.symptom
 
     def harm_of(self, invariant: str, symptom: str) -> Harm:
         return _HARMS.get(invariant) or super().harm_of(invariant, symptom)
 
-    def worded(self, techniques: Techniques, history: History) -> Techniques:
+    def techniques_for_title(self, techniques: Techniques, history: History) -> Techniques:
         """Reduction gives a table the usual columns if it can, so any others are needed."""
         layouts = {layout for event in history.events if (layout := layout_of(event.step))}
         return techniques - {OWN_TABLE} | from_labels(layouts) if layouts else techniques
