@@ -62,11 +62,8 @@ def attempts(bugs: Bugs, arms: Sequence[str], seeds: Sequence[int], limit: float
 
         whole, alone = start(bugs.whole), {name: start(subject) for name, subject in bugs.alone.items()}
         pool = stack.enter_context(contextlib.closing(InlinePool()))
-        list(
-            Campaign(bugs.together, State("", 0), stops_at_escape=True).run(
-                pool, Budget(cases=1), threading.Event()
-            )
-        )
+        warm_up = Campaign(bugs.together, State("", 0), stops_at_escape=True)
+        list(warm_up.run(pool, Budget(cases=1), threading.Event()))
         for seed in seeds:
             for arm in arms:
                 campaign = ARMS[arm](bugs.together, State(arm, seed), stops_at_escape=True)

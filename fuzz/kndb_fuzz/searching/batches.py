@@ -44,6 +44,4 @@ class Harvest:
     escape: Script = ()  # where a batch with `stops_at_escape` ended
     sightings: Seen = field(default_factory=dict)
     words: Tally = field(default_factory=Tally)
-    script_causes: dict[tuple[Script, str], str] = field(
-        default_factory=dict
-    )  # by lead and invariant: its cause
+    script_causes: dict[tuple[Script, str], str] = field(default_factory=dict)  # by lead and invariant

@@ -99,9 +99,8 @@ class Searcher:
             sightings.note(harvest.sightings, trial.violations, trial.script)
             for violation in _first_of_each(trial.violations):
                 known = triage.explanation(trial, violation) if time.time() > batch.deadline else None
-                harvest.script_causes[trial.script, violation.invariant] = (
-                    known or examine(trial, violation)
-                ).text
+                cause = known or examine(trial, violation)
+                harvest.script_causes[trial.script, violation.invariant] = cause.text
         for trial in self._trials(batch, harvest):
             if batch.stops_at_escape and trial.violations:
                 harvest.escape = trial.script
