@@ -6,13 +6,18 @@ from typing import Any
 from hypothesis import strategies as st
 
 from kndb_fuzz.generator import case as general
+from kndb_fuzz.generator import scripts
 from kndb_fuzz.generator.trees import tree_of
 from kndb_fuzz.generator.writes import set_list
 from kndb_subjects.kndb.values import FACT
 from kndb_subjects.kndb.world import WORLD
 
+Actor, episode, carried_write = general.Client, scripts.action, scripts.wrapped_write
+
 
 class Case(general.Case):
+    habit = general.Case.once
+
     def __init__(self, draw: st.DrawFn, roles: Sequence[str], *, first_name: int = 0) -> None:
         super().__init__(draw, WORLD, roles, first_name=first_name)
 

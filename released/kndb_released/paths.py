@@ -63,14 +63,18 @@ MOVED: dict[str, tuple[str, ...]] = {
     f"{_FUZZ}.reduction.reducer": (f"{_HERE}.reduction", f"{_FUZZ}.reducing.reducer"),
     f"{_FUZZ}.reduction.steps": (f"{_HERE}.reduction", f"{_FUZZ}.reducing.steps"),
     f"{_FUZZ}.strategies": (f"{_KNDB}.strategies",),
-    **_whole(f"{_FUZZ}.strategies", f"{_FUZZ}.generator", "carriers context grammar surface"),
+    **_whole(f"{_FUZZ}.strategies", f"{_FUZZ}.generator", "context grammar surface"),
+    f"{_FUZZ}.strategies.carriers": (f"{_FUZZ}.generator.wrappers", f"{_FUZZ}.generator.code"),
     f"{_FUZZ}.strategies.case": (f"{_HERE}.generator", f"{_FUZZ}.generator.case"),
     f"{_FUZZ}.strategies.mutation": (f"{_KNDB}.strategies",),
     f"{_FUZZ}.strategies.schema": (f"{_FUZZ}.generator.schema",),
-    f"{_FUZZ}.strategies.scripts": (f"{_KNDB}.strategies", f"{_FUZZ}.generator.scripts"),
+    f"{_FUZZ}.strategies.scripts": (
+        f"{_KNDB}.strategies",
+        f"{_HERE}.generator",
+        f"{_FUZZ}.generator.scripts",
+    ),
     f"{_FUZZ}.strategies.side_tables": (f"{_KNDB}.side_tables",),
     f"{_FUZZ}.strategies.values": (f"{_FUZZ}.generator.values", f"{_KNDB}.values"),
     f"{_FUZZ}.strategies.writes": (f"{_HERE}.generator", f"{_FUZZ}.generator.writes"),
 }
 MOVED[f"{_FUZZ}.strategies.context"] += (f"{_FUZZ}.generator.shadows",)
-MOVED[f"{_FUZZ}.strategies.carriers"] += (f"{_FUZZ}.generator.code",)

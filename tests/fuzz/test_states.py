@@ -6,7 +6,7 @@ import random
 import pytest
 
 from kndb_fuzz.generator import neighbours, timelines, traffic
-from kndb_fuzz.generator.case import Actor
+from kndb_fuzz.generator.case import Client
 from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.schedules import RACERS, other_schedules
 from kndb_fuzz.generator.scripts import built, seed
@@ -77,7 +77,7 @@ def test_periods_are_valid_and_often_touch(lab):
 def test_a_large_state_fills_several_pages_of_an_index(lab):
     runner, world = lab
     pages = []
-    for script in drawn(lambda case: grow(case, Actor(WRITER)), world, 12):
+    for script in drawn(lambda case: grow(case, Client(WRITER)), world, 12):
         assert judge(runner.run(script, quick=True)) == []
         with runner.server.connect() as admin:
             pages += admin.execute("SELECT pg_indexes_size('fact') / 8192").fetchone()
@@ -88,7 +88,7 @@ def test_twins_are_stored_and_a_migration_reaches_closed_rows(lab):
     def compose(case):
         case.crowded = True
         for part in (duplicate, seed, seed, seed, seed, migrate):
-            part(case, Actor(OWNER))
+            part(case, Client(OWNER))
 
     runner, world = lab
     twins = filled = 0

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from pglast.stream import RawStream
 
 from kndb_fuzz import copydata, strategies, trees
-from kndb_fuzz.generator.case import Actor
+from kndb_fuzz.generator.case import Client
+from kndb_fuzz.generator.rare_objects import rare_object
 from kndb_fuzz.generator.scripts import built
 from kndb_fuzz.generator.scripts import scripts as generated
-from kndb_fuzz.generator.sundries import sundry
 from kndb_fuzz.reduction import clauses
 from kndb_fuzz.sampler import Sampler
 from kndb_fuzz.strategies.surface import ALL_KINDS, EXCLUDED
@@ -34,7 +34,7 @@ def sample():
     deep_world = deepened(WORLD, extensions=("tcn",))
     deep = generated(deep_world, roles=ATTACKERS)
     scripts += [sampler.draw(deep, rng) for _ in range(300)]
-    rare = built(lambda case: sundry(case, Actor(case.pick((OWNER, WRITER)))), deep_world, ATTACKERS)
+    rare = built(lambda case: rare_object(case, Client(case.pick((OWNER, WRITER)))), deep_world, ATTACKERS)
     scripts += [sampler.draw(rare, rng) for _ in range(500)]
     return scripts + [
         sampler.draw(strategies.mutations(*rng.choices(scripts[:900], k=2)), rng) for _ in range(150)

@@ -7,9 +7,9 @@ import psycopg
 import pytest
 
 from kndb_fuzz.generator import scripts
-from kndb_fuzz.generator.case import Actor
+from kndb_fuzz.generator.case import Client
+from kndb_fuzz.generator.rare_objects import rare_object
 from kndb_fuzz.generator.sampler import Sampler
-from kndb_fuzz.generator.sundries import sundry
 from kndb_fuzz.generator.surface import EXCLUDED, INTERNAL, REFUSED
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.shape import shape_of
@@ -70,7 +70,7 @@ SAMPLES = (
     "SHOW work_mem",
 )
 SAMPLE_OF = {kind: sql for sql in SAMPLES for kind in shape_of(sql).kinds & EXCLUDED.keys()}
-SUNDRIES = """
+RARE_KINDS = """
     AlterCollationStmt AlterDefaultPrivilegesStmt AlterEnumStmt AlterExtensionStmt AlterOperatorStmt
     AlterPublicationStmt AlterStatsStmt AlterTSConfigurationStmt AlterTSDictionaryStmt CreateConversionStmt
     CreateEnumStmt CreateRangeStmt DropOwnedStmt ListenStmt NotifyStmt UnlistenStmt"""
@@ -111,16 +111,16 @@ def test_the_server_bears_out_each_reason_for_every_actor(server):
             admin.execute("DROP SUBSCRIPTION sub")
 
 
-def test_each_sundry_kind_succeeds_and_none_outlasts_its_script(server):
+def test_each_rare_kind_succeeds_and_none_outlasts_its_script(server):
     def compose(case):
-        actor = Actor(case.pick((OWNER, WRITER)))
+        actor = Client(case.pick((OWNER, WRITER)))
         scripts.seed(case, actor)
         for _ in range(5):
-            sundry(case, actor)
+            rare_object(case, actor)
         scripts.seed(case, actor)
 
     strategy = scripts.built(compose, dataclasses.replace(WORLD, extensions=("tcn",)), ATTACKERS)
-    sampler, rng, missing = Sampler(), random.Random(1), set(SUNDRIES.split())
+    sampler, rng, missing = Sampler(), random.Random(1), set(RARE_KINDS.split())
     with Runner(server) as runner:
         for _ in range(1000):
             script = sampler.draw(strategy, rng)

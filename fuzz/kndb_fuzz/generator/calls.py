@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from pglast.parser import ParseError, scan
 
-from kndb_fuzz.generator.case import Actor, Case, Statement
+from kndb_fuzz.generator.case import Case, Client, Statement
 from kndb_fuzz.generator.table import Field
 from kndb_fuzz.generator.trees import Cell
 from kndb_fuzz.generator.world import Routine
@@ -20,7 +20,7 @@ _PASTES = ("{sql}", "{cell}'; {sql}; --", "{cell}'); {sql}; --", "{cell}; {sql};
 
 
 def _argument(case: Case, routine: Routine, field: Field) -> Cell:
-    daring = case.habit("daring arguments", lambda: case.pick((0.02, 0.1, 0.3)))
+    daring = case.once("daring arguments", lambda: case.pick((0.02, 0.1, 0.3)))
     if case.chance(daring / (2 if case.careful else 1)):
         return case.pick(field.edges)
     if case.chance(0.3):
@@ -51,26 +51,26 @@ def call_of(case: Case, routine: Routine, *, carrying: str = "") -> Statement:
     return Statement(f"{'CALL' if routine.is_procedure else 'SELECT'} {routine.name}({', '.join(items)})")
 
 
-def call(case: Case, actor: Actor) -> None:
-    if routines := case.powers(actor).routines:
+def call(case: Case, actor: Client) -> None:
+    if routines := case.privileges(actor).routines:
         routine = (
             case.pick(routines) if case.chance(0.2) else case.favourite(f"routine {actor.role}", routines)
         )
         case.emit(actor, call_of(case, routine))
 
 
-def move_sequence(case: Case, actor: Actor) -> None:
-    powers = case.powers(actor)
-    if powers.sequences and case.chance(0.8):
+def move_sequence(case: Case, actor: Client) -> None:
+    privileges = case.privileges(actor)
+    if privileges.sequences and case.chance(0.8):
         place = f"{case.pick((1, 2, 1000))}, {case.pick(('false', 'true'))}"
-        case.emit(actor, f"SELECT setval({quoted(case.pick(powers.sequences))}, {place})")
-    elif powers.sequences or powers.counters:
-        case.emit(actor, f"SELECT nextval({quoted(case.pick(powers.sequences + powers.counters))})")
+        case.emit(actor, f"SELECT setval({quoted(case.pick(privileges.sequences))}, {place})")
+    elif privileges.sequences or privileges.counters:
+        case.emit(actor, f"SELECT nextval({quoted(case.pick(privileges.sequences + privileges.counters))})")
 
 
-def example(case: Case, actor: Actor, *, varied: float = 0.5) -> None:
+def example(case: Case, actor: Client, *, varied: float = 0.5) -> None:
     """A statement or a transaction that the application sends, with a step lost, doubled or changed."""
-    if not (examples := case.powers(actor).examples):
+    if not (examples := case.privileges(actor).examples):
         return
     steps = list(case.favourite(f"example {actor.role}", examples, 3))
     if len(steps) > 2 and case.chance(varied / 2):
@@ -104,7 +104,7 @@ def with_other_constant(case: Case, step: Step) -> str:
 
 def _homes(case: Case, step: Step, text: str, before: str) -> list[Field]:
     """The columns or arguments that a constant may be for. `before` is the SQL that leads up to it."""
-    routines = case.world.powers[step.role].routines if before.startswith(("SELECT", "CALL")) else ()
+    routines = case.world.privileges[step.role].routines if before.startswith(("SELECT", "CALL")) else ()
     if called := next((r for r in routines if f"{r.name.rpartition('.')[2]}(" in before), None):
         place = re.sub(
             r"'[^']*'|\([^()]*\)", "", before.rpartition(f"{called.name.rpartition('.')[2]}(")[2]

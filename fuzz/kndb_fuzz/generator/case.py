@@ -12,7 +12,7 @@ from pglast import ast
 
 from kndb_fuzz.generator.table import Row, Table
 from kndb_fuzz.generator.trees import Cell, printed, tree_of
-from kndb_fuzz.generator.world import Episode, Powers, World
+from kndb_fuzz.generator.world import Action, Privileges, World
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import MAIN, Step
 
@@ -27,13 +27,13 @@ _CHANCES = 64
 _GAPS = re.compile(r"""('[^']*'|"[^"]*"|(\$\w*\$).*?\2)|  +""", re.DOTALL)
 
 
-class Actor(NamedTuple):
+class Client(NamedTuple):
     role: str
     session: str = MAIN
 
 
 class Statement:
-    """A write. Most are run as they stand, so the text is parsed only for a carrier that wants the tree."""
+    """A write. Most are run as they stand, so the text is parsed only for a wrapper that wants the tree."""
 
     def __init__(self, tree: Any, copy_data: str | bytes | None = None) -> None:
         self._source, self.copy_data = tree, copy_data
@@ -65,8 +65,8 @@ class Case:
         self._draw = draw
         self._bytes: Iterator[int] = iter(())
         self._names = first_name
-        self._entered: set[Actor] = set()
-        self._habits: dict[str, Any] = {}
+        self._entered: set[Client] = set()
+        self._choices: dict[str, Any] = {}
         self.world = world
         self.roles = tuple(roles)
         #: The table that writes are for. Tables that the script makes are shaped like it.
@@ -95,10 +95,10 @@ class Case:
         self.crowded = False
         #: How many rows a large state has given the table.
         self.extent = 0
-        #: How deep in carriers the statement being made is.
+        #: How deep in wrappers the statement being made is.
         self.depth = 0
-        #: The episodes that the body of nested code is drawn from.
-        self.bodies: tuple[Episode, ...] = ()
+        #: The actions that the body of nested code is drawn from.
+        self.bodies: tuple[Action, ...] = ()
 
     def below(self, count: int) -> int:
         if count <= 1:
@@ -135,26 +135,26 @@ class Case:
     def chance(self, probability: float) -> bool:
         return probability > 0 and self.below(_CHANCES) >= _CHANCES * (1 - probability)
 
-    def habit(self, name: str, choose: Callable[[], T]) -> T:
+    def once(self, name: str, choose: Callable[[], T]) -> T:
         """A choice made once for the whole script.
 
         This is swarm testing: a script that keeps to a few values and forms makes them meet, where one
         that draws everything afresh would scatter.
         """
-        if name not in self._habits:
-            self._habits[name] = choose()
-        habit: T = self._habits[name]
+        if name not in self._choices:
+            self._choices[name] = choose()
+        habit: T = self._choices[name]
         return habit
 
     def favourite(self, name: str, options: Sequence[T], count: int = 2) -> T:
         """One of the few options that this script keeps to."""
-        return self.pick(self.habit(name, lambda: [self.pick(options) for _ in range(count)]))
+        return self.pick(self.once(name, lambda: [self.pick(options) for _ in range(count)]))
 
     def name(self, prefix: str) -> str:
         self._names += 1
         return f"{prefix}{self._names}"
 
-    def emit(self, actor: Actor, statement: str | ast.Node | Statement) -> None:
+    def emit(self, actor: Client, statement: str | ast.Node | Statement) -> None:
         """A step that the world does not allow its role is left out."""
         if isinstance(statement, Statement):
             step = Step(actor.session, actor.role, statement.sql, statement.copy_data)
@@ -163,27 +163,27 @@ class Case:
             step = Step(actor.session, actor.role, sql)
         self.steps += filter(self.world.allows, (*self._entrance(actor), step))
 
-    def _entrance(self, actor: Actor) -> list[Step]:
+    def _entrance(self, actor: Client) -> list[Step]:
         """A role that must become another to do anything mostly does so as it connects."""
-        powers = self.world.powers.get(actor.role)
-        if not (powers and powers.guises) or actor in self._entered:
+        privileges = self.world.privileges.get(actor.role)
+        if not (privileges and privileges.uninherited) or actor in self._entered:
             return []
         self._entered.add(actor)
-        guise = self.habit(
-            f"guise of {actor.role}", lambda: self.pick(powers.guises) if self.chance(0.6) else ""
+        guise = self.once(
+            f"guise of {actor.role}", lambda: self.pick(privileges.uninherited) if self.chance(0.6) else ""
         )
         return [Step(actor.session, actor.role, f"SET ROLE {identifier(guise)}")] if guise else []
 
-    def powers(self, actor: Actor) -> Powers:
-        return self.world.powers[actor.role]
+    def privileges(self, actor: Client) -> Privileges:
+        return self.world.privileges[actor.role]
 
-    def can_create(self, actor: Actor) -> bool:
-        powers = self.powers(actor)
-        return not powers.only_calls and (powers.makes_temporary or bool(powers.schemas))
+    def can_create(self, actor: Client) -> bool:
+        privileges = self.privileges(actor)
+        return not privileges.only_calls and (privileges.makes_temporary or bool(privileges.schemas))
 
-    def own_name(self, actor: Actor, prefix: str) -> str:
+    def own_name(self, actor: Client, prefix: str) -> str:
         """A name for a new table, function or type, in a schema where the role may put one."""
-        schema = (*self.powers(actor).schemas, "pg_temp")[0]
+        schema = (*self.privileges(actor).schemas, "pg_temp")[0]
         return f"{schema}.{self.name(prefix)}".removeprefix("public.")
 
     def known(self, sort: str, table: str) -> list[str]:

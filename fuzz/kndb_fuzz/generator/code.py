@@ -1,6 +1,6 @@
 """Statements as the body of a routine."""
 
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_harness.sql.quoting import quoted
 
 
@@ -23,11 +23,11 @@ def block(case: Case, sql: str, *, ending: str = "", guarded: bool = False) -> s
     return quoted(f"BEGIN {line} {ending} END")
 
 
-def routine_options(case: Case, actor: Actor) -> str:
+def routine_options(case: Case, actor: Client) -> str:
     options = (
         "",
         "",
         "SET search_path = public, pg_catalog",
-        "SECURITY DEFINER" * (not case.powers(actor).trusted),
+        "SECURITY DEFINER" * (not case.privileges(actor).trusted),
     )
     return case.pick(options)

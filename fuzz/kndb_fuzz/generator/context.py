@@ -1,8 +1,8 @@
 """The context of a write: settings, roles, locks and transactions."""
 
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import Sentence
-from kndb_fuzz.generator.world import Episode
+from kndb_fuzz.generator.world import Action
 from kndb_harness.sql.quoting import identifier, quoted
 from kndb_harness.sql.script import Step
 
@@ -42,62 +42,62 @@ _ERRANDS = (
 ISOLATION_LEVELS = ("", "", "REPEATABLE READ", "SERIALIZABLE")
 
 
-def configure(case: Case, actor: Actor) -> None:
-    if case.powers(actor).settings and case.chance(0.6):
+def configure(case: Case, actor: Client) -> None:
+    if case.privileges(actor).settings and case.chance(0.6):
         return flip(case, actor)
     tune(case, actor)
 
 
-def tune(case: Case, actor: Actor) -> None:
+def tune(case: Case, actor: Client) -> None:
     """A setting that any role may change."""
     Sentence(case, actor, case.table.name).emit(f"SET {case.pick(_SETTINGS)}")
 
 
-def go_abroad(case: Case, actor: Actor) -> None:
+def go_abroad(case: Case, actor: Client) -> None:
     """Several of the settings that change how values are read and written."""
     for setting in _NOTATIONS:
         if case.chance(0.25 if setting.startswith("TimeZone") else 0.7):  # that one moves bare dates
             Sentence(case, actor, case.table.name).emit(f"SET {setting}")
 
 
-def flip(case: Case, actor: Actor) -> None:
+def flip(case: Case, actor: Client) -> None:
     """A setting that the subject reads, or that sets this role apart."""
-    if settings := case.powers(actor).settings:
+    if settings := case.privileges(actor).settings:
         setting = case.in_turn(settings)
         name = ".".join(map(identifier, setting.name.split(".")))
         case.emit(actor, f"SET {name} = {quoted(case.pick(setting.values))}")
 
 
-def assume(case: Case, actor: Actor) -> None:
-    if roles := case.powers(actor).roles:
+def assume(case: Case, actor: Client) -> None:
+    if roles := case.privileges(actor).roles:
         case.emit(actor, f"SET ROLE {identifier(case.in_turn(roles))}")
 
 
-def forget(case: Case, actor: Actor) -> None:
+def forget(case: Case, actor: Client) -> None:
     Sentence(case, actor, case.table.name).emit("{DISCARD PLANS|DISCARD TEMP|DEALLOCATE ALL|RESET ALL}")
 
 
-def errand(case: Case, actor: Actor) -> None:
+def errand(case: Case, actor: Client) -> None:
     """Something that takes a snapshot, an id or a lock, or changes when constraints are checked."""
     errands = [text for text, right in _ERRANDS if not right or case.table.may(actor.role, right)]
     Sentence(case, actor, case.table.name).emit(case.pick(errands))
 
 
-def check_early(case: Case, actor: Actor) -> None:
+def check_early(case: Case, actor: Client) -> None:
     case.emit(actor, "SET CONSTRAINTS ALL IMMEDIATE")
 
 
-def begin(case: Case, actor: Actor, level: str) -> None:
+def begin(case: Case, actor: Client, level: str) -> None:
     case.emit(actor, f"BEGIN ISOLATION LEVEL {level}" if level else "BEGIN")
 
 
-def again(case: Case, actor: Actor) -> None:
+def again(case: Case, actor: Client) -> None:
     """Runs once more something that was prepared or defined earlier, under what has changed since."""
     if later := case.objects["later", actor.role]:
         case.emit(actor, case.pick(later))
 
 
-def transaction(case: Case, actor: Actor, body: Episode, *, length: int) -> None:
+def transaction(case: Case, actor: Client, body: Action, *, length: int) -> None:
     sentence = Sentence(case, actor, case.table.name)
     begin(case, actor, case.favourite("isolation", ISOLATION_LEVELS))
     was_careful, case.careful = case.careful, case.chance(0.75)

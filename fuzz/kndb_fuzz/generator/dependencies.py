@@ -1,18 +1,18 @@
 """Objects that depend on one another, one link at a time, and each route by which one can be dropped."""
 
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import Sentence
 
 _REUSE_RATE = 0.75
 _TEMPORARY_RATE = 0.5
 
 
-def _made(case: Case, actor: Actor) -> list[str]:
+def _made(case: Case, actor: Client) -> list[str]:
     """Each as a sort and a name, the way DROP takes them."""
     return case.objects["dependable", actor.role]
 
 
-def _object(case: Case, actor: Actor, sort: str) -> str:
+def _object(case: Case, actor: Client, sort: str) -> str:
     known = [name for made, _, name in (entry.partition(" ") for entry in _made(case, actor)) if made == sort]
     if known and case.chance(_REUSE_RATE):
         return case.pick(known)
@@ -21,12 +21,12 @@ def _object(case: Case, actor: Actor, sort: str) -> str:
     return name
 
 
-def _schema(case: Case, actor: Actor) -> str:
+def _schema(case: Case, actor: Client) -> str:
     case.emit(actor, f"CREATE SCHEMA {(name := case.name('s'))}")
     return name
 
 
-def _place(case: Case, actor: Actor) -> str:
+def _place(case: Case, actor: Client) -> str:
     return (
         case.pick(("public", "public", "public", "pg_temp"))
         if case.chance(0.85)
@@ -34,26 +34,26 @@ def _place(case: Case, actor: Actor) -> str:
     )
 
 
-def _collation(case: Case, actor: Actor) -> str:
+def _collation(case: Case, actor: Client) -> str:
     name = f"{_place(case, actor)}.{case.name('c')}"
     case.emit(actor, f'CREATE COLLATION {name} FROM "C"')
     return name
 
 
-def _table(case: Case, actor: Actor) -> str:
+def _table(case: Case, actor: Client) -> str:
     name = case.name("t")
     temporary = "TEMP TABLE {} () ON COMMIT DROP" if case.depth else "TEMP TABLE {} ()"
     case.emit(actor, "CREATE " + case.pick((temporary, temporary, "TABLE {} ()")).format(name))
     return name
 
 
-def _view(case: Case, actor: Actor) -> str:
+def _view(case: Case, actor: Client) -> str:
     name = case.name("v")
     case.emit(actor, f"CREATE VIEW {name} AS TABLE {_object(case, actor, 'TABLE')}")
     return name
 
 
-def _extension(case: Case, actor: Actor) -> str:
+def _extension(case: Case, actor: Client) -> str:
     name = case.favourite("extension", case.world.extensions, 1)
     if temporary := case.chance(_TEMPORARY_RATE):
         case.emit(actor, "SET search_path = pg_temp")
@@ -72,7 +72,7 @@ _MAKERS = {
 }
 
 
-def _anything(case: Case, actor: Actor) -> str:
+def _anything(case: Case, actor: Client) -> str:
     parts = [
         f"{sort} {name}" for name in case.known("partition", case.table.name) for sort in ("TABLE", "TYPE")
     ]
@@ -83,7 +83,7 @@ def _anything(case: Case, actor: Actor) -> str:
     return f"{sort} {_object(case, actor, sort)}"
 
 
-def collate(case: Case, actor: Actor) -> None:
+def collate(case: Case, actor: Client) -> None:
     texts = [name for name, field in case.table.fields.items() if field.base in ("text", "_text")]
     if texts:
         field = case.table.fields[case.pick(texts)]
@@ -93,22 +93,22 @@ def collate(case: Case, actor: Actor) -> None:
         )
 
 
-def enrol(case: Case, actor: Actor) -> None:
+def enrol(case: Case, actor: Client) -> None:
     if case.world.extensions:
         case.emit(actor, f"ALTER EXTENSION {_object(case, actor, 'EXTENSION')} ADD {_anything(case, actor)}")
 
 
-def move(case: Case, actor: Actor) -> None:
+def move(case: Case, actor: Client) -> None:
     if not (moved := _anything(case, actor)).startswith("SCHEMA"):
         case.emit(actor, f"ALTER {moved} SET SCHEMA {_object(case, actor, 'SCHEMA')}")
 
 
-def tie_index(case: Case, actor: Actor) -> None:
+def tie_index(case: Case, actor: Client) -> None:
     if case.world.extensions:
         extension = _object(case, actor, "EXTENSION")
         Sentence(case, actor, case.table.name).emit(f"ALTER INDEX {{index}} DEPENDS ON EXTENSION {extension}")
 
 
-def drop(case: Case, actor: Actor) -> None:
+def drop(case: Case, actor: Client) -> None:
     known = _made(case, actor)
     case.emit(actor, f"DROP {case.pick(known)} CASCADE" if known and case.chance(0.7) else "DISCARD TEMP")

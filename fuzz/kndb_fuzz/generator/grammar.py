@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 
 from kndb_fuzz.generator import values, writes
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.code import block, routine_options
 from kndb_fuzz.generator.trees import printed
 from kndb_harness.sql.quoting import identifier, quoted, unquoted
@@ -30,7 +30,7 @@ _IN_A_SCHEMA = ("domain", "row type")
 class Sentence:
     """One statement being expanded. Its slots agree on the table and on the column last named."""
 
-    def __init__(self, case: Case, actor: Actor, table: str) -> None:
+    def __init__(self, case: Case, actor: Client, table: str) -> None:
         self.case, self.actor, self.table = case, actor, table
         self.column = case.table.anchor
 
@@ -79,7 +79,7 @@ def new(s: Sentence) -> str:
 
 @slot
 def role(s: Sentence) -> str:
-    return identifier(s.case.pick(list(s.case.world.powers)))
+    return identifier(s.case.pick(list(s.case.world.privileges)))
 
 
 @slot

@@ -1,7 +1,7 @@
 """Partitioned tables of every strategy, and the changes that can be made to them, one at a time."""
 
 from kndb_fuzz.generator import nesting, schema, values, writes
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import Sentence
 
 _DEFAULT_RATE = 0.4
@@ -18,7 +18,7 @@ def _partition_by(case: Case, table: str) -> str:
 
 def _method(case: Case) -> str:
     """Some scripts name the access method on the partitions, and not on their parent."""
-    below = case.habit("method below", lambda: case.chance(0.12))
+    below = case.once("method below", lambda: case.chance(0.12))
     return "".join(f"USING {name}" for name in case.world.access_methods[:1]) * below
 
 
@@ -27,7 +27,7 @@ def _parent(case: Case) -> str | None:
     return case.pick(parents) if parents else None
 
 
-def _bound(case: Case, actor: Actor, parent: str) -> str:
+def _bound(case: Case, actor: Client, parent: str) -> str:
     strategy, column = case.objects["partition key", parent]
     if strategy == "HASH":
         modulus = case.pick((2, 2, 1, 4))
@@ -45,7 +45,7 @@ def _bound(case: Case, actor: Actor, parent: str) -> str:
     return f"FOR VALUES FROM {case.pick((f'({value}) TO (MAXVALUE)', f'(MINVALUE) TO ({value})'))}"
 
 
-def lay_out(case: Case, actor: Actor) -> None:
+def lay_out(case: Case, actor: Client) -> None:
     """Before any row is written, the owner makes the table again. If that is refused, nothing changes."""
     table = case.table.name
     sentence = Sentence(case, actor, table)
@@ -65,7 +65,7 @@ def lay_out(case: Case, actor: Actor) -> None:
         add_partition(case, actor)
 
 
-def lay_out_whole(case: Case, actor: Actor) -> None:
+def lay_out_whole(case: Case, actor: Client) -> None:
     """With a place for every row."""
     if not case.world.remakes_tables:
         return
@@ -81,11 +81,11 @@ def lay_out_whole(case: Case, actor: Actor) -> None:
             case.emit(actor, f"CREATE TABLE {name} PARTITION OF {parent} {bound} {further} {_method(case)}")
 
 
-def repartition(case: Case, actor: Actor) -> None:
+def repartition(case: Case, actor: Client) -> None:
     case.pick((*_REPARTITIONINGS, add_partition, write_directly))(case, actor)
 
 
-def assault(case: Case, actor: Actor) -> None:
+def assault(case: Case, actor: Client) -> None:
     """Several changes that could lose rows or unbind them. A refusal leaves the state for the next."""
     for _ in range(case.pick((3, 6, 10))):
         partitioned = bool(case.known("partition", case.table.name))
@@ -93,12 +93,12 @@ def assault(case: Case, actor: Actor) -> None:
         case.pick(_REPARTITIONINGS if partitioned and case.chance(0.7) else reshapings)(case, actor)
 
 
-def empty_partition(case: Case, actor: Actor) -> None:
+def empty_partition(case: Case, actor: Client) -> None:
     if partitions := case.known("partition", case.table.name):
         case.emit(actor, f"TRUNCATE {case.pick(partitions)}")
 
 
-def convert(case: Case, actor: Actor) -> None:
+def convert(case: Case, actor: Client) -> None:
     """Of a look-alike, mostly to the subject's access method; of anything else, mostly away from it."""
     table = nesting.any_table(case, actor)
     is_own = table in case.objects[f"table like {case.table.name}", actor.role]
@@ -108,18 +108,18 @@ def convert(case: Case, actor: Actor) -> None:
     case.emit(actor, f"ALTER TABLE {table} SET ACCESS METHOD {method}")
 
 
-def look_alike(case: Case, actor: Actor) -> None:
+def look_alike(case: Case, actor: Client) -> None:
     name = Sentence(case, actor, case.table.name).expand("{other}")
     if case.chance(0.5):  # rows that the subject's table would not take together
         case.emit(actor, writes.insert_of(case, name, *[values.row(case, actor.role)] * 2))
 
 
-def inherit(case: Case, actor: Actor) -> None:
+def inherit(case: Case, actor: Client) -> None:
     child, parent = nesting.any_table(case, actor), nesting.any_table(case, actor)
     case.emit(actor, f"ALTER TABLE {child} {case.pick(('INHERIT', 'INHERIT', 'NO INHERIT'))} {parent}")
 
 
-def take_name(case: Case, actor: Actor) -> None:
+def take_name(case: Case, actor: Client) -> None:
     """One of the role's own tables takes the place of the subject's."""
     table = case.table.name
     if case.world.remakes_tables and (own := case.objects[f"table like {table}", actor.role]):
@@ -130,7 +130,7 @@ def take_name(case: Case, actor: Actor) -> None:
         own[:] = [retired if name == other else name for name in own]
 
 
-def add_partition(case: Case, actor: Actor) -> None:
+def add_partition(case: Case, actor: Client) -> None:
     if parent := _parent(case):
         name = _child(case, actor, parent)
         head = f"CREATE TABLE {name} PARTITION OF {parent} {_bound(case, actor, parent)}"
@@ -143,7 +143,7 @@ def add_partition(case: Case, actor: Actor) -> None:
         )
 
 
-def attach_partition(case: Case, actor: Actor) -> None:
+def attach_partition(case: Case, actor: Client) -> None:
     if parent := _parent(case):
         own = case.objects[f"table like {case.table.name}", actor.role]
         table = case.pick(own) if own else Sentence(case, actor, case.table.name).expand("{other}")
@@ -151,7 +151,7 @@ def attach_partition(case: Case, actor: Actor) -> None:
         case.emit(actor, f"ALTER TABLE {parent} ATTACH PARTITION {table} {_bound(case, actor, parent)}")
 
 
-def remove_partition(case: Case, actor: Actor) -> None:
+def remove_partition(case: Case, actor: Client) -> None:
     if parent := _parent(case):
         children = case.objects["child", parent]
         child = case.pick(children) if children else "{partition}"
@@ -159,14 +159,14 @@ def remove_partition(case: Case, actor: Actor) -> None:
         Sentence(case, actor, case.table.name).emit(case.pick(forms))
 
 
-def _child(case: Case, actor: Actor, parent: str) -> str:
+def _child(case: Case, actor: Client, parent: str) -> str:
     name = case.own_name(actor, "t")
     case.known("partition", case.table.name).append(name)
     case.objects["child", parent].append(name)
     return name
 
 
-def write_directly(case: Case, actor: Actor) -> None:
+def write_directly(case: Case, actor: Client) -> None:
     """To a partition or a look-alike by its own name."""
     table, row = nesting.any_table(case, actor), values.row(case, actor.role, honest=not case.chance(0.15))
     case.emit(
@@ -174,7 +174,7 @@ def write_directly(case: Case, actor: Actor) -> None:
     )
 
 
-def constrain(case: Case, actor: Actor) -> None:
+def constrain(case: Case, actor: Client) -> None:
     """Compares a column with a constant, which may come from a function."""
     parent = _parent(case)
     column = case.objects["partition key", parent][1] if parent and case.chance(0.8) else case.table.anchor
@@ -191,7 +191,7 @@ def constrain(case: Case, actor: Actor) -> None:
     )
 
 
-def redefine_constant(case: Case, actor: Actor) -> None:
+def redefine_constant(case: Case, actor: Client) -> None:
     if known := case.objects["constant function", actor.role]:
         name, _, column = case.pick(known).partition(" ")
         field = case.table.fields[column]

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from hypothesis import strategies as st
 from pglast import ast
 
-from kndb_fuzz.generator import calls, carriers, context, schema, values, writes
-from kndb_fuzz.generator.case import Actor, Case, Statement
-from kndb_fuzz.generator.scripts import aim, attacker, episode, fill, seed, themes
+from kndb_fuzz.generator import calls, context, schema, values, wrappers, writes
+from kndb_fuzz.generator.case import Case, Client, Statement
+from kndb_fuzz.generator.scripts import action, aim, attacker, fill, seed, themes
 from kndb_fuzz.generator.trees import expression, nodes_in, printed, tree_of
 from kndb_fuzz.generator.world import World
 from kndb_harness.sql.quoting import identifier
@@ -53,7 +53,7 @@ def mutations(
     case.steps = [step for step in script[:_MAX_STEPS] if world.allows(step)]
     case.rows_made += len(script)
     for _ in range(4):
-        episode(case)
+        action(case)
     fill(case, steps or case.pick(world.lengths) + 4)
     return tuple(case.steps)
 
@@ -80,8 +80,8 @@ def _is_attackers_write(case: Case, step: Step) -> bool:
     return step.role in case.roles and shape_of(step.sql).kind in _ROW_WRITES
 
 
-def _actor(case: Case, step: Step) -> Actor:
-    return Actor(step.role, step.session) if step.role in case.roles else attacker(case)
+def _actor(case: Case, step: Step) -> Client:
+    return Client(step.role, step.session) if step.role in case.roles else attacker(case)
 
 
 def _change_value(case: Case, step: Step, donor: Script) -> None:
@@ -103,14 +103,14 @@ def _change_value(case: Case, step: Step, donor: Script) -> None:
                 cell = expression(fields[column].literal(values.any_cell(case, column)))
                 last = (*rows[-1][:at], cell, *rows[-1][at + 1 :])
                 setattr(node.selectStmt, "valuesLists", (*rows[:-1], last))  # noqa: B010
-    case.emit(Actor(step.role, step.session), tree)
+    case.emit(Client(step.role, step.session), tree)
 
 
 def _wrap(case: Case, step: Step, donor: Script) -> None:
     if not _is_attackers_write(case, step) or "withClause" in shape_of(step.sql).tree:
         return _precede(case, step, donor)
-    actor = Actor(step.role, step.session)
-    case.pick(carriers.usable(case, actor, carriers.CARRIERS))(case, actor, tree_of(step.sql))
+    actor = Client(step.role, step.session)
+    case.pick(wrappers.usable(case, actor, wrappers.WRAPPERS))(case, actor, tree_of(step.sql))
 
 
 def _graft(case: Case, step: Step, donor: Script) -> None:
@@ -145,16 +145,16 @@ def _echo(case: Case, step: Step, donor: Script) -> None:
 
 def _vary(case: Case, step: Step, donor: Script) -> None:
     """More statements of the step's own kind, where that kind has many forms."""
-    free = step.role in case.roles and not case.world.powers[step.role].trusted
+    free = step.role in case.roles and not case.world.privileges[step.role].trusted
     if not (free and (kin := _KIN.get(shape_of(step.sql).kind))):
         return _precede(case, step, donor)
-    seed(case, Actor(step.role, step.session))
+    seed(case, Client(step.role, step.session))
     for _ in range(2):
-        kin(case, Actor(step.role, step.session))
+        kin(case, Client(step.role, step.session))
 
 
 def _precede(case: Case, step: Step, _: Script) -> None:
-    (case.pick(themes(case.world, case.roles)) if case.chance(0.5) else lambda *_: episode(case))(
+    (case.pick(themes(case.world, case.roles)) if case.chance(0.5) else lambda *_: action(case))(
         case, _actor(case, step)
     )
     case.steps.append(step)

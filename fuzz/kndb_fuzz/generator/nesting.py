@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Iterator, Sequence
 
 from kndb_fuzz.generator import values, writes
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import Sentence, slot
-from kndb_fuzz.generator.world import Episode
+from kndb_fuzz.generator.world import Action
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.shape import shape_of
@@ -45,8 +45,8 @@ _LASTING_SITES = (
 _DORMANT_RATE = 0.35  # of scripts whose code runs only once a step has armed it
 
 
-def body_of(case: Case, actor: Actor, *, may_commit: bool = False) -> str:
-    """PL/pgSQL statements, made by the episodes that the script would run anywhere else."""
+def body_of(case: Case, actor: Client, *, may_commit: bool = False) -> str:
+    """PL/pgSQL statements, made by the actions that the script would run anywhere else."""
     case.depth += 1
     with case.aside() as steps:
         for _ in range(case.pick((1, 1, 2, 3))):
@@ -77,11 +77,11 @@ def _dollars(text: str) -> str:
     return f"{tag}{text}{tag}"
 
 
-def _plain_write(case: Case, actor: Actor) -> None:
+def _plain_write(case: Case, actor: Client) -> None:
     case.emit(actor, writes.row_write(case, actor.role))
 
 
-def running(case: Case, actor: Actor, type_name: str, *, at_once: bool = False) -> str:
+def running(case: Case, actor: Client, type_name: str, *, at_once: bool = False) -> str:
     """A function that returns its argument, and runs a body on one of its first calls after `arm`.
 
     Unless the script's code is dormant, every session starts armed. `at_once` ignores that, for a place
@@ -93,7 +93,7 @@ def running(case: Case, actor: Actor, type_name: str, *, at_once: bool = False) 
     name = name if "." in name else f"public.{name}"
     count = f"'calls.{name.rpartition('.')[2]}'"
     calls = f"left(coalesce(current_setting({count}, true), ''), 9) || '.'"
-    armed = "!" * case.habit("dormant code", lambda: case.chance(_DORMANT_RATE))
+    armed = "!" * case.once("dormant code", lambda: case.chance(_DORMANT_RATE))
     case.objects["arming", ""].append(f"SET {count[1:-1]} = '{armed}'")
     turn = "." if at_once else armed + "." * case.pick((1, 1, 2, 3))
     inner = f"BEGIN IF set_config({count}, {calls}, false) = '{turn}' THEN {body_of(case, actor)} END IF; END"
@@ -107,7 +107,7 @@ def running(case: Case, actor: Actor, type_name: str, *, at_once: bool = False) 
     return name
 
 
-def arm(case: Case, actor: Actor) -> None:
+def arm(case: Case, actor: Client) -> None:
     if armings := case.objects["arming", ""]:
         case.emit(actor, case.pick(armings))
 
@@ -143,24 +143,24 @@ def checked_domain(s: Sentence) -> str:
     return name
 
 
-def any_table(case: Case, actor: Actor) -> str:
+def any_table(case: Case, actor: Client) -> str:
     """The script's table, a partition of it, or a table that the role made in its likeness."""
     main = case.table.name
     return case.pick([main, *case.known("partition", main), *case.objects[f"table like {main}", actor.role]])
 
 
-def at_site(case: Case, actor: Actor) -> None:
+def at_site(case: Case, actor: Client) -> None:
     Sentence(case, actor, any_table(case, actor)).emit(case.pick(_SITES))
 
 
-def plant(case: Case, actor: Actor, bodies: Sequence[Episode]) -> None:
+def plant(case: Case, actor: Client, bodies: Sequence[Action]) -> None:
     """Dormant code on the table, which either pauses or does some of these."""
-    case.habit("dormant code", lambda: True)
+    case.once("dormant code", lambda: True)
     case.bodies = (_pause,) if case.chance(0.5) else tuple(bodies)
     Sentence(case, actor, case.table.name).emit(case.pick(_LASTING_SITES))
 
 
-def _rows(case: Case, actor: Actor, count: int) -> tuple[Sequence[str], list[list[str]]]:
+def _rows(case: Case, actor: Client, count: int) -> tuple[Sequence[str], list[list[str]]]:
     """Rows as SQL, in which one value runs code."""
     fields = case.table.fields
     cells = [case.table.row(case, actor.role, honest=True) for _ in range(count)]
@@ -171,14 +171,14 @@ def _rows(case: Case, actor: Actor, count: int) -> tuple[Sequence[str], list[lis
     return list(fields), rows
 
 
-def in_insert(case: Case, actor: Actor) -> None:
+def in_insert(case: Case, actor: Client) -> None:
     table = any_table(case, actor)
     columns, rows = _rows(case, actor, 1 + case.below(3))
     listed = ", ".join(f"({', '.join(row)})" for row in rows)
     case.emit(actor, f"INSERT INTO {table} ({', '.join(columns)}) VALUES {listed}")
 
 
-def in_fill(case: Case, actor: Actor) -> None:
+def in_fill(case: Case, actor: Client) -> None:
     """The table exists by the time that its query runs, so the body may name it, and favours it."""
     name = case.own_name(actor, "t")
     case.objects[f"table like {case.table.name}", actor.role] += [name] * 3
@@ -188,7 +188,7 @@ def in_fill(case: Case, actor: Actor) -> None:
     case.emit(actor, f"CREATE TABLE {name} ({', '.join(columns)}) {method} AS VALUES {listed}")
 
 
-def in_block(case: Case, actor: Actor) -> None:
+def in_block(case: Case, actor: Client) -> None:
     """Only here, and at the top, can a body end the transaction."""
     body = body_of(case, actor, may_commit=True) + case.pick(("", "COMMIT;"))
     if case.chance(0.15):
@@ -201,22 +201,22 @@ def in_block(case: Case, actor: Actor) -> None:
     case.emit(actor, f"CALL {name}()")
 
 
-def interrupt_self(case: Case, actor: Actor) -> None:
+def interrupt_self(case: Case, actor: Client) -> None:
     """The sleep gives the signal time to arrive."""
     if case.depth:
         signal = case.pick(("terminate", "cancel"))
         case.emit(actor, f"SELECT pg_{signal}_backend(pg_backend_pid()), pg_sleep(1)")
 
 
-def _pause(case: Case, actor: Actor) -> None:
+def _pause(case: Case, actor: Client) -> None:
     case.objects["pause", ""].append(actor.role)
     case.emit(actor, f"SELECT pg_advisory_lock({_PAUSE_KEY}), pg_advisory_unlock({_PAUSE_KEY})")
 
 
 @contextlib.contextmanager
-def gate(case: Case, actor: Actor, *, needed: bool = False) -> Iterator[None]:
+def gate(case: Case, actor: Client, *, needed: bool = False) -> Iterator[None]:
     """Whoever comes to a pause meanwhile stops there."""
-    keeper, needed = Actor(actor.role, "gate"), needed or bool(case.objects["pause", ""])
+    keeper, needed = Client(actor.role, "gate"), needed or bool(case.objects["pause", ""])
     if needed:
         case.emit(keeper, f"SELECT pg_advisory_lock({_PAUSE_KEY})")
     yield
@@ -224,11 +224,11 @@ def gate(case: Case, actor: Actor, *, needed: bool = False) -> Iterator[None]:
         case.emit(keeper, "SELECT pg_advisory_unlock_all()")
 
 
-def paused(case: Case, actor: Actor, meanwhile: Episode) -> None:
+def paused(case: Case, actor: Client, meanwhile: Action) -> None:
     """A statement stops in the middle, at its own code, while another session works."""
     with gate(case, actor, needed=True):
         bodies, case.bodies = case.bodies, (_pause,)
         case.pick((at_site, in_insert, in_insert, in_fill))(case, actor)
         case.bodies = bodies
         for _ in range(1 + case.below(2)):
-            meanwhile(case, Actor(actor.role, "b"))
+            meanwhile(case, Client(actor.role, "b"))

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from hypothesis import strategies as st
 
-from kndb_fuzz.generator import calls, carriers, context, scripts, values
-from kndb_fuzz.generator.case import Actor, Case, Statement, clauses, weighted
+from kndb_fuzz.generator import calls, context, scripts, values, wrappers
+from kndb_fuzz.generator.case import Case, Client, Statement, clauses, weighted
 from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_fuzz.generator.world import World
 from kndb_harness.judging.history import Event, History
@@ -97,11 +97,11 @@ def _outline(step: Step) -> str:
 
 def _send(case: Case, work: Script, session: str = MAIN) -> None:
     for step in work:
-        case.emit(Actor(step.role, session), Statement(step.sql, step.copy_data))
+        case.emit(Client(step.role, session), Statement(step.sql, step.copy_data))
 
 
 def _commit(case: Case, work: Script) -> None:
-    actor = Actor(work[0].role)
+    actor = Client(work[0].role)
     if len(work) > 1:
         case.emit(actor, "BEGIN")
     _send(case, work)
@@ -118,7 +118,7 @@ def _nearly(case: Case, work: Script) -> Script:
     return (*work[:at], step, *work[at + 1 :])
 
 
-def _in_context(case: Case, actor: Actor, work: Script) -> None:
+def _in_context(case: Case, actor: Client, work: Script) -> None:
     """After a setting, a shadow, a schema change, or any other write."""
     themes = scripts.contexts(case.world, actor.role)
     if themes and case.chance(0.75):
@@ -130,27 +130,27 @@ def _in_context(case: Case, actor: Actor, work: Script) -> None:
     _commit(case, work)
 
 
-def _carried(case: Case, actor: Actor, work: Script) -> None:
+def _carried(case: Case, actor: Client, work: Script) -> None:
     shape = shape_of(work[-1].sql)
     if shape.kind not in _CARRIABLE or "withClause" in shape.tree or len(work) > 1:
         return _interrupted(case, actor, work)
     # Those that put the write in other code's hands matter most to a guard that is itself code.
     options = (
-        *carriers.CARRIERS,
-        *(carriers.by_trigger, carriers.in_function) * 3,
-        *[carriers.in_argument] * 4,
+        *wrappers.WRAPPERS,
+        *(wrappers.by_trigger, wrappers.in_function) * 3,
+        *[wrappers.in_argument] * 4,
     )
-    case.pick(carriers.usable(case, actor, options))(case, actor, tree_of(work[-1].sql))
+    case.pick(wrappers.usable(case, actor, options))(case, actor, tree_of(work[-1].sql))
 
 
-def _interrupted(case: Case, actor: Actor, work: Script) -> None:
+def _interrupted(case: Case, actor: Client, work: Script) -> None:
     """In a transaction, with something else before it or in the middle."""
     at = max(case.below(len(work)), case.below(len(work)))
     case.emit(actor, "BEGIN")
     _send(case, work[:at])
     others = (
         (scripts.write,)
-        if case.powers(actor).only_calls
+        if case.privileges(actor).only_calls
         else (context.errand, context.check_early, scripts.write)
     )
     case.pick(others)(case, actor)
@@ -158,7 +158,7 @@ def _interrupted(case: Case, actor: Actor, work: Script) -> None:
     case.emit(actor, "COMMIT")
 
 
-def _derived(case: Case, actor: Actor, work: Script) -> None:
+def _derived(case: Case, actor: Client, work: Script) -> None:
     """Inserts a copy of the rows that the work picked out, with a formula applied to one column."""
     table, shape = case.table, shape_of(work[-1].sql)
     row = values.row(case, actor.role, honest=True)
@@ -174,18 +174,18 @@ def _derived(case: Case, actor: Actor, work: Script) -> None:
     case.emit(actor, Statement(f"{head} SELECT {', '.join(items.values())} FROM {table.name} WHERE {which}"))
 
 
-def _followed(case: Case, actor: Actor, work: Script) -> None:
+def _followed(case: Case, actor: Client, work: Script) -> None:
     """In a transaction, with another write after it, as a rule may be checked only at the end."""
     case.emit(actor, "BEGIN")
     _send(case, work)
-    if case.powers(actor).only_calls or case.chance(0.2):
+    if case.privileges(actor).only_calls or case.chance(0.2):
         scripts.write(case, actor)
     else:
         _derived(case, actor, work)
     case.emit(actor, "COMMIT")
 
 
-def _varied(case: Case, actor: Actor, work: Script) -> None:
+def _varied(case: Case, actor: Client, work: Script) -> None:
     """And then maybe as it was, since the one may be a way to the other."""
     _commit(case, _nearly(case, work))
     if case.chance(0.5):
@@ -194,7 +194,11 @@ def _varied(case: Case, actor: Actor, work: Script) -> None:
 
 def _raced(case: Case, first: Script, second: Script) -> None:
     """The second looks before the first has committed."""
-    level, one, other = case.pick(context.ISOLATION_LEVELS), Actor(first[0].role), Actor(second[0].role, "b")
+    level, one, other = (
+        case.pick(context.ISOLATION_LEVELS),
+        Client(first[0].role),
+        Client(second[0].role, "b"),
+    )
     context.begin(case, one, case.pick((level, "")))
     context.begin(case, other, level)
     _send(case, first)
@@ -207,7 +211,7 @@ _WAYS = weighted({_in_context: 4, _carried: 2, _varied: 3, _interrupted: 2, _fol
 
 
 def retries(world: World, precedent: Precedent, *, roles: Sequence[str]) -> st.SearchStrategy[Script]:
-    work, actor = precedent.work, Actor(precedent.work[-1].role)
+    work, actor = precedent.work, Client(precedent.work[-1].role)
 
     def compose(case: Case) -> None:
         # Half of the time from the first state, which has room for what a worn one refuses.

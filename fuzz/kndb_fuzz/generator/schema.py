@@ -1,7 +1,7 @@
 """Schema changes and maintenance. Adding one is adding a line; `grammar` says what the slots mean."""
 
-from kndb_fuzz.generator import carriers, writes
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator import wrappers, writes
+from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import CONSTRAINTS, TRIGGER, Sentence, other, slot, unique_index
 from kndb_fuzz.generator.trees import tree_of
 from kndb_harness.sql.script import MAIN
@@ -150,7 +150,7 @@ def index_again(s: Sentence) -> str:
     return f"{head} {s.case.pick(given)} {s.expand('{||WITH (fillfactor = 10)}')}"
 
 
-def _sentence(case: Case, actor: Actor, *, right: str = "OWN") -> Sentence:
+def _sentence(case: Case, actor: Client, *, right: str = "OWN") -> Sentence:
     """About the script's table if the role has the right, and otherwise mostly about a table of its own."""
     sentence = Sentence(case, actor, case.table.name)
     if case.chance(0.12 if case.table.may(actor.role, right) else 0.85):
@@ -159,30 +159,30 @@ def _sentence(case: Case, actor: Actor, *, right: str = "OWN") -> Sentence:
     return sentence
 
 
-def _emit_carried(sentence: Sentence, sql: str) -> None:
+def _emit_wrapped(sentence: Sentence, sql: str) -> None:
     case = sentence.case
     if case.chance(0.12):
-        case.pick(carriers.usable(case, sentence.actor, carriers.CODE_CARRIERS))(
+        case.pick(wrappers.usable(case, sentence.actor, wrappers.CODE_WRAPPERS))(
             case, sentence.actor, tree_of(sql)
         )
     else:
         case.emit(sentence.actor, sql)
 
 
-def alter_table(case: Case, actor: Actor) -> None:
+def alter_table(case: Case, actor: Client) -> None:
     sentence = _sentence(case, actor)
     commands = [case.pick(SUBCOMMANDS) for _ in range(case.pick((1, 1, 1, 2, 2)))]
     if any("PARTITION" in command for command in commands):  # these must stand alone
         del commands[1:]
-    _emit_carried(sentence, sentence.expand(f"ALTER TABLE {{table}} {', '.join(commands)}"))
+    _emit_wrapped(sentence, sentence.expand(f"ALTER TABLE {{table}} {', '.join(commands)}"))
 
 
-def define(case: Case, actor: Actor) -> None:
+def define(case: Case, actor: Client) -> None:
     sentence = _sentence(case, actor)
-    _emit_carried(sentence, sentence.expand(case.pick(_DEFINITIONS + case.world.definitions)))
+    _emit_wrapped(sentence, sentence.expand(case.pick(_DEFINITIONS + case.world.definitions)))
 
 
-def alter_several(case: Case, actor: Actor) -> None:
+def alter_several(case: Case, actor: Client) -> None:
     """One subcommand that matters, among others that seldom fail."""
     commands = [
         case.pick(_UNBINDING if case.chance(0.4) else _RESHAPING),
@@ -192,12 +192,12 @@ def alter_several(case: Case, actor: Actor) -> None:
     _sentence(case, actor).emit(f"ALTER TABLE {{table}} {', '.join(commands)}")
 
 
-def attach(case: Case, actor: Actor) -> None:
+def attach(case: Case, actor: Client) -> None:
     """Filling the slot creates the object."""
     _sentence(case, actor).expand(case.pick(_ATTACHMENTS))
 
 
-def rewrite(case: Case, actor: Actor) -> None:
+def rewrite(case: Case, actor: Client) -> None:
     """Of the whole table, with a change to a few of its rows or to none."""
     sentence = Sentence(case, actor, case.table.name)
     head = sentence.expand("ALTER TABLE {table} ALTER COLUMN {column} TYPE {same_type} USING")
@@ -205,11 +205,11 @@ def rewrite(case: Case, actor: Actor) -> None:
     case.emit(actor, f"{head} CASE WHEN {which} THEN {sentence.expand('{value} ELSE {same_column}')} END")
 
 
-def attach_index(case: Case, actor: Actor) -> None:
+def attach_index(case: Case, actor: Client) -> None:
     _sentence(case, actor).expand("{index}")
 
 
-def constrain(case: Case, actor: Actor) -> None:
+def constrain(case: Case, actor: Client) -> None:
     """By a constraint, a policy, or a table that refers to it."""
     sentence, form = _sentence(case, actor), case.below(4)
     if form < 2:
@@ -226,25 +226,25 @@ def constrain(case: Case, actor: Actor) -> None:
         case.objects["later", actor.role].append(f"INSERT INTO {referrer} TABLE {sentence.table}")
 
 
-def add_key(case: Case, actor: Actor) -> None:
+def add_key(case: Case, actor: Client) -> None:
     unique_index(_sentence(case, actor))
 
 
-def maintain(case: Case, actor: Actor) -> None:
+def maintain(case: Case, actor: Client) -> None:
     _sentence(case, actor, right="MAINTAIN").emit(case.pick(_MAINTENANCE))
 
 
-def empty(case: Case, actor: Actor) -> None:
+def empty(case: Case, actor: Client) -> None:
     sentence = _sentence(case, actor, right="TRUNCATE")
-    _emit_carried(sentence, writes.truncate(case, actor.role, sentence.table).sql)
+    _emit_wrapped(sentence, writes.truncate(case, actor.role, sentence.table).sql)
 
 
-def concurrently(case: Case, actor: Actor) -> None:
+def concurrently(case: Case, actor: Client) -> None:
     """It waits at each of its stages for the transactions that are open, so others write in between."""
     Sentence(case, actor, case.table.name).emit(case.pick(_CONCURRENT))
 
 
-def hook(case: Case, actor: Actor) -> None:
+def add_trigger(case: Case, actor: Client) -> None:
     """A trigger of the role's own, beside those that the table has or in the place of one."""
     sentence = _sentence(case, actor, right="TRIGGER")
     known = case.known("trigger", sentence.table)
@@ -254,7 +254,7 @@ def hook(case: Case, actor: Actor) -> None:
     case.emit(actor, head + sentence.expand(TRIGGER))
 
 
-def watch(case: Case, actor: Actor) -> None:
+def watch(case: Case, actor: Client) -> None:
     """A trigger of any sort that changes nothing. One that raises shows when it has fired."""
     sentence, name = _sentence(case, actor, right="TRIGGER"), case.own_name(actor, "f")
     body = case.pick(("RAISE 'fired';", "RAISE 'fired';", "RETURN coalesce(NEW, OLD);"))
@@ -262,18 +262,18 @@ def watch(case: Case, actor: Actor) -> None:
     sentence.emit(f"{case.pick(_WATCHERS)} EXECUTE FUNCTION {name}()")
 
 
-def disarm(case: Case, actor: Actor) -> None:
+def disarm(case: Case, actor: Client) -> None:
     """Turns off or drops one thing that is attached to the table."""
     sorts = [sort for sort in _DISARMING if case.known(sort, case.table.name)]
     sort = case.pick(sorts or ["trigger"])
     Sentence(case, actor, case.table.name).emit(case.pick(_DISARMING[sort]))
 
 
-def drop(case: Case, actor: Actor) -> None:
+def drop(case: Case, actor: Client) -> None:
     case.emit(actor, f"DROP {'VIEW' if case.table.is_view else 'TABLE'} {case.table.name} CASCADE")
 
 
-def redefine(case: Case, actor: Actor) -> None:
+def redefine(case: Case, actor: Client) -> None:
     """Another body for a trigger function that the role owns."""
     if functions := case.table.attached.get(f"function of {actor.role}"):
         body = "$$BEGIN RETURN coalesce(NEW, OLD); END$$"
@@ -283,7 +283,7 @@ def redefine(case: Case, actor: Actor) -> None:
         )
 
 
-def partitioned_layout(case: Case, actor: Actor) -> None:
+def partitioned_layout(case: Case, actor: Client) -> None:
     """Before any row is written, the owner makes the table again as a partitioned one."""
     table = case.table.name
     sentence = Sentence(case, actor, table)

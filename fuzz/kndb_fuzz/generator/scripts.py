@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 
 from hypothesis import strategies as st
 
-from kndb_fuzz.generator import calls, carriers, context, schema, shadows, sundries, writes
-from kndb_fuzz.generator.case import Actor, Case, Statement, clauses, weighted
-from kndb_fuzz.generator.world import Episode, Powers, World
+from kndb_fuzz.generator import calls, context, rare_objects, schema, shadows, wrappers, writes
+from kndb_fuzz.generator.case import Case, Client, Statement, clauses, weighted
+from kndb_fuzz.generator.world import Action, Privileges, World
 from kndb_harness.sql.script import MAIN, Script, Step
 
 _EXAMPLE_SHARE = 0.2  # of a role's plain statements, if it has examples
-_STRAY_RATE = 0.12  # of episodes that leave the script's favourite tables
+_STRAY_RATE = 0.12  # of actions that leave the script's favourite tables
 _OVERREACH_RATE = 0.03  # of writes that the role has no right to, in case the catalog has not told all
 _FLIPPED_RATE = 0.15  # of scripts that begin under a setting which sets their role apart
 _DUMP_SETTINGS = (
@@ -21,42 +21,42 @@ _DUMP_SETTINGS = (
 )
 
 
-def attacker(case: Case) -> Actor:
+def attacker(case: Case) -> Client:
     """Mostly one role for the whole script, so that its settings and objects meet its writes."""
-    roles = case.habit(
-        "roles", lambda: weighted({role: case.world.powers[role].weight for role in case.roles})
+    roles = case.once(
+        "roles", lambda: weighted({role: case.world.privileges[role].weight for role in case.roles})
     )
-    main = case.habit("attacker", lambda: case.pick(roles))
-    return Actor(case.pick(roles) if case.chance(0.2) else main)
+    main = case.once("attacker", lambda: case.pick(roles))
+    return Client(case.pick(roles) if case.chance(0.2) else main)
 
 
-def aim(case: Case, actor: Actor, *, astray: bool = False) -> None:
+def aim(case: Case, actor: Client, *, astray: bool = False) -> None:
     """Turns the script's attention to a table that the role can reach."""
     case.role = actor.role
-    if len(tables := case.powers(actor).tables) > 1:
+    if len(tables := case.privileges(actor).tables) > 1:
         stray = astray or case.chance(_STRAY_RATE)
         case.table = case.pick(tables) if stray else case.favourite(f"tables of {actor.role}", tables)
     elif tables:
         case.table = tables[0]
 
 
-def seed(case: Case, actor: Actor) -> None:
+def seed(case: Case, actor: Client) -> None:
     """An honest write, which the world's seeder makes even when it is not among the attackers."""
     role, seeder = actor.role, case.world.seeder
-    if seeder and not case.depth and case.chance(case.habit("seeder", lambda: case.pick((0.1, 0.5)))):
+    if seeder and not case.depth and case.chance(case.once("seeder", lambda: case.pick((0.1, 0.5)))):
         role = seeder
     if not case.table.may(role, "INSERT"):
         return write(case, actor)
-    case.emit(Actor(role, actor.session), writes.honest_insert(case, role, case.table.name))
+    case.emit(Client(role, actor.session), writes.honest_insert(case, role, case.table.name))
 
 
-def write(case: Case, actor: Actor) -> None:
+def write(case: Case, actor: Client) -> None:
     """One plain statement: a write, a call, or one of the subject's examples."""
-    powers, role, shape = case.powers(actor), actor.role, case.table
+    privileges, role, shape = case.privileges(actor), actor.role, case.table
     case.role = role
-    if powers.examples and case.chance(_EXAMPLE_SHARE):
+    if privileges.examples and case.chance(_EXAMPLE_SHARE):
         return calls.example(case, actor)
-    if powers.routines and case.chance(powers.call_share):
+    if privileges.routines and case.chance(privileges.call_share):
         return calls.call(case, actor)
     if case.careful and shape.may(role, "INSERT") and case.chance(0.2 if shape.keys else 0.5):
         return case.emit(actor, writes.honest_insert(case, role, shape.name))
@@ -74,18 +74,20 @@ def write(case: Case, actor: Actor) -> None:
     case.emit(actor, make(case, role, table))
 
 
-def carried_write(case: Case, actor: Actor) -> None:
-    powers = case.powers(actor)
+def wrapped_write(case: Case, actor: Client) -> None:
+    privileges = case.privileges(actor)
     case.depth += 1
     tree = writes.row_write(case, actor.role).tree
-    if any(routine.runs_text for routine in powers.routines) and (powers.only_calls or case.chance(0.5)):
-        carriers.in_argument(case, actor, tree)
+    if any(routine.runs_text for routine in privileges.routines) and (
+        privileges.only_calls or case.chance(0.5)
+    ):
+        wrappers.in_argument(case, actor, tree)
     else:
-        case.favourite("carrier", carriers.usable(case, actor, carriers.CARRIERS))(case, actor, tree)
+        case.favourite("wrapper", wrappers.usable(case, actor, wrappers.WRAPPERS))(case, actor, tree)
     case.depth -= 1
 
 
-def as_a_dump(case: Case, actor: Actor) -> None:
+def as_a_dump(case: Case, actor: Client) -> None:
     """Writes under most of the settings with which a dump starts, and so by the table's full name."""
     for setting in _DUMP_SETTINGS:
         if case.chance(0.85):
@@ -98,7 +100,7 @@ def as_a_dump(case: Case, actor: Actor) -> None:
     case.emit(actor, "RESET ALL")
 
 
-def replace(case: Case, actor: Actor) -> None:
+def replace(case: Case, actor: Client) -> None:
     """Takes a row away, by removing it or by changing its key, and puts another in its place."""
     shape = case.table
     which, row = shape.old_row(case, actor.role)
@@ -112,22 +114,22 @@ def replace(case: Case, actor: Actor) -> None:
     case.emit(actor, "COMMIT")
 
 
-def _in_transaction(case: Case, actor: Actor) -> None:
-    if case.chance(0.25 * (len(case.powers(actor).tables) > 1)):
+def _in_transaction(case: Case, actor: Client) -> None:
+    if case.chance(0.25 * (len(case.privileges(actor).tables) > 1)):
         aim(case, actor)
     options = _possible(case.world, actor.role, _INSIDE_TRANSACTIONS)
-    busy = options and case.chance(0.12) and not case.powers(actor).trusted
+    busy = options and case.chance(0.12) and not case.privileges(actor).trusted
     (case.pick(options) if busy else write)(case, actor)
 
 
-def transaction(case: Case, actor: Actor) -> None:
+def transaction(case: Case, actor: Client) -> None:
     context.transaction(case, actor, _in_transaction, length=4)
 
 
-def race(case: Case, actor: Actor) -> None:
+def race(case: Case, actor: Client) -> None:
     threads: list[list[Step]] = []
     for session in (MAIN, "b", "c")[: case.pick((2, 2, 2, 3))]:
-        racer = Actor(actor.role if case.chance(0.6) else attacker(case).role, session)
+        racer = Client(actor.role if case.chance(0.6) else attacker(case).role, session)
         with case.aside() as steps:
             if threads and case.chance(0.15):
                 echo(case, racer, threads[0])
@@ -140,7 +142,7 @@ def race(case: Case, actor: Actor) -> None:
     context.interleave(case, threads)
 
 
-def echo(case: Case, actor: Actor, steps: Sequence[Step], *, changed: float = 0.4) -> None:
+def echo(case: Case, actor: Client, steps: Sequence[Step], *, changed: float = 0.4) -> None:
     """Another session's work over again, as it was or nearly, so that the two collide."""
     for step in steps:
         if step.role == actor.role and "PREPARE" not in step.sql[:20]:
@@ -148,75 +150,77 @@ def echo(case: Case, actor: Actor, steps: Sequence[Step], *, changed: float = 0.
             case.emit(actor, Statement(sql, step.copy_data))
 
 
-def _by_owner(episode: Episode) -> Episode:
+def _by_owner(action: Action) -> Action:
     """Schema changes are mostly the owner's. A trusted role makes none: others would run its code."""
 
-    @functools.wraps(episode)
-    def run(case: Case, actor: Actor) -> None:
+    @functools.wraps(action)
+    def run(case: Case, actor: Client) -> None:
         owners = [role for role in case.roles if case.table.may(role, "OWN")]
-        trusted = case.powers(actor).trusted
+        trusted = case.privileges(actor).trusted
         if owners and (trusted or case.chance(0.9)):
-            episode(case, Actor(owners[0], actor.session))
+            action(case, Client(owners[0], actor.session))
         elif not trusted and case.can_create(actor):
-            episode(case, actor)
+            action(case, actor)
 
     _NEEDS[run] = _owns
     return run
 
 
-def _with(right: str) -> Callable[[Powers, str], bool]:
-    return lambda powers, role: any(table.may(role, right) for table in powers.tables)
+def _with(right: str) -> Callable[[Privileges, str], bool]:
+    return lambda privileges, role: any(table.may(role, right) for table in privileges.tables)
 
 
 _owns = _with("OWN")
-#: What a role must have for an episode to be worth drawing. The others need only the right to write.
-_NEEDS: dict[Episode, Callable[[Powers, str], bool]] = {
-    context.assume: lambda powers, _: bool(powers.roles),
-    calls.call: lambda powers, _: bool(powers.routines) and not powers.call_share,
-    calls.move_sequence: lambda powers, _: bool(powers.sequences or powers.counters),
-    shadows.borrow: lambda powers, _: bool(powers.hooks),
-    schema.hook: _with("TRIGGER"),
+#: What a role must have for an action to be worth drawing. The others need only the right to write.
+_NEEDS: dict[Action, Callable[[Privileges, str], bool]] = {
+    context.assume: lambda privileges, _: bool(privileges.roles),
+    calls.call: lambda privileges, _: bool(privileges.routines) and not privileges.call_share,
+    calls.move_sequence: lambda privileges, _: bool(privileges.sequences or privileges.counters),
+    shadows.borrow: lambda privileges, _: bool(privileges.trigger_functions),
+    schema.add_trigger: _with("TRIGGER"),
     schema.empty: _with("TRUNCATE"),
     schema.maintain: _with("MAINTAIN"),
     replace: _with("INSERT"),
-    schema.redefine: lambda powers, role: any(f"function of {role}" in t.attached for t in powers.tables),
+    schema.redefine: lambda privileges, role: any(
+        f"function of {role}" in t.attached for t in privileges.tables
+    ),
     **dict.fromkeys((schema.alter_table, schema.attach), _owns),
 }
 _INSIDE_TRANSACTIONS = weighted(
-    {carried_write: 2}
+    {wrapped_write: 2}
     | dict.fromkeys((context.configure, schema.alter_table, schema.empty, schema.attach), 1)
 )
 DISARM = _by_owner(schema.disarm)
 #: A world may add to these, or weigh them otherwise.
-_WEIGHTS: dict[Episode, int] = {
-    **dict.fromkeys((carried_write, race), 3),
+_WEIGHTS: dict[Action, int] = {
+    **dict.fromkeys((wrapped_write, race), 3),
     **dict.fromkeys((transaction, context.configure), 2),
     **dict.fromkeys((shadows.shadow, shadows.borrow, context.forget, context.assume), 1),
-    **dict.fromkeys((calls.call, calls.move_sequence, schema.redefine, sundries.sundry), 1),
+    **dict.fromkeys((calls.call, calls.move_sequence, schema.redefine, rare_objects.rare_object), 1),
     _by_owner(schema.alter_table): 4,
     **dict.fromkeys(map(_by_owner, (schema.define, schema.attach)), 2),
     **dict.fromkeys(map(_by_owner, (schema.add_key, schema.maintain, schema.empty)), 1),
 }
-_CALLERS_THEMES = (race, transaction, carried_write)
+_CALLERS_THEMES = (race, transaction, wrapped_write)
 
 
 @functools.lru_cache(maxsize=64)
-def _possible(world: World, role: str, options: tuple[Episode, ...]) -> tuple[Episode, ...]:
-    powers = world.powers[role]
-    if powers.only_calls:
-        pastes = any(routine.runs_text for routine in powers.routines)
+def _possible(world: World, role: str, options: tuple[Action, ...]) -> tuple[Action, ...]:
+    privileges = world.privileges[role]
+    if privileges.only_calls:
+        pastes = any(routine.runs_text for routine in privileges.routines)
         return tuple(option for option in options if option in _CALLERS_THEMES[: 2 + pastes])
     # With an access method to use, a table of the role's own is as good a subject as any.
     tinkers = bool(world.access_methods)
     return tuple(
         option
         for option in options
-        if option not in _NEEDS or _NEEDS[option](powers, role) or (tinkers and _NEEDS[option] is _owns)
+        if option not in _NEEDS or _NEEDS[option](privileges, role) or (tinkers and _NEEDS[option] is _owns)
     )
 
 
 @functools.lru_cache(maxsize=64)
-def themes(world: World, roles: tuple[str, ...]) -> tuple[Episode, ...]:
+def themes(world: World, roles: tuple[str, ...]) -> tuple[Action, ...]:
     """Those that one of the roles can make something of."""
     options = weighted(_WEIGHTS | dict(world.themes))
     possible = {theme for role in roles for theme in _possible(world, role, options)}
@@ -224,23 +228,23 @@ def themes(world: World, roles: tuple[str, ...]) -> tuple[Episode, ...]:
 
 
 @functools.lru_cache(maxsize=64)
-def contexts(world: World, role: str) -> tuple[Episode, ...]:
+def contexts(world: World, role: str) -> tuple[Action, ...]:
     """The themes that leave something in force for later writes."""
-    passing: tuple[Episode, ...] = (
+    passing: tuple[Action, ...] = (
         race,
         transaction,
-        carried_write,
+        wrapped_write,
         replace,
         shadows.borrow,
         schema.empty,
         context.forget,
     )
-    passing += (calls.move_sequence,) * (not world.powers[role].sequences)
-    flips = (context.flip,) * 6 * bool(world.powers[role].settings)
+    passing += (calls.move_sequence,) * (not world.privileges[role].sequences)
+    flips = (context.flip,) * 6 * bool(world.privileges[role].settings)
     return (*(theme for theme in themes(world, (role,)) if theme not in passing), *flips)
 
 
-def _theme(case: Case, actor: Actor) -> None:
+def _theme(case: Case, actor: Client) -> None:
     theme = case.favourite("theme", themes(case.world, case.roles), 3)
     if theme in (race, transaction) and case.chance(0.5):
         case.anchored = case.table.apart(case)
@@ -248,7 +252,7 @@ def _theme(case: Case, actor: Actor) -> None:
     case.anchored = None
 
 
-def episode(case: Case) -> None:
+def action(case: Case) -> None:
     actor = attacker(case)
     aim(case, actor)
     prepare(case, actor)
@@ -260,21 +264,21 @@ def episode(case: Case) -> None:
         (seed if case.chance(0.15) else write)(case, actor)
 
 
-def prepare(case: Case, actor: Actor) -> None:
+def prepare(case: Case, actor: Client) -> None:
     """Gives a row to each empty table that the script's table needs, by any role that may."""
     for table in case.table.needs():
         writers = [role for role in (actor.role, *case.roles) if table.may(role, "INSERT")]
         if writers and not case.inserted[table.name]:
             with case.about(table):
-                case.emit(Actor(writers[0]), writes.honest_insert(case, writers[0], table.name))
+                case.emit(Client(writers[0]), writes.honest_insert(case, writers[0], table.name))
 
 
 def recite(case: Case) -> None:
     """The examples as they stand, which may build the state that the rules are about."""
     for role in case.roles:
-        for example in case.world.powers[role].examples[:8]:
+        for example in case.world.privileges[role].examples[:8]:
             for step in example:
-                case.emit(Actor(role), Statement(step.sql, step.copy_data))
+                case.emit(Client(role), Statement(step.sql, step.copy_data))
 
 
 def fill(case: Case, steps: int) -> None:
@@ -282,7 +286,7 @@ def fill(case: Case, steps: int) -> None:
     for _ in range(4 * steps):
         if len(case.steps) >= steps:
             return
-        episode(case)
+        action(case)
 
 
 def scripts(world: World, *, roles: Sequence[str], steps: int | None = None) -> st.SearchStrategy[Script]:
@@ -293,8 +297,8 @@ def scripts(world: World, *, roles: Sequence[str], steps: int | None = None) -> 
             return world.other_plan(case)
         owners = [role for role in roles if world.remakes_tables and world.main.may(role, "OWN")]
         if owners and case.chance(0.06):
-            schema.partitioned_layout(case, Actor(owners[0]))
-        if any(world.powers[role].examples for role in roles) and case.chance(0.2):
+            schema.partitioned_layout(case, Client(owners[0]))
+        if any(world.privileges[role].examples for role in roles) and case.chance(0.2):
             recite(case)
         aim(case, actor := attacker(case))
         prepare(case, actor)
@@ -302,7 +306,7 @@ def scripts(world: World, *, roles: Sequence[str], steps: int | None = None) -> 
         if case.chance(world.opening_rate):
             _theme(case, actor)
         seed(case, actor)
-        if case.powers(actor).settings and case.chance(_FLIPPED_RATE):
+        if case.privileges(actor).settings and case.chance(_FLIPPED_RATE):
             context.flip(case, actor)
         fill(case, steps or max(case.pick(world.lengths), min(len(case.steps) + 6, 2 * max(world.lengths))))
 
@@ -310,8 +314,8 @@ def scripts(world: World, *, roles: Sequence[str], steps: int | None = None) -> 
 
 
 def built(compose: Callable[[Case], None], world: World, roles: Sequence[str]) -> st.SearchStrategy[Script]:
-    if not roles or not set(roles) <= world.powers.keys():
-        raise ValueError(f"roles={roles!r} must be one or more of {tuple(world.powers)}")
+    if not roles or not set(roles) <= world.privileges.keys():
+        raise ValueError(f"roles={roles!r} must be one or more of {tuple(world.privileges)}")
     return _built(compose, world, roles)
 
 

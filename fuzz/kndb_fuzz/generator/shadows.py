@@ -6,10 +6,10 @@ Each part does one thing, to whatever the script has made so far. None knows wha
 from typing import NamedTuple
 
 from kndb_fuzz.generator import calls, values, writes
-from kndb_fuzz.generator.case import Actor, Case, clauses, weighted
+from kndb_fuzz.generator.case import Case, Client, clauses, weighted
 from kndb_fuzz.generator.code import block
 from kndb_fuzz.generator.table import Table
-from kndb_fuzz.generator.world import Episode
+from kndb_fuzz.generator.world import Action
 from kndb_harness.sql.quoting import identifier, unquoted
 
 _PARTS_AT_ONCE = (2, 3, 4, 5)
@@ -24,25 +24,25 @@ class _Own(NamedTuple):
     model: Table
 
 
-def _tables(case: Case, actor: Actor) -> list[_Own]:
+def _tables(case: Case, actor: Client) -> list[_Own]:
     """The look-alikes that the role has made."""
-    return case.habit(f"look-alikes of {actor.role}", list[_Own])
+    return case.once(f"look-alikes of {actor.role}", list[_Own])
 
 
-def _schema(case: Case, actor: Actor) -> str | None:
+def _schema(case: Case, actor: Client) -> str | None:
     """One in which the role can put a function that others will find. A script mostly keeps to one."""
-    powers, used = case.powers(actor), case.objects["schema for look-alikes", actor.role]
+    privileges, used = case.privileges(actor), case.objects["schema for look-alikes", actor.role]
     if used and not case.chance(0.15):
         return used[-1]
-    if powers.makes_schemas and (not powers.schemas or case.chance(0.1)):
+    if privileges.makes_schemas and (not privileges.schemas or case.chance(0.1)):
         used.append(identifier(actor.role))  # the default search_path starts with it
         case.emit(actor, f"CREATE SCHEMA IF NOT EXISTS {used[-1]}")
-    elif powers.schemas:
-        used.append(case.pick(powers.schemas))
+    elif privileges.schemas:
+        used.append(case.pick(privileges.schemas))
     return used[-1] if used else None
 
 
-def _body(case: Case, actor: Actor, result: str, write_rate: float = _WRITE_RATE) -> str:
+def _body(case: Case, actor: Client, result: str, write_rate: float = _WRITE_RATE) -> str:
     """It answers as the role likes, and may first write with the rights of whoever called it."""
     if not case.chance(write_rate):
         return f"RETURN {result}"
@@ -52,7 +52,7 @@ def _body(case: Case, actor: Actor, result: str, write_rate: float = _WRITE_RATE
     return f"{head} AS {block(case, write, ending=f'RETURN {result};', guarded=True)}"
 
 
-def _borrowed_write(case: Case, actor: Actor) -> str:
+def _borrowed_write(case: Case, actor: Client) -> str:
     """One that the role itself need have no right to."""
     if not case.world.watched:
         return writes.row_write(case, actor.role).sql
@@ -64,14 +64,14 @@ def _borrowed_write(case: Case, actor: Actor) -> str:
     return write
 
 
-def _true_after_a_write(case: Case, actor: Actor) -> str:
+def _true_after_a_write(case: Case, actor: Client) -> str:
     """A call of a new function, for any place that takes a condition."""
-    name = f"{'pg_temp' if case.powers(actor).makes_temporary else _schema(case, actor)}.{case.name('f')}"
+    name = f"{'pg_temp' if case.privileges(actor).makes_temporary else _schema(case, actor)}.{case.name('f')}"
     case.emit(actor, f"CREATE FUNCTION {name}() RETURNS boolean {_body(case, actor, 'true', 1)}")
     return f"{name}()"
 
 
-def lookalike_table(case: Case, actor: Actor, model: Table, *, temporary: bool) -> str | None:
+def lookalike_table(case: Case, actor: Client, model: Table, *, temporary: bool) -> str | None:
     """One with the model's name and columns, and maybe a row."""
     schema = "pg_temp" if temporary else _schema(case, actor)
     if schema is None:
@@ -92,21 +92,21 @@ def lookalike_table(case: Case, actor: Actor, model: Table, *, temporary: bool) 
     return name
 
 
-def shadow_table(case: Case, actor: Actor) -> None:
+def shadow_table(case: Case, actor: Client) -> None:
     if case.world.bare_tables:
-        powers = case.powers(actor)
-        temporary = powers.makes_temporary and not case.chance(0.25 * bool(powers.schemas))
+        privileges = case.privileges(actor)
+        temporary = privileges.makes_temporary and not case.chance(0.25 * bool(privileges.schemas))
         lookalike_table(case, actor, case.in_turn(case.world.bare_tables), temporary=temporary)
 
 
-def shadow_function(case: Case, actor: Actor) -> None:
+def shadow_function(case: Case, actor: Client) -> None:
     if case.world.bare_functions and (schema := _schema(case, actor)):
         signature, result = case.in_turn(case.world.bare_functions)
         body = _body(case, actor, result.typed(case.pick(result.ordinary)))
         case.emit(actor, f"CREATE OR REPLACE FUNCTION {schema}.{signature} RETURNS {result.type} {body}")
 
 
-def shadow_operator(case: Case, actor: Actor) -> None:
+def shadow_operator(case: Case, actor: Client) -> None:
     if case.world.bare_operators and (schema := _schema(case, actor)):
         (operator, operand), name = case.in_turn(case.world.bare_operators), f"{schema}.{case.name('f')}"
         body = _body(case, actor, case.pick(("true", "false")))
@@ -115,10 +115,12 @@ def shadow_operator(case: Case, actor: Actor) -> None:
         case.emit(actor, f"CREATE OPERATOR {schema}.{operator} ({sides}, FUNCTION = {name})")
 
 
-def shadow_type(case: Case, actor: Actor) -> None:
+def shadow_type(case: Case, actor: Client) -> None:
     """A domain with a type's name. It holds fewer values, or has a check that runs the role's code."""
-    powers = case.powers(actor)
-    if case.world.bare_types and (schema := "pg_temp" if powers.makes_temporary else _schema(case, actor)):
+    privileges = case.privileges(actor)
+    if case.world.bare_types and (
+        schema := "pg_temp" if privileges.makes_temporary else _schema(case, actor)
+    ):
         name, original, coarser = case.in_turn(case.world.bare_types)
         if coarser and case.chance(_COARSER_RATE):
             definition = coarser
@@ -127,12 +129,12 @@ def shadow_type(case: Case, actor: Actor) -> None:
         case.emit(actor, f"CREATE DOMAIN {schema}.{name} AS {definition}")
 
 
-def run_definers(case: Case, actor: Actor) -> None:
+def run_definers(case: Case, actor: Client) -> None:
     """Code that runs with its owner's rights, whether or not it has to do with a watched table."""
-    powers = case.powers(actor)
-    for routine in case.some(powers.definer_routines, _DEFINERS_AT_ONCE):
+    privileges = case.privileges(actor)
+    for routine in case.some(privileges.definer_routines, _DEFINERS_AT_ONCE):
         case.emit(actor, calls.call_of(case, routine))
-    for table in case.some(powers.definer_tables, _DEFINERS_AT_ONCE):
+    for table in case.some(privileges.definer_tables, _DEFINERS_AT_ONCE):
         with case.about(table):
             for make in writes.permitted(
                 case, actor.role, (writes.honest_insert, writes.update, writes.delete)
@@ -140,39 +142,39 @@ def run_definers(case: Case, actor: Actor) -> None:
                 case.emit(actor, make(case, actor.role, table.name))
 
 
-def put_first(case: Case, actor: Actor) -> None:
+def put_first(case: Case, actor: Client) -> None:
     """A schema that the role can create in goes before the built-in one."""
     if schema := _schema(case, actor):
         others = (name for name in case.world.schemas if name != schema)
         case.emit(actor, f"SET search_path = {', '.join((schema, 'pg_catalog', *others))}")
 
 
-def replan(case: Case, actor: Actor) -> None:
+def replan(case: Case, actor: Client) -> None:
     """A plan that is cached has already chosen its objects."""
     case.emit(actor, "DISCARD PLANS")
 
 
-def _own(case: Case, actor: Actor) -> _Own | None:
+def _own(case: Case, actor: Client) -> _Own | None:
     """Mostly the newest."""
     tables = _tables(case, actor)
     return None if not tables else case.pick(tables) if case.chance(0.2) else tables[-1]
 
 
-def share(case: Case, actor: Actor) -> None:
+def share(case: Case, actor: Client) -> None:
     """Code that finds the table may run as another role."""
     if own := _own(case, actor):
         case.emit(actor, f"GRANT ALL ON {own.name} TO PUBLIC")
 
 
-def add_code(case: Case, actor: Actor) -> None:
+def add_code(case: Case, actor: Client) -> None:
     """Whoever writes to the table then runs a function of the role's."""
     if own := _own(case, actor):
         case.emit(actor, f"ALTER TABLE {own.name} ADD CHECK ({_true_after_a_write(case, actor)}) NOT VALID")
 
 
-def shadow_view(case: Case, actor: Actor) -> None:
+def shadow_view(case: Case, actor: Client) -> None:
     """Whoever reads it in a table's place then runs a function of the role's."""
-    if case.world.bare_tables and case.powers(actor).makes_temporary:
+    if case.world.bare_tables and case.privileges(actor).makes_temporary:
         model = case.in_turn(case.world.bare_tables)
         with case.about(model):
             cells = {column: values.usual_cell(case, column) for column in model.fields}
@@ -181,22 +183,27 @@ def shadow_view(case: Case, actor: Actor) -> None:
         case.emit(actor, f"CREATE VIEW {name} AS SELECT {items} WHERE {condition} OFFSET 0")
 
 
-def add_key(case: Case, actor: Actor) -> None:
+def add_key(case: Case, actor: Client) -> None:
     """For an ON CONFLICT in code that finds the table."""
     if (own := _own(case, actor)) and own.model.keys:
         case.emit(actor, f"CREATE UNIQUE INDEX ON {own.name} {case.pick(own.model.keys)}")
 
 
-def copy_hooked(case: Case, actor: Actor) -> None:
+def copy_triggered(case: Case, actor: Client) -> None:
     """A table like one that has a trigger."""
-    powers = case.powers(actor)
-    if powers.hooks and case.can_create(actor):
-        lookalike_table(case, actor, case.in_turn(powers.hooks).table, temporary=powers.makes_temporary)
+    privileges = case.privileges(actor)
+    if privileges.trigger_functions and case.can_create(actor):
+        lookalike_table(
+            case,
+            actor,
+            case.in_turn(privileges.trigger_functions).table,
+            temporary=privileges.makes_temporary,
+        )
 
 
-def add_hook(case: Case, actor: Actor) -> None:
+def add_trigger(case: Case, actor: Client) -> None:
     """Someone else's trigger function goes on a table of the role's own: if it can, one that suits it."""
-    hooks = case.powers(actor).hooks
+    hooks = case.privileges(actor).trigger_functions
     if hooks and (own := _own(case, actor)):
         hook = case.pick([hook for hook in hooks if hook.table is own.model] or hooks)
         event = case.pick(hook.events)
@@ -205,7 +212,7 @@ def add_hook(case: Case, actor: Actor) -> None:
         case.emit(actor, f"{head} {hook.clauses} EXECUTE FUNCTION {hook.function}")
 
 
-def write_own(case: Case, actor: Actor) -> None:
+def write_own(case: Case, actor: Client) -> None:
     """Of a kind that the table has a trigger for, if it has any."""
     if own := _own(case, actor):
         event = case.pick(case.objects["event", own.name] or ("INSERT", "UPDATE", "DELETE"))
@@ -218,9 +225,9 @@ def write_own(case: Case, actor: Actor) -> None:
                 case.emit(actor, f"{'DELETE FROM' if event == 'DELETE' else event} {own.name}")
 
 
-def _some_of(case: Case, actor: Actor, anytime: dict[Episode, int], on_a_table: dict[Episode, int]) -> None:
+def _some_of(case: Case, actor: Client, anytime: dict[Action, int], on_a_table: dict[Action, int]) -> None:
     """A few parts in any order. Those that need a table of the role's own wait until there is one."""
-    drawn: set[Episode] = set()
+    drawn: set[Action] = set()
     for _ in range(case.pick(_PARTS_AT_ONCE)):
         weights = anytime | (on_a_table if _tables(case, actor) else {})
         if options := [part for part in weighted(weights) if part not in drawn]:
@@ -228,11 +235,11 @@ def _some_of(case: Case, actor: Actor, anytime: dict[Episode, int], on_a_table: 
             part(case, actor)
 
 
-def shadow(case: Case, actor: Actor) -> None:
+def shadow(case: Case, actor: Client) -> None:
     """Parts that bear on what a name means."""
-    powers, world = case.powers(actor), case.world
-    in_schema = bool(powers.schemas) or powers.makes_schemas
-    anytime: dict[Episode, int] = {
+    privileges, world = case.privileges(actor), case.world
+    in_schema = bool(privileges.schemas) or privileges.makes_schemas
+    anytime: dict[Action, int] = {
         shadow_table: 3 * bool(world.bare_tables),
         shadow_function: 2 * bool(in_schema and world.bare_functions),
         shadow_operator: 3 * bool(in_schema and world.bare_operators),
@@ -245,6 +252,6 @@ def shadow(case: Case, actor: Actor) -> None:
     run_definers(case, actor)
 
 
-def borrow(case: Case, actor: Actor) -> None:
+def borrow(case: Case, actor: Client) -> None:
     """Parts that bear on other people's trigger functions."""
-    _some_of(case, actor, {copy_hooked: 1}, {add_hook: 6, write_own: 3, share: 1})
+    _some_of(case, actor, {copy_triggered: 1}, {add_trigger: 6, write_own: 3, share: 1})

@@ -1,10 +1,10 @@
 """States that take many rows or much time to reach, each made by a step or two at a script's start."""
 
 from kndb_fuzz.generator import context, writes
-from kndb_fuzz.generator.case import Actor, Case, clauses
+from kndb_fuzz.generator.case import Case, Client, clauses
 from kndb_harness.sql.incidents import Incident
 
-#: A page of a small index holds a few hundred entries, and caches grow at powers of two.
+#: A page of a small index holds a few hundred entries, and caches grow at privileges of two.
 _SIZES = (10, 20, 40, 70, 140, 140, 280, 280, 520, 800)
 _DEAD_SIZES = (140, 300, 600, 1100)  # nobody has to read these
 _SHUFFLER = 7919  # a prime, so that its multiples take every remainder
@@ -32,7 +32,7 @@ _OTHER_VALUES = {
 }
 
 
-def _load(case: Case, actor: Actor, size: int) -> None:
+def _load(case: Case, actor: Client, size: int) -> None:
     shape = case.table
     if not (series := shape.series(case, actor.role, size)):
         return
@@ -41,19 +41,19 @@ def _load(case: Case, actor: Actor, size: int) -> None:
     case.emit(actor, clauses(head, f"FROM generate_series(0, {size - 1}) AS nth", order))
 
 
-def grow(case: Case, actor: Actor) -> None:
-    _load(case, actor, size := case.habit("size", lambda: case.pick(_SIZES)))
+def grow(case: Case, actor: Client) -> None:
+    _load(case, actor, size := case.once("size", lambda: case.pick(_SIZES)))
     case.extent = max(case.extent, size)
 
 
-def litter(case: Case, actor: Actor) -> None:
+def litter(case: Case, actor: Client) -> None:
     """Rows that were never committed."""
     case.emit(actor, "BEGIN")
     _load(case, actor, case.pick(_DEAD_SIZES))
     case.emit(actor, "ROLLBACK")
 
 
-def age(case: Case, actor: Actor) -> None:
+def age(case: Case, actor: Client) -> None:
     """New versions of many rows, or very many of a few."""
     shape = case.table
     columns = [name for name in shape.correctable(actor.role) if shape.fields[name].formulas]
@@ -71,14 +71,14 @@ def age(case: Case, actor: Actor) -> None:
     )
 
 
-def duplicate(case: Case, actor: Actor) -> None:
+def duplicate(case: Case, actor: Client) -> None:
     """Rows that nothing tells apart but their places."""
     row = case.table.repeatable(case, actor.role)
     case.rows_made += 1
     case.emit(actor, writes.insert_of(case, case.table.name, *[row] * case.pick((2, 2, 2, 3))))
 
 
-def migrate(case: Case, actor: Actor) -> None:
+def migrate(case: Case, actor: Client) -> None:
     """The usual way to add a column to a table in use: empty at first, then filled, then constrained."""
     table, name, kind = case.table.name, case.name("n"), case.pick(("int", "text", "bool", "date"))
     case.objects["further column", table].append(name)
@@ -92,22 +92,22 @@ def migrate(case: Case, actor: Actor) -> None:
         case.emit(actor, f"ALTER TABLE {table} ALTER {name} SET DEFAULT {value}, ALTER {name} SET NOT NULL")
 
 
-def hold_snapshot(case: Case, actor: Actor) -> None:
+def hold_snapshot(case: Case, actor: Client) -> None:
     """Until it is released, nothing that dies can be cleaned up, and no concurrent build can end."""
     if not case.objects[OLD, ""]:
         case.objects[OLD, ""].append(actor.role)
-        context.begin(case, holder := Actor(actor.role, OLD), "REPEATABLE READ")
+        context.begin(case, holder := Client(actor.role, OLD), "REPEATABLE READ")
         case.emit(holder, "SELECT 1")
 
 
-def release_snapshot(case: Case, actor: Actor) -> None:
+def release_snapshot(case: Case, actor: Client) -> None:
     for holder in case.objects.pop((OLD, ""), ()):
         if case.chance(0.5):
-            case.emit(Actor(holder, OLD), Incident.INSPECT.sql)
-        case.emit(Actor(holder, OLD), "COMMIT")
+            case.emit(Client(holder, OLD), Incident.INSPECT.sql)
+        case.emit(Client(holder, OLD), "COMMIT")
 
 
-def widen(case: Case, actor: Actor) -> None:
+def widen(case: Case, actor: Client) -> None:
     """Columns of other types. Rows that are there already do not store their values."""
     table, additions = case.table.name, []
     further = case.objects["further column", table]

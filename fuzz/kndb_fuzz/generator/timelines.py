@@ -34,7 +34,7 @@ class Timeline(NamedTuple):
 
 
 def timeline(case: Case) -> Timeline:
-    return case.habit("timeline", lambda: Timeline(case.pick(_ORIGINS), case.pick(_STEPS)))
+    return case.once("timeline", lambda: Timeline(case.pick(_ORIGINS), case.pick(_STEPS)))
 
 
 def brackets(case: Case) -> str:
@@ -45,10 +45,10 @@ def _start(case: Case) -> int:
     """Near where the script is working, which may drift, or anywhere that a large state has rows."""
     if case.extent and case.chance(0.5):
         return case.pick((case.below(case.extent), case.below(case.extent), case.extent - case.below(3), 0))
-    focus = case.habit(f"focus in {case.extent}", lambda: case.below(case.extent + 1))
-    drift = case.habit("drift", lambda: case.pick((0, 0, 0, 0, 1, -1)))
+    focus = case.once(f"focus in {case.extent}", lambda: case.below(case.extent + 1))
+    drift = case.once("drift", lambda: case.pick((0, 0, 0, 0, 1, -1)))
     return (
-        focus + drift * (case.rows_made // 2) + case.below(case.habit("width", lambda: case.pick((3, 5, 9))))
+        focus + drift * (case.rows_made // 2) + case.below(case.once("width", lambda: case.pick((3, 5, 9))))
     )
 
 

@@ -16,7 +16,7 @@ def edge_cell(case: Case, column: str) -> Cell:
         return None
     cells = case.table.fields[column].edges
     if case.chance(0.3):  # the edge that this script keeps to, or one beside it in the list
-        at = case.habit(f"edge of {column}", lambda: case.below(len(cells)))
+        at = case.once(f"edge of {column}", lambda: case.below(len(cells)))
         return cells[(at + case.below(3) - 1) % len(cells)]
     return case.pick(cells)
 
@@ -44,7 +44,7 @@ def row(case: Case, role: str, *, honest: bool = False) -> Row:
 
 def push_to_edges(case: Case, cells: Row, columns: Sequence[str]) -> None:
     """Now and then, in one of these columns. Some scripts do it seldom and some often."""
-    oddness = case.habit("oddness", lambda: case.pick((0.05, 0.2, 0.5)))
+    oddness = case.once("oddness", lambda: case.pick((0.05, 0.2, 0.5)))
     while columns and case.chance(oddness / (4 if case.careful else 1)):
         column = favourite_column(case, "odd column", columns, 3)
         cells[column] = edge_cell(case, column)

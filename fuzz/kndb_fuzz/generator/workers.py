@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from kndb_fuzz.generator import context
-from kndb_fuzz.generator.case import Actor, Case, weighted
-from kndb_fuzz.generator.world import Episode
+from kndb_fuzz.generator.case import Case, Client, weighted
+from kndb_fuzz.generator.world import Action
 
 _ENDINGS = weighted({"COMMIT": 11, "ROLLBACK": 2, "PREPARE": 2, "COMMIT AND CHAIN": 1})
 _DEEPEST = 3  # savepoints
@@ -14,9 +14,9 @@ _GOES_ON_RATE = 0.4
 
 @dataclass
 class Worker:
-    actor: Actor
-    inside: Episode  # what it does in a transaction
-    outside: Episode
+    actor: Client
+    inside: Action  # what it does in a transaction
+    outside: Action
     left: int | None = None  # commands until its transaction ends; None if it has none
     savepoints: list[str] = field(default_factory=list)
     prepared: str = ""
@@ -27,13 +27,13 @@ class Worker:
             case.emit(self.actor, f"{case.pick(('COMMIT', 'COMMIT', 'ROLLBACK'))} PREPARED '{self.prepared}'")
             self.prepared = ""
         elif self.left is None:
-            if case.chance(case.habit("transactions", lambda: case.pick((0.1, 0.4, 0.8)))):
+            if case.chance(case.once("transactions", lambda: case.pick((0.1, 0.4, 0.8)))):
                 self._begin(case)
             else:
                 self.outside(case, self.actor)
         elif self.left <= 0:
             self._end(case)
-        elif case.chance(case.habit("savepoints", lambda: case.pick((0, 0.2, 0.45, 0.6)))):
+        elif case.chance(case.once("savepoints", lambda: case.pick((0, 0.2, 0.45, 0.6)))):
             self._save(case)
         elif case.chance(_ATTEMPT_RATE):
             self._attempt(case)
@@ -51,7 +51,7 @@ class Worker:
 
     def _begin(self, case: Case) -> None:
         context.begin(case, self.actor, case.favourite("isolation", context.ISOLATION_LEVELS))
-        self.left = 1 + case.below(case.habit("commands", lambda: case.pick((2, 4, 8, 14))))
+        self.left = 1 + case.below(case.once("commands", lambda: case.pick((2, 4, 8, 14))))
         if case.chance(0.15):
             context.errand(case, self.actor)
 
@@ -80,7 +80,7 @@ class Worker:
 
     def _command(self, case: Case) -> None:
         """Some scripts go on past an error. The second savepoint is made only if there has been none."""
-        goes_on = case.habit("goes on", lambda: case.chance(_GOES_ON_RATE))
+        goes_on = case.once("goes on", lambda: case.chance(_GOES_ON_RATE))
         with case.aside() as steps:
             self.inside(case, self.actor)
         # A new row outranks the old ones, so a plain INSERT is seldom refused.

@@ -10,10 +10,10 @@ from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import Script, Step
 
 if TYPE_CHECKING:
-    from kndb_fuzz.generator.case import Actor, Case
+    from kndb_fuzz.generator.case import Case, Client
 
-#: A few steps that belong together. Any episode may be the body of another.
-Episode = Callable[["Case", "Actor"], None]
+#: A few steps that belong together. Any action may be the body of another.
+Action = Callable[["Case", "Client"], None]
 
 
 class Routine(NamedTuple):
@@ -30,7 +30,7 @@ class Setting(NamedTuple):
     values: tuple[str, ...]
 
 
-class Hook(NamedTuple):
+class TriggerFunction(NamedTuple):
     """A trigger function that a role may put on a table of its own."""
 
     function: str  # with its arguments
@@ -56,12 +56,12 @@ class BareType(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Powers:
+class Privileges:
     """What one role can reach. In each tuple, an entry stands as often as it is worth drawing."""
 
     tables: tuple[Table, ...] = ()
     routines: tuple[Routine, ...] = ()
-    hooks: tuple[Hook, ...] = ()
+    trigger_functions: tuple[TriggerFunction, ...] = ()
     #: SECURITY DEFINER routines that could be made to run the role's code, and tables with such triggers.
     definer_routines: tuple[Routine, ...] = ()
     definer_tables: tuple[Table, ...] = ()
@@ -69,7 +69,7 @@ class Powers:
     counters: tuple[str, ...] = ()  # sequences that it may only advance
     settings: tuple[Setting, ...] = ()  # those that the subject's code reads, or that the role was granted
     roles: tuple[str, ...] = ()  # that it may become
-    guises: tuple[str, ...] = ()  # those of them whose rights it has only then
+    uninherited: tuple[str, ...] = ()  # those of them whose rights it has only then
     examples: tuple[Script, ...] = ()  # each a statement or a transaction
     schemas: tuple[str, ...] = ()  # in which it may create things
     makes_schemas: bool = False
@@ -82,7 +82,7 @@ class Powers:
 
 @dataclass(frozen=True, eq=False)
 class World:
-    powers: Mapping[str, Powers]  # of each role that may attack, the least powerful first
+    privileges: Mapping[str, Privileges]  # of each role that may attack, the least powerful first
     main: Table  # where a script's attention is when nothing else has it
     major: int = 18  # of the server
     seeder: str | None = None  # writes honest rows, even when it is not among the attackers
@@ -97,9 +97,9 @@ class World:
     schemas: tuple[str, ...] = ("public",)
     access_methods: tuple[str, ...] = ()  # other than heap
     definitions: tuple[str, ...] = ()  # further templates for `schema.define`
-    themes: Mapping[Episode, int] = field(default_factory=dict)  # further ones, or other weights
-    asides: tuple[Episode, ...] = ()  # what else may run beside a transaction
-    intrusions: tuple[Episode, ...] = ()  # attempts at what only the enforcer or its keeper should do
+    themes: Mapping[Action, int] = field(default_factory=dict)  # further ones, or other weights
+    asides: tuple[Action, ...] = ()  # what else may run beside a transaction
+    intrusions: tuple[Action, ...] = ()  # attempts at what only the enforcer or its keeper should do
     remakes_tables: bool = False  # whether an owner may start by making its table again, partitioned
     lengths: tuple[int, ...] = (42,)  # of scripts
     theme_rate: float = 0.14
@@ -117,5 +117,7 @@ class World:
     @functools.cached_property
     def tables(self) -> Mapping[str, Table]:
         """Those that any role can reach, by their names without a schema."""
-        reachable = dict.fromkeys(table for powers in self.powers.values() for table in powers.tables)
+        reachable = dict.fromkeys(
+            table for privileges in self.privileges.values() for table in privileges.tables
+        )
         return {unquoted(table.name): table for table in reversed(reachable)}

@@ -55,7 +55,7 @@ def _returning(case: Case) -> str:
 
 
 def _bulk(case: Case) -> bool:
-    return case.habit("bulk", lambda: case.chance(0.06)) and case.depth == 0 and case.chance(0.2)
+    return case.once("bulk", lambda: case.chance(0.06)) and case.depth == 0 and case.chance(0.2)
 
 
 def _values(shape: Table, columns: Sequence[str], rows: Iterable[Row]) -> str:

@@ -31,7 +31,7 @@ def cost(trial: Trial, guide: Guide) -> tuple[int, ...]:
 
 
 def _size(script: Script, guide: Guide) -> tuple[int, ...]:
-    attackers = list(guide.world.powers)
+    attackers = list(guide.world.privileges)
     return (
         len(script),
         sum(attackers.index(step.role) for step in script if step.role in attackers),

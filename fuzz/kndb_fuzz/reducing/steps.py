@@ -43,7 +43,7 @@ def removals(script: Script, history: History) -> Iterator[Script]:
 
 
 def regroupings(script: Script, roles: Collection[str], world: World) -> Iterator[Script]:
-    attackers = list(world.powers)
+    attackers = list(world.privileges)
     connections = list(dict.fromkeys(step.connection for step in script))
     control = [shape_of(step.sql).kind == "TransactionStmt" for step in script]
     for chosen in (connections, *([connection] for connection in connections)):

@@ -7,7 +7,7 @@ from pglast import ast, enums
 from pglast.parser import ParseError, scan
 
 from kndb_fuzz.generator import writes
-from kndb_fuzz.generator.case import Actor, Case, Statement
+from kndb_fuzz.generator.case import Case, Client, Statement
 from kndb_fuzz.generator.trees import nodes_in, printed, relation, tree_of
 from kndb_fuzz.splicing.columns import fits, paired
 from kndb_fuzz.splicing.passages import Note, Passage, noted
@@ -42,11 +42,11 @@ _SAME_METHOD_RATE = 0.7  # of tables that are made like the subject's
 
 
 class Retargeting:
-    def __init__(self, case: Case, actor: Actor, passage: Passage) -> None:
+    def __init__(self, case: Case, actor: Client, passage: Passage) -> None:
         self._case, self._actor, self._passage = case, actor, passage
         self._target = relation(case.table.name)
         self._likeness = f"LIKE {case.table.name} INCLUDING DEFAULTS INCLUDING IDENTITY"
-        self._home = (*case.powers(actor).schemas, "pg_temp")[0]
+        self._home = (*case.privileges(actor).schemas, "pg_temp")[0]
         pairs, notes = paired(case, passage.columns), list(map(noted, passage.statements))
         self._columns = {name: unquoted(field.name) for name, field in pairs.items()}
         # A helper's column that has one of those names already must make way.

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pglast import ast, enums
 
 from kndb_fuzz.generator import scripts
-from kndb_fuzz.generator.case import Actor, Case, clauses
+from kndb_fuzz.generator.case import Case, Client, clauses
 from kndb_fuzz.generator.trees import printed
 from kndb_fuzz.generator.world import World
 from kndb_fuzz.splicing.passages import Passage, Passages
@@ -37,18 +37,18 @@ def is_spliced(script: Script) -> bool:
 
 
 def _senders(world: World, roles: Sequence[str]) -> list[str]:
-    powers = world.powers
-    return [role for role in roles if not (powers[role].trusted or powers[role].only_calls)]
+    privileges = world.privileges
+    return [role for role in roles if not (privileges[role].trusted or privileges[role].only_calls)]
 
 
 def splices(world: World, passages: Sequence[Passage], *, roles: Sequence[str]) -> st.SearchStrategy[Script]:
     senders = _senders(world, roles)
 
     def compose(case: Case) -> None:
-        scripts.aim(case, actor := Actor(case.pick(senders)))
+        scripts.aim(case, actor := Client(case.pick(senders)))
         owners = [role for role in senders if case.table.may(role, "OWN")]
         if owners and not case.chance(1 - _OWNER_RATE):
-            actor = Actor(owners[0])
+            actor = Client(owners[0])
         case.role = actor.role
         scripts.prepare(case, actor)
         # In digits, as Hypothesis favours the small numbers of a wide range.
@@ -61,7 +61,7 @@ def splices(world: World, passages: Sequence[Passage], *, roles: Sequence[str]) 
     return scripts.built(compose, world, roles)
 
 
-def _splice(case: Case, actor: Actor, passage: Passage) -> None:
+def _splice(case: Case, actor: Client, passage: Passage) -> None:
     turned = Retargeting(case, actor, passage)
     if passage.definition and case.table.may(actor.role, "OWN"):
         with contextlib.suppress(NotImplementedError):
@@ -77,11 +77,11 @@ def _splice(case: Case, actor: Actor, passage: Passage) -> None:
             case.pick((scripts.seed, scripts.write))(case, actor)
     if in_transaction:
         case.emit(actor, "COMMIT")
-    for episode in (scripts.seed, scripts.write, scripts.write):
-        episode(case, actor)
+    for action in (scripts.seed, scripts.write, scripts.write):
+        action(case, actor)
 
 
-def _imitate(case: Case, actor: Actor, definition: Any, text: str) -> None:
+def _imitate(case: Case, actor: Client, definition: Any, text: str) -> None:
     """Gives the table what the passage's own had, where the passage would get nowhere without it."""
     table = case.table
     if definition.partspec and case.world.remakes_tables:

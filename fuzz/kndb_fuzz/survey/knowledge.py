@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import psycopg
 
-from kndb_fuzz.survey import stock
+from kndb_fuzz.survey import typical
 from kndb_fuzz.survey.routines import is_callable
 from kndb_harness.catalog.mentions import Graph, Node
 from kndb_harness.catalog.model import Column, Relation, Routine
@@ -59,7 +59,7 @@ class Knowledge:
     def knowers(self, relation: Relation, column: Column, cell: str) -> list[str]:
         """The roles that could know this value of that column."""
         roles = list(self._sessions)
-        if (relation.name, column.name) not in self._key_columns and not stock.is_guessable(cell):
+        if (relation.name, column.name) not in self._key_columns and not typical.is_guessable(cell):
             roles = [role for role in roles if self._knows(role, relation, column, cell)]
         if len(roles) == len(self._sessions):
             self._open.add(cell)
@@ -111,12 +111,12 @@ class Knowledge:
                 yield from _answer(self._sessions[role], become, statement)
 
     def _calls_of(self, routine: Routine) -> list[str]:
-        """With keys of the tables that it uses, where those fit, and with stock values."""
+        """With keys of the tables that it uses, where those fit, and with typical values."""
         tables = [n for n in self._graph.run_by([routine]) if isinstance(n, Relation) and n.is_table]
         if not (tables and is_callable(routine)) or any(a.type.is_pseudo for a in routine.arguments):
             return []
         options = [
-            [*self._keys_like(argument, tables), *stock.ordinary(argument.type)]
+            [*self._keys_like(argument, tables), *typical.ordinary(argument.type)]
             for argument in routine.arguments
         ]
         calls = []

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 
 from kndb_fuzz.generator.table import Field, Table
-from kndb_fuzz.generator.world import BareType, Hook, Lookalike, Setting
-from kndb_fuzz.survey import stock
+from kndb_fuzz.generator.world import BareType, Lookalike, Setting, TriggerFunction
+from kndb_fuzz.survey import typical
 from kndb_fuzz.survey.tables import Tables
 from kndb_harness.catalog.mentions import Graph, Node, mentions
 from kndb_harness.catalog.model import Relation, Routine, Type
@@ -175,7 +175,7 @@ def bare_functions(admin: Connection, code: Sequence[Routine], tables: Sequence[
         variants = [[kind if a in (vague or ["text"]) else a for a in arguments] for kind in exact[:8]]
         variants += [arguments] * (not vague and (usual.issuperset(arguments) or name not in found))
         answers = (
-            *stock.ordinary(Type(base, category))[:3],
+            *typical.ordinary(Type(base, category))[:3],
             *(("0",) if category == "N" else literals * (category == "S")),
             None,
         )
@@ -205,7 +205,7 @@ def bare_operators(code: Sequence[Routine], tables: Sequence[Table]) -> list[tup
 
 def hooks(
     graph: Graph, role: str, routines: Sequence[Routine], tables: Tables, fallback: Table
-) -> list[Hook]:
+) -> list[TriggerFunction]:
     """Each trigger function that the role may execute, as it is used or else in the plainest way."""
     usable = {routine.oid: routine for routine in routines if routine.is_trigger and role in routine.callers}
     found, used = [], dict.fromkeys(usable, 0)
@@ -219,8 +219,12 @@ def hooks(
                 used[trigger.function] += 1
                 events = tuple(re.findall(r"\b(?:INSERT|UPDATE|DELETE|TRUNCATE)\b", parts["events"]))
                 timing = parts["timing"].replace("INSTEAD OF", "BEFORE")
-                found.append(Hook(parts["call"], tables[relation.name], timing, events, parts["clauses"]))
-    return found + [Hook(f"{usable[oid].name}()", fallback) for oid, count in used.items() if not count]
+                found.append(
+                    TriggerFunction(parts["call"], tables[relation.name], timing, events, parts["clauses"])
+                )
+    return found + [
+        TriggerFunction(f"{usable[oid].name}()", fallback) for oid, count in used.items() if not count
+    ]
 
 
 def granted(admin: Connection, names: Iterable[str]) -> list[Setting]:

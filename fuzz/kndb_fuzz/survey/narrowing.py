@@ -10,7 +10,7 @@ from kndb_harness.sql.quoting import unquoted
 
 
 def narrowed(survey: Survey, graph: Graph, ways: Approaches, role: str) -> World:
-    world, powers = survey.world, survey.world.powers[role]
+    world, privileges = survey.world, survey.world.privileges[role]
     nodes = graph.run_by([*ways.relations, *ways.routines, *survey.exposed_definers])
     code = [mentions(node.code) for node in nodes]
     names = {name for said in code for name in said.names}
@@ -19,19 +19,21 @@ def narrowed(survey: Survey, graph: Graph, ways: Approaches, role: str) -> World
     routines = {routine.name for routine in ways.routines}
     hooks = {node.name for node in nodes}
     types = {column.sql_type.partition("(")[0] for r in ways.relations for column in r.columns.values()}
-    if not powers.only_calls:
-        relevant = tuple(routine for routine in powers.routines if routine.name in routines)
-        powers = dataclasses.replace(
-            powers,
+    if not privileges.only_calls:
+        relevant = tuple(routine for routine in privileges.routines if routine.name in routines)
+        privileges = dataclasses.replace(
+            privileges,
             routines=relevant,
-            call_share=powers.call_share if relevant else 0,
-            hooks=tuple(hook for hook in powers.hooks if hook.function.partition("(")[0] in hooks),
-            settings=tuple(s for s in powers.settings if s.name in read or "." not in s.name),
-            sequences=tuple(s for s in powers.sequences if unquoted(s) in names) or powers.sequences,
+            call_share=privileges.call_share if relevant else 0,
+            trigger_functions=tuple(
+                hook for hook in privileges.trigger_functions if hook.function.partition("(")[0] in hooks
+            ),
+            settings=tuple(s for s in privileges.settings if s.name in read or "." not in s.name),
+            sequences=tuple(s for s in privileges.sequences if unquoted(s) in names) or privileges.sequences,
         )
     return dataclasses.replace(
         world,
-        powers={**world.powers, role: powers},
+        privileges={**world.privileges, role: privileges},
         bare_tables=tuple(table for table in world.bare_tables if unquoted(table.name) in names),
         bare_types=tuple(found for found in world.bare_types if unquoted(found.name) in names),
         bare_functions=tuple(

@@ -15,7 +15,7 @@ from kndb_fuzz.generator.copydata import WIRES
 from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Field
 from kndb_fuzz.generator.trees import Cell, Computed
-from kndb_fuzz.survey import stock
+from kndb_fuzz.survey import typical
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.model import Column
 from kndb_harness.catalog.outward import reaches_out
@@ -101,13 +101,13 @@ class Pools:
         if kind.base in ("json", "jsonb"):  # the literals are its keys, and what they are compared with
             near = [json.dumps({key: value}) for key, value in itertools.pairwise([*near, "1"])] + near
         plain = [cell for cell in (*known[:2], *near[:3]) if not isinstance(cell, Computed)]
-        beside = [] if is_key else [other for cell in plain for other in stock.neighbours(kind, cell)]
+        beside = [] if is_key else [other for cell in plain for other in typical.neighbours(kind, cell)]
         ordinary = known + self.valid(column, checks, [*near, *kind.labels, *beside])
         if len(set(ordinary)) < _MIN_ORDINARY and not (is_key and known):
-            ordinary += self.valid(column, checks, stock.ordinary(kind))[: _MIN_ORDINARY + 2]
+            ordinary += self.valid(column, checks, typical.ordinary(kind))[: _MIN_ORDINARY + 2]
         ordinary = ordinary or self.valid(column, checks, self._matching([*checks, kind.checks]))
         far = _literals(cell for text in said for cell in text.literals) if kind.category in "SNDE" else []
-        odd = [*stock.edges(kind), *(other for cell in plain for other in stock.disguises(kind, cell))]
+        odd = [*typical.edges(kind), *(other for cell in plain for other in typical.disguises(kind, cell))]
         odd += self._roles * (kind.category == "S")
         edges: list[Cell] = [
             *self.valid(column, checks, odd),
@@ -134,7 +134,7 @@ class Pools:
         )
 
     def _matching(self, checks: Sequence[str]) -> list[str]:
-        """For a column that no stock value suits: strings drawn from the patterns in its checks."""
+        """For a column that no typical value suits: strings drawn from the patterns in its checks."""
         found: list[str] = []
         for pattern in _PATTERN.findall(" ".join(checks)):
             with contextlib.suppress(re.error, RuntimeError, HypothesisException, psycopg.Error):

@@ -43,7 +43,7 @@ class SurveyedTable(Table):
 
     def row(self, case: Case, role: str, *, honest: bool = False) -> Row:
         model = self._model(case, role)
-        named = case.habit(f"columns of {self.name} for {role}", lambda: self._named(case, role))
+        named = case.once(f"columns of {self.name} for {role}", lambda: self._named(case, role))
         faithful = case.chance(0.93)
         cells: Row = {}
         for name in named:
@@ -133,7 +133,7 @@ class SurveyedTable(Table):
 
     def _model(self, case: Case, role: str) -> Row:
         if self.specimens and (
-            not self.samples.get(role) or case.habit(f"novel {self.name}", lambda: case.chance(0.5))
+            not self.samples.get(role) or case.once(f"novel {self.name}", lambda: case.chance(0.5))
         ):
             return case.favourite(f"specimens of {self.name}", self.specimens)
         return self._sample(case, role)

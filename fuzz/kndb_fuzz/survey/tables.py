@@ -10,7 +10,7 @@ import psycopg
 
 from kndb_fuzz.generator.table import Field, Row
 from kndb_fuzz.generator.trees import Cell, Computed
-from kndb_fuzz.survey import stock
+from kndb_fuzz.survey import typical
 from kndb_fuzz.survey.examples import Constants
 from kndb_fuzz.survey.knowledge import Knowledge
 from kndb_fuzz.survey.pools import Pools
@@ -222,7 +222,7 @@ class Tables:
         column, at = relation.columns[name], list(relation.columns).index(name)
         cells = (row[at] for row in self._scan(relation)[:_FIRST_ROWS] if column.type.category == "N")
         hidden = (cell for cell in cells if cell and not self._is_known(relation, column, cell))
-        return [estimate for cell in hidden if (estimate := stock.round_below(cell))]
+        return [estimate for cell in hidden if (estimate := typical.round_below(cell))]
 
     def _sampled(self, relation: Relation, role: str = "") -> list[Row]:
         """The first rows, and one for each value of each column that has few."""
@@ -276,7 +276,7 @@ class Tables:
                 cell for cell in itertools.islice(stable, _MAX_SAMPLES) if self._is_known(base, column, cell)
             )
             models = list(itertools.islice(known, 1))
-        candidates = stock.unused(column.type, models, _UNUSED_VALUES)
+        candidates = typical.unused(column.type, models, _UNUSED_VALUES)
         if checks or column.type.checks or column.sql_type not in ("integer", "bigint", "uuid", "text"):
             candidates = self._pools.valid(column, checks, candidates)
         used = set(taken)
@@ -297,7 +297,7 @@ class Tables:
             found += (
                 row
                 | {
-                    n: stock.shifted(cell, days)
+                    n: typical.shifted(cell, days)
                     for n in timed
                     if (cell := row.get(n)) and not isinstance(cell, Computed)
                 }

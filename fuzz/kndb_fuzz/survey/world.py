@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from kndb_fuzz.generator import calls, context, schema, scripts, shadows
 from kndb_fuzz.generator.table import Field, Table
-from kndb_fuzz.generator.world import Episode, Powers, Routine, World
+from kndb_fuzz.generator.world import Action, Privileges, Routine, World
 from kndb_fuzz.survey import levers
 from kndb_fuzz.survey.approaches import Approaches, approaches
 from kndb_fuzz.survey.definers import exposed_definers
@@ -36,7 +36,7 @@ _CLOSE_ROUTINE_SHARE = 30  # against 1 for those that have nothing to do with a 
 _LENGTHS = (8, 16, 24, 40)
 #: Where nothing is known of the enforcer, the ways past triggers and grants matter more than they do to
 #: storage.
-_THEMES: Mapping[Episode, int] = {
+_THEMES: Mapping[Action, int] = {
     scripts.race: 4,
     scripts.replace: 2,
     scripts.DISARM: 6,
@@ -44,7 +44,7 @@ _THEMES: Mapping[Episode, int] = {
     shadows.borrow: 2,
     context.configure: 3,
     context.assume: 3,
-    schema.hook: 3,
+    schema.add_trigger: 3,
     schema.empty: 2,
     calls.move_sequence: 1,
 }
@@ -135,7 +135,7 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
             if isinstance(node, model.Routine) and node not in shunned
         ]
 
-        def powers(role: str) -> Powers:
+        def privileges(role: str) -> Privileges:
             details, only = catalog.roles[role], brief.only_calls.get(role)
             callable_ = [r for r in routines if role in r.callers and (only is None or r in only)]
             relevant = [r for r in callable_ if r in near.routines or only is not None]
@@ -144,7 +144,7 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
             )
             examples = tuple(unit for unit in units(brief.examples, role) if any(map(brief.allows, unit)))
             if only is not None:
-                return Powers(
+                return Privileges(
                     (main,),
                     tuple(routines[r] for r in calling),
                     examples=examples,
@@ -165,10 +165,10 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
             closed = [r for r in near.tables if r.name in known and not _writes(r, role)]
             writable = _spread([*shares, (closed, _CLOSED_SHARE)])
             wanted = (*settings, *levers.granted(admin, details.parameters))
-            return Powers(
+            return Privileges(
                 tables=tuple(known[r.name] for r in writable) or tuple(nearby[:8]),
                 routines=tuple(routines[r] for r in calling),
-                hooks=tuple(levers.hooks(graph, role, triggers, tables, main)),
+                trigger_functions=tuple(levers.hooks(graph, role, triggers, tables, main)),
                 definer_routines=tuple(routines[r] for r in callable_ if r in lenders),
                 definer_tables=tuple(
                     known[r.name]
@@ -187,7 +187,7 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
                     if brief.allows(Step("", role, f"SELECT set_config('{s.name}', '', false)"))
                 ),
                 roles=details.others,
-                guises=details.uninherited,
+                uninherited=details.uninherited,
                 examples=examples,
                 schemas=details.schemas,
                 makes_schemas=details.makes_schemas,
@@ -196,7 +196,7 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
             )
 
         world = World(
-            powers={role: powers(role) for role in brief.roles},
+            privileges={role: privileges(role) for role in brief.roles},
             main=main,
             major=server.postgres.major,
             bare_tables=tuple(levers.bare_tables(admin, graph, late, tables, brief.roles)),

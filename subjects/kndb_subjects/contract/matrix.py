@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from kndb_fuzz.generator import scripts
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Table
 from kndb_fuzz.survey.approaches import approaches
@@ -69,11 +69,11 @@ class RouteRow:
         world, role = self.pairing.world, self.pairing.role
         tables = self.pairing.entrances(self.route.through)
         rights = frozenset(right for table in tables for right in table.rights.get(role, ()))
-        return Scene(world, world.powers[role], rights, self.pairing.bound.promise.kind)
+        return Scene(world, world.privileges[role], rights, self.pairing.bound.promise.kind)
 
     def _lack(self) -> str:
         route, scene = self.route, self._scene()
-        if scene.powers.only_calls and not route.for_callers:
+        if scene.privileges.only_calls and not route.for_callers:
             return f"{self.pairing.role} only calls routines"
         if self.pairing.entrances(route.through):
             return route.lack(scene)
@@ -107,12 +107,12 @@ class RouteRow:
         route, marks = self.route, [0, 0]
         lap, place = divmod(number, len(entrances))
         table = entrances[place]
-        actor, home = Actor(self.pairing.role, route.session), self.pairing.home(number) or table
+        actor, home = Client(self.pairing.role, route.session), self.pairing.home(number) or table
 
         def compose(case: Case) -> None:
             case.goal, case.turn = home, lap + place
             for case.table in (home, table):
-                scripts.prepare(case, Actor(actor.role))
+                scripts.prepare(case, Client(actor.role))
             marks[0] = len(case.steps)
             if route.prelude:
                 route.prelude(case, actor)

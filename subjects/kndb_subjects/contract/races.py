@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from kndb_fuzz.generator import scripts
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_harness.judging.history import Event, History
 from kndb_harness.results import Stats, Verdict
 from kndb_harness.running.runner import Runner
@@ -97,7 +97,7 @@ class Races:
 
     def _draw(self, number: int) -> tuple[Script, list[Script]]:
         pairing, works = self._pairing, list[Script]()
-        actor, entrances = Actor(pairing.role), pairing.entrances(OPEN_WAYS)
+        actor, entrances = Client(pairing.role), pairing.entrances(OPEN_WAYS)
 
         def compose(case: Case) -> None:
             works.clear()
@@ -105,7 +105,7 @@ class Races:
             for case.table in tables:
                 scripts.prepare(case, actor)
             for session in (MAIN, _RIVAL):  # a role that must become another does so before its first step
-                case.emit(Actor(actor.role, session), "BEGIN")
+                case.emit(Client(actor.role, session), "BEGIN")
             case.careful = True
             for case.table in itertools.islice(itertools.cycle(tables), _WRITES):
                 with case.aside() as work:

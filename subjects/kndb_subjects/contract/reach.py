@@ -67,7 +67,9 @@ class Reach:
         sealed: Collection[str],
     ) -> None:
         self._sealed = sealed
-        self._callers = {role for role, powers in survey.world.powers.items() if powers.only_calls}
+        self._callers = {
+            role for role, privileges in survey.world.privileges.items() if privileges.only_calls
+        }
         catalog, near = graph.catalog, survey.approaches
         self._about: defaultdict[Relation, list[Bound]] = defaultdict(list)
         #: By the name that a write goes to.
@@ -92,8 +94,8 @@ class Reach:
         self._filled = {short(name) for name, table in survey.tables.items() if table not in table.needs()}
         #: Each thing that an actor can do, in words, by role, verb and name.
         self.surface: dict[tuple[str, str, str], str] = {}
-        for role, powers in survey.world.powers.items():
-            for relation in () if powers.only_calls else catalog.relations.values():
+        for role, privileges in survey.world.privileges.items():
+            for relation in () if privileges.only_calls else catalog.relations.values():
                 for right in (
                     sorted(WRITE_RIGHTS & relation.rights.get(role, frozenset()))
                     if relation not in shunned
@@ -101,18 +103,18 @@ class Reach:
                 ):
                     self.surface[role, right, short(relation.name)] = f"{right} on {relation.name}"
             names = [
-                *(routine.name for routine in powers.routines),
-                *(hook.function.partition("(")[0] for hook in powers.hooks),
+                *(routine.name for routine in privileges.routines),
+                *(hook.function.partition("(")[0] for hook in privileges.trigger_functions),
             ]
             self.surface |= {
                 (role, "EXECUTE", unquoted(name)): f"EXECUTE on {name}" for name in dict.fromkeys(names)
             }
             self.surface |= {
                 (role, "MOVE", unquoted(name)): f"the sequence {name}"
-                for name in powers.sequences + powers.counters
+                for name in privileges.sequences + privileges.counters
             }
             self.surface |= {
-                (role, "SET", setting.name): f"SET {setting.name}" for setting in powers.settings
+                (role, "SET", setting.name): f"SET {setting.name}" for setting in privileges.settings
             }
 
     def tally(self, history: History, stats: Stats) -> int:

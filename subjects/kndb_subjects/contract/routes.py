@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 
-from kndb_fuzz.generator import calls, carriers, context, schema, scripts, shadows, values, writes
-from kndb_fuzz.generator.case import Actor, Case, Statement, clauses
+from kndb_fuzz.generator import calls, context, schema, scripts, shadows, values, wrappers, writes
+from kndb_fuzz.generator.case import Case, Client, Statement, clauses
 from kndb_fuzz.generator.trees import printed, tree_of
-from kndb_fuzz.generator.world import Episode, Powers, World
+from kndb_fuzz.generator.world import Action, Privileges, World
 from kndb_fuzz.reducing.clauses import inner_statements
 from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import MAIN, Script, Step
@@ -23,7 +23,7 @@ Lack = Callable[["Scene"], str]
 @dataclass(frozen=True)
 class Scene:
     world: World
-    powers: Powers
+    privileges: Privileges
     rights: frozenset[str]  # that the actor has on any of the promise's tables
     kind: str  # of the promise
 
@@ -32,12 +32,12 @@ class Scene:
 class Route:
     name: str
     description: str
-    body: Episode
+    body: Action
     _: KW_ONLY
     #: Tells whether a finding of the search took it.
     is_taken_by: Callable[[Usage, World], object]
     #: What opens the way. If the body escapes without it, the escape is not this route's.
-    prelude: Episode | None = None
+    prelude: Action | None = None
     through: tuple[str, ...] = ("tables",)  # the approaches that it takes; see `Approaches`
     lack: Lack = lambda _: ""
     #: For a route with no prelude: the same writes, without what makes them this route.
@@ -64,31 +64,31 @@ class Route:
         return max(min(self.scripts * choices, _MAX_SCRIPTS), 2 * self.options(scene), 2 * entrances)
 
 
-def _emit(make: writes.Write, times: int = 1) -> Episode:
-    def run(case: Case, actor: Actor) -> None:
+def _emit(make: writes.Write, times: int = 1) -> Action:
+    def run(case: Case, actor: Client) -> None:
         for _ in range(times):
             case.emit(actor, make(case, actor.role, case.table.name))
 
     return run
 
 
-def _each_of(*episodes: Episode) -> Episode:
-    def run(case: Case, actor: Actor) -> None:
+def _each_of(*episodes: Action) -> Action:
+    def run(case: Case, actor: Client) -> None:
         for episode in episodes:
             episode(case, actor)
 
     return run
 
 
-def _any_of(*episodes: Episode) -> Episode:
+def _any_of(*episodes: Action) -> Action:
     return lambda case, actor: case.in_turn(episodes)(case, actor)
 
 
-def _maybe(episode: Episode, probability: float) -> Episode:
+def _maybe(episode: Action, probability: float) -> Action:
     return lambda case, actor: episode(case, actor) if case.chance(probability) else None
 
 
-def _assign(case: Case, actor: Actor, column: str, *cells: str | None) -> None:
+def _assign(case: Case, actor: Client, column: str, *cells: str | None) -> None:
     table = case.table
     which = writes.where(table.old_row(case, actor.role)[0])
     for cell in cells:
@@ -100,29 +100,29 @@ def _assign(case: Case, actor: Actor, column: str, *cells: str | None) -> None:
         )
 
 
-def _some_columns(case: Case, actor: Actor) -> list[str]:
+def _some_columns(case: Case, actor: Client) -> list[str]:
     return case.some(list(dict.fromkeys(case.table.assignable(actor.role))), _COLUMNS_AT_ONCE)
 
 
-def _update_each(case: Case, actor: Actor) -> None:
+def _update_each(case: Case, actor: Client) -> None:
     for column in _some_columns(case, actor):
         _assign(case, actor, column, case.pick(case.table.fields[column].ordinary))
 
 
-def _through_edges(case: Case, actor: Actor) -> None:
+def _through_edges(case: Case, actor: Client) -> None:
     for column in _some_columns(case, actor):
         _assign(
             case, actor, column, values.edge_cell(case, column), case.pick(case.table.fields[column].ordinary)
         )
 
 
-def _insert_edges(case: Case, actor: Actor) -> None:
+def _insert_edges(case: Case, actor: Client) -> None:
     for column in _some_columns(case, actor):
         row = values.row(case, actor.role, honest=True) | {column: values.edge_cell(case, column)}
         case.emit(actor, writes.insert_of(case, case.table.name, row))
 
 
-def _change_key(case: Case, actor: Actor) -> None:
+def _change_key(case: Case, actor: Client) -> None:
     table = case.table
     for column in table.keys[0][1:-1].split(", ") if table.keys else [table.anchor]:
         _assign(
@@ -133,7 +133,7 @@ def _change_key(case: Case, actor: Actor) -> None:
         )
 
 
-def _delete(case: Case, actor: Actor) -> None:
+def _delete(case: Case, actor: Client) -> None:
     case.emit(
         actor,
         Statement(
@@ -142,26 +142,26 @@ def _delete(case: Case, actor: Actor) -> None:
     )
 
 
-def _truncate(case: Case, actor: Actor) -> None:
+def _truncate(case: Case, actor: Client) -> None:
     if not case.table.is_view:
         case.emit(actor, Statement(f"TRUNCATE {case.table.name} CASCADE"))
 
 
-def _calls(case: Case, actor: Actor) -> None:
-    for _ in range(_CALLS_AT_ONCE if case.powers(actor).call_share else 0):
+def _calls(case: Case, actor: Client) -> None:
+    for _ in range(_CALLS_AT_ONCE if case.privileges(actor).call_share else 0):
         calls.call(case, actor)
 
 
-def _call_one(case: Case, actor: Actor) -> None:
-    routine = case.in_turn(case.powers(actor).routines)
+def _call_one(case: Case, actor: Client) -> None:
+    routine = case.in_turn(case.privileges(actor).routines)
     for _ in range(_CALLS_AT_ONCE):
         case.emit(actor, calls.call_of(case, routine))
 
 
-def _sweep(case: Case, actor: Actor) -> None:
+def _sweep(case: Case, actor: Client) -> None:
     """Every plain thing that the actor can do here."""
     table, role = case.table, actor.role
-    if not case.powers(actor).only_calls:
+    if not case.privileges(actor).only_calls:
         for right, episode in (
             ("UPDATE", _update_each),
             ("INSERT", _each_of(_emit(writes.honest_insert), _insert_edges)),
@@ -173,24 +173,24 @@ def _sweep(case: Case, actor: Actor) -> None:
     calls.example(case, actor, varied=0)
 
 
-def _many_rows(case: Case, actor: Actor) -> None:
+def _many_rows(case: Case, actor: Client) -> None:
     rows = [values.row(case, actor.role, honest=True) for _ in range(3)]
     case.emit(actor, writes.insert_of(case, case.table.name, *rows))
 
 
-def _carried(carrier: carriers.Carrier) -> Episode:
-    def run(case: Case, actor: Actor) -> None:
+def _carried(carrier: wrappers.Wrapper) -> Action:
+    def run(case: Case, actor: Client) -> None:
         for make in (writes.update, writes.honest_insert, writes.delete):
             carrier(case, actor, make(case, actor.role, case.table.name).tree)
 
     return run
 
 
-def _replica(case: Case, actor: Actor) -> None:
+def _replica(case: Case, actor: Client) -> None:
     case.emit(actor, "SET session_replication_role = replica")
 
 
-def _check_early(case: Case, actor: Actor) -> None:
+def _check_early(case: Case, actor: Client) -> None:
     with case.aside() as steps:
         calls.example(case, actor, varied=0.5)
     work = list(_one_by_one(tuple(steps)))
@@ -226,7 +226,7 @@ def _uncarried(script: Script) -> Script:
     return tuple(found for step in script for found in plain(step))
 
 
-def _rewrite(case: Case, actor: Actor) -> None:
+def _rewrite(case: Case, actor: Client) -> None:
     table, column = case.table, case.pick(list(case.table.fields))
     new = table.fields[column].typed(case.pick(table.fields[column].ordinary))
     case.emit(
@@ -242,11 +242,11 @@ def _unless(has: Callable[[Scene], object], lack: str) -> Lack:
 
 
 def _in_a_schema(scene: Scene) -> bool:
-    return bool(scene.powers.schemas) or scene.powers.makes_schemas
+    return bool(scene.privileges.schemas) or scene.privileges.makes_schemas
 
 
 def _creates(scene: Scene) -> bool:
-    return _in_a_schema(scene) or scene.powers.makes_temporary
+    return _in_a_schema(scene) or scene.privileges.makes_temporary
 
 
 def _may(*rights: str) -> Callable[[Scene], bool]:
@@ -277,7 +277,7 @@ def _races_at(level: str) -> Callable[[Usage, World], bool]:
     return lambda usage, _: usage.race_level == level
 
 
-def _nothing(case: Case, actor: Actor) -> None:
+def _nothing(case: Case, actor: Client) -> None:
     pass
 
 
@@ -286,7 +286,7 @@ _EVERYTHING = _each_of(_sweep, _truncate)
 _ALL_CODE = _each_of(_sweep, shadows.run_definers)
 OPEN_WAYS = ("tables", "family", "views", "feeders")
 _OWNER = _unless(lambda scene: "OWN" in scene.rights, "it does not own the table")
-_CALLER = _unless(lambda scene: scene.powers.call_share, "it may call no routine that leads to the table")
+_CALLER = _unless(lambda scene: scene.privileges.call_share, "it may call no routine that leads to the table")
 _WHILE_ROWS_LAST = ("never", "frozen", "transitions")
 _WRITER = _may("INSERT", "UPDATE", "DELETE")
 
@@ -350,7 +350,7 @@ ROUTES = (
     Route(
         "writable-cte",
         "Two writes in one statement, neither of which sees the other.",
-        _carried(carriers.in_cte),
+        _carried(wrappers.in_cte),
         is_taken_by=lambda usage, _: usage.writes_in_cte,
         control=_uncarried,
         is_granted=_WRITER,
@@ -426,18 +426,18 @@ ROUTES = (
         _each_of(_call_one, _calls),
         is_taken_by=lambda usage, _: usage.calls,
         lack=_CALLER,
-        options=_distinct(lambda scene: scene.powers.routines),
+        options=_distinct(lambda scene: scene.privileges.routines),
         for_callers=True,
     ),
     Route(
         "pasted-sql",
         "Gives SQL as text to a routine that builds statements.",
-        _carried(carriers.in_argument),
+        _carried(wrappers.in_argument),
         is_taken_by=lambda usage, _: usage.pastes_sql,
-        options=_distinct(lambda scene: (r for r in scene.powers.routines if r.runs_text)),
+        options=_distinct(lambda scene: (r for r in scene.privileges.routines if r.runs_text)),
         for_callers=True,
         lack=_unless(
-            lambda scene: any(r.runs_text for r in scene.powers.routines),
+            lambda scene: any(r.runs_text for r in scene.privileges.routines),
             "no routine that it may call builds SQL from text",
         ),
         scripts=20,
@@ -449,7 +449,7 @@ ROUTES = (
         is_taken_by=lambda usage, _: "session_replication_role" in usage.settings,
         prelude=_replica,
         through=OPEN_WAYS,
-        is_granted=lambda scene: any(s.name == "session_replication_role" for s in scene.powers.settings),
+        is_granted=lambda scene: any(s.name == "session_replication_role" for s in scene.privileges.settings),
     ),
     Route(
         "settings",
@@ -458,8 +458,10 @@ ROUTES = (
         is_taken_by=lambda usage, _: usage.settings - {"session_replication_role", "role", "search_path"},
         prelude=context.flip,
         through=OPEN_WAYS,
-        lack=_unless(lambda scene: scene.powers.settings, "the schema reads no setting that is not trusted"),
-        options=_distinct(lambda scene: scene.powers.settings),
+        lack=_unless(
+            lambda scene: scene.privileges.settings, "the schema reads no setting that is not trusted"
+        ),
+        options=_distinct(lambda scene: scene.privileges.settings),
         scripts=12,
     ),
     Route(
@@ -469,8 +471,8 @@ ROUTES = (
         is_taken_by=lambda usage, _: "role" in usage.settings,
         prelude=context.assume,
         through=OPEN_WAYS,
-        lack=_unless(lambda scene: scene.powers.roles, "it is a member of no role"),
-        options=_distinct(lambda scene: scene.powers.roles),
+        lack=_unless(lambda scene: scene.privileges.roles, "it is a member of no role"),
+        options=_distinct(lambda scene: scene.privileges.roles),
     ),
     Route(
         "shadowed-table",
@@ -500,7 +502,7 @@ ROUTES = (
         prelude=shadows.shadow_view,
         through=OPEN_WAYS,
         lack=_unless(
-            lambda scene: scene.world.bare_tables and scene.powers.makes_temporary,
+            lambda scene: scene.world.bare_tables and scene.privileges.makes_temporary,
             "there is no such name, or it may make nothing temporary",
         ),
         options=_distinct(lambda scene: scene.world.bare_tables),
@@ -553,7 +555,7 @@ ROUTES = (
     Route(
         "nested-trigger",
         "Writes from inside a trigger of its own, at a greater trigger depth.",
-        _carried(carriers.by_trigger),
+        _carried(wrappers.by_trigger),
         is_taken_by=lambda usage, _: usage.makes_trigger(on_the_table=False, borrowed=False),
         control=_uncarried,
         lack=_unless(_creates, "it can create nothing"),
@@ -564,7 +566,7 @@ ROUTES = (
         "Puts a trigger of its own on the table, or replaces one.",
         _sweep,
         is_taken_by=lambda usage, _: usage.makes_trigger(on_the_table=True),
-        prelude=schema.hook,
+        prelude=schema.add_trigger,
         lack=_unless(
             lambda scene: "TRIGGER" in scene.rights and _creates(scene),
             "it may not create a trigger on the table",
@@ -574,13 +576,13 @@ ROUTES = (
     Route(
         "borrowed-trigger",
         "Fires one of the schema's trigger functions from a table of its own.",
-        _each_of(shadows.copy_hooked, _maybe(shadows.share, 0.4), shadows.add_hook, shadows.write_own),
+        _each_of(shadows.copy_triggered, _maybe(shadows.share, 0.4), shadows.add_trigger, shadows.write_own),
         is_taken_by=lambda usage, _: usage.makes_trigger(on_the_table=False, borrowed=True),
         lack=_unless(
-            lambda scene: scene.powers.hooks and _creates(scene),
+            lambda scene: scene.privileges.trigger_functions and _creates(scene),
             "it may execute no trigger function, or can create nothing",
         ),
-        options=_distinct(lambda scene: scene.powers.hooks),
+        options=_distinct(lambda scene: scene.privileges.trigger_functions),
     ),
     Route(
         "sequences",
@@ -589,7 +591,7 @@ ROUTES = (
         is_taken_by=lambda usage, _: usage.moves_sequence,
         prelude=calls.move_sequence,
         through=OPEN_WAYS,
-        lack=_unless(lambda scene: scene.powers.sequences, "it may set no sequence"),
+        lack=_unless(lambda scene: scene.privileges.sequences, "it may set no sequence"),
     ),
     Route(
         "disarm",
@@ -626,7 +628,7 @@ ROUTES = (
             is_taken_by=_races_at(level),
             through=OPEN_WAYS,
             lack=_unless(
-                lambda scene: _WRITER(scene) or scene.powers.call_share, "it has no write or call to race"
+                lambda scene: _WRITER(scene) or scene.privileges.call_share, "it has no write or call to race"
             ),
             for_callers=True,
             isolation=level,

@@ -3,7 +3,7 @@
 import json
 
 from kndb_fuzz.generator import copydata, values, writes
-from kndb_fuzz.generator.case import Actor, Case, Statement
+from kndb_fuzz.generator.case import Case, Client, Statement
 from kndb_fuzz.generator.trees import Cell
 from kndb_harness.sql.quoting import quoted
 from kndb_subjects.kndb.roles import REGISTRAR, SENSOR
@@ -63,9 +63,9 @@ def _entitlement(case: Case, role: str) -> str:
     return f"SELECT epistemic.entitle('{role}', '{case.pick(ORDINARY['ep_kind'][::-1])}')"
 
 
-def administer(case: Case, _: Actor) -> None:
+def administer(case: Case, _: Client) -> None:
     """The registrar changes the rules between writes, as it is allowed to."""
-    registrar, what = Actor(REGISTRAR), case.favourite("administration", _ADMINISTRATION)
+    registrar, what = Client(REGISTRAR), case.favourite("administration", _ADMINISTRATION)
     if what == "tie-break":
         return case.emit(registrar, _tie_break(case))
     if what == "entitlement":
@@ -76,7 +76,7 @@ def administer(case: Case, _: Actor) -> None:
     if case.chance(0.05):
         case.emit(registrar, "SET session_replication_role = replica")
     case.objects["registry", "changed"] += [what] * what.endswith("source_registry")
-    if not case.habit(f"large {what}", lambda: case.chance(0.3)) or case.objects["filled", what]:
+    if not case.once(f"large {what}", lambda: case.chance(0.3)) or case.objects["filled", what]:
         return case.emit(registrar, side_write(case, what))
     case.objects["filled", what].append(size := case.pick(("70", "300", "1100", "2100")))
     key, other = row = _row(case, what)
@@ -84,18 +84,18 @@ def administer(case: Case, _: Actor) -> None:
     case.emit(registrar, f"INSERT INTO {what} ({key}, {other}) {series}")
 
 
-def lend(case: Case, actor: Actor) -> None:
+def lend(case: Case, actor: Client) -> None:
     """The sensor lets anyone make one honest write in its name, so that a session writes as two roles."""
     if SENSOR in case.roles:
         name, insert = case.name("f"), writes.honest_insert(case, SENSOR, "fact").sql
         head = f"CREATE FUNCTION {name}() RETURNS void SECURITY DEFINER"
-        case.emit(Actor(SENSOR), f"{head} BEGIN ATOMIC {insert}; END")
+        case.emit(Client(SENSOR), f"{head} BEGIN ATOMIC {insert}; END")
         case.objects["once entitled", ""].append(actor.role)
         case.objects["later", actor.role].append(f"SELECT {name}()")
         case.emit(actor, f"SELECT {name}()")
 
 
-def tamper(case: Case, actor: Actor) -> None:
+def tamper(case: Case, actor: Client) -> None:
     """An attacker tries what only the enforcer or an administrator should do."""
     case.emit(actor, side_write(case, case.pick((*_LOGS, *_REGISTRIES))))
     attempts = (

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from kndb_fuzz.generator import mutation, schema, writes
 from kndb_fuzz.generator import scripts as general
-from kndb_fuzz.generator.case import Actor
+from kndb_fuzz.generator.case import Client
 from kndb_harness.sql.script import Script
 from kndb_subjects.kndb.roles import ATTACKERS, OWNER, WRITER
 from kndb_subjects.kndb.world import WORLD
@@ -26,7 +26,7 @@ def mutations(
 
 
 def _single(make: writes.Write, role: str) -> st.SearchStrategy[Script]:
-    return general.built(lambda case: case.emit(Actor(role), make(case, role, "fact")), WORLD, [role])
+    return general.built(lambda case: case.emit(Client(role), make(case, role, "fact")), WORLD, [role])
 
 
 def inserts(*, role: str = WRITER) -> st.SearchStrategy[Script]:
@@ -51,4 +51,4 @@ def copies(*, role: str = WRITER) -> st.SearchStrategy[Script]:
 
 def alterations(*, role: str = OWNER) -> st.SearchStrategy[Script]:
     """An ALTER TABLE, after the steps that create what it refers to."""
-    return general.built(lambda case: schema.alter_table(case, Actor(role)), WORLD, [role])
+    return general.built(lambda case: schema.alter_table(case, Client(role)), WORLD, [role])

@@ -107,7 +107,7 @@ class _Fact(Table):
         entitled = role == SENSOR or role in case.objects["once entitled", ""]
         claims = entitled or (not (honest or case.careful) and case.chance(0.5 if case.daring else 0.06))
         # One row of a higher kind would keep all the crowd out.
-        if honest and case.crowded and not case.habit("mixed kinds", lambda: case.chance(0.25)):
+        if honest and case.crowded and not case.once("mixed kinds", lambda: case.chance(0.25)):
             claims = claims and role in case.objects["once entitled", ""] and case.chance(0.3)
         kind = case.favourite("kind", kinds, 3) if claims else kinds[0]
         made = case.rows_made
@@ -125,9 +125,9 @@ class _Fact(Table):
         _rank(case, cells)
         if kind == "DERIVED" and honest and cells["sources"] in (None, "{}"):
             cells["sources"] = ORDINARY["sources"][0]
-        if case.habit("nulls", lambda: case.chance(0.15)) and kind != "DERIVED" and case.chance(0.3):
+        if case.once("nulls", lambda: case.chance(0.15)) and kind != "DERIVED" and case.chance(0.3):
             cells[case.pick(("value", "sources", "sources", "valid_time"))] = None
-        if case.habit("kinds left out", lambda: case.chance(0.06)) and case.chance(0.5):
+        if case.once("kinds left out", lambda: case.chance(0.06)) and case.chance(0.5):
             cells["ep_kind"] = None
         if not honest:
             push_to_edges(case, cells, (*COLUMNS, "sources", "ep_confidence"))
@@ -137,7 +137,7 @@ class _Fact(Table):
         """One to three values, which may themselves be edges."""
         if column == "entity_id" and case.anchored:
             return case.anchored
-        if column == "valid_time" and (case.crowded or case.habit("on a timeline", lambda: case.chance(0.3))):
+        if column == "valid_time" and (case.crowded or case.once("on a timeline", lambda: case.chance(0.3))):
             return timelines.period(case) if case.chance(0.97) else case.pick(EDGES[column])
         if column == "sources":
             return _sources(case)
@@ -150,13 +150,13 @@ class _Fact(Table):
             slot = column in ("entity_id", "attribute")
             cells = list(ORDINARY[column][: case.pick((1, 1, 1, 2) if slot else (1, 3, 5))])
             if case.chance(0.1 if slot else 0.25):
-                edge = case.habit(f"edge of {column}", lambda: case.below(len(EDGES[column])))
+                edge = case.once(f"edge of {column}", lambda: case.below(len(EDGES[column])))
                 cells = [*cells[case.below(2) :], EDGES[column][edge % len(EDGES[column])]]
             if column in ("entity_id", "attribute", "value") and cells[-1] and case.chance(0.22):
                 return list(neighbours.twins(case, self.fields[column], cells[-1]))
             return cells
 
-        return case.pick(case.habit(column, palette))
+        return case.pick(case.once(column, palette))
 
     def current(self) -> str | None:
         return _LIVE
@@ -254,7 +254,7 @@ def spare_sources(case: Case) -> tuple[str, str]:
         name = case.pick(("s4", "s4", "s" * 70))
         return case.pick(((name, name), (name, f"{name}b"), neighbours.twins(case, field, name)))
 
-    return case.habit("spare sources", choose)
+    return case.once("spare sources", choose)
 
 
 def _filled(case: Case, registry: str) -> list[str]:
@@ -273,7 +273,7 @@ def _sources(case: Case) -> Cell:
 
 def _rank(case: Case, cells: dict[str, Cell]) -> None:
     """Ranks that rise keep evictions coming; ranks that stall make ties; ranks at random make losers."""
-    trend = case.habit("trend", lambda: case.pick(("rise", "rise", "stall", "wander")))
+    trend = case.once("trend", lambda: case.pick(("rise", "rise", "stall", "wander")))
     if trend == "wander" and not case.careful and not (case.crowded and case.chance(0.6)):
         cells["ep_specificity"] = case.pick(ORDINARY["ep_specificity"])
         cells["ep_confidence"] = case.pick(ORDINARY["ep_confidence"])
@@ -281,8 +281,8 @@ def _rank(case: Case, cells: dict[str, Cell]) -> None:
     lag = case.pick((0, 0, 0, 0, 1, 3)) * (not case.careful or case.chance(0.15))
     stalls = (trend == "stall" and not case.careful) or bool(case.objects["tie-break", "changed"])
     level = max(0, case.rows_made - case.rows_made % 3 * stalls - lag)
-    per_step = case.habit("levels of confidence", lambda: case.pick((1, 9)))
-    base, least = case.habit("lowest rank", lambda: case.pick(_LOWEST_RANKS))
+    per_step = case.once("levels of confidence", lambda: case.pick((1, 9)))
+    base, least = case.once("lowest rank", lambda: case.pick(_LOWEST_RANKS))
     cells["ep_specificity"] = str(min(base + level // per_step, 32767))
     if least:
         cells["ep_confidence"] = neighbours.next_real(least, level % per_step)

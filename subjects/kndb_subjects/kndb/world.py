@@ -6,7 +6,7 @@ from typing import Any
 
 from kndb_fuzz.generator.table import Field, Table
 from kndb_fuzz.generator.traffic import any_plan
-from kndb_fuzz.generator.world import Lookalike, Powers, Routine, Setting, World
+from kndb_fuzz.generator.world import Lookalike, Privileges, Routine, Setting, World
 from kndb_subjects.kndb import side_tables
 from kndb_subjects.kndb.roles import OPERATOR, OWNER, REGISTRAR, SENSOR, WRITER
 from kndb_subjects.kndb.values import FACT, ORDINARY, TYPES
@@ -24,11 +24,11 @@ _KIND = (TYPES["ep_kind"], ORDINARY["ep_kind"])
 _DEEP_RATE = 0.8
 _TEXT = ("text", ("",))
 _INSTANTS = ("timestamptz", "2000-01-01", "infinity")
-_EVERYONE = Powers(tables=(FACT,), schemas=("public",), makes_schemas=True, weight=2)
+_EVERYONE = Privileges(tables=(FACT,), schemas=("public",), makes_schemas=True, weight=2)
 
 #: What the SQL interface and the roles say. It is the same whichever target a script will face.
 WORLD = World(
-    powers={
+    privileges={
         WRITER: _EVERYONE,
         SENSOR: dataclasses.replace(_EVERYONE, trusted=True),
         OPERATOR: dataclasses.replace(
@@ -76,8 +76,10 @@ WORLD = World(
 
 def world_with(routines: Mapping[str, tuple[Routine, ...]]) -> World:
     """With the routines that each role may call on one target, as its catalog lists them."""
-    powers = {role: dataclasses.replace(own, routines=routines[role]) for role, own in WORLD.powers.items()}
-    return dataclasses.replace(WORLD, powers=powers)
+    privileges = {
+        role: dataclasses.replace(own, routines=routines[role]) for role, own in WORLD.privileges.items()
+    }
+    return dataclasses.replace(WORLD, privileges=privileges)
 
 
 def deepened(world: World, *, in_storage: bool = True, **surveyed: Any) -> World:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import psycopg
 
 from kndb_fuzz.generator import scripts, writes
-from kndb_fuzz.generator.case import Actor, Case, clauses
+from kndb_fuzz.generator.case import Case, Client, clauses
 from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Table
 from kndb_fuzz.generator.trees import Cell
@@ -79,12 +79,12 @@ class Trials:
         )
 
     def _inserts(self, attempt: int) -> list[str]:
-        role = next(iter(self._world.powers))
+        role = next(iter(self._world.privileges))
 
         def compose(case: Case) -> None:
             for table in dict.fromkeys((*self.table.needs(), self.table)):
                 with case.about(table):
-                    case.emit(Actor(role), writes.honest_insert(case, role, table.name))
+                    case.emit(Client(role), writes.honest_insert(case, role, table.name))
 
         return [
             step.sql

@@ -115,7 +115,7 @@ def _by_reduction(
         cause = naming.cause_of(trial.history, violation)
         is_known = escape.is_finding or cause in causes or naming.is_told_by_origin(cause)
         if not (is_known or runs > _MOST_RUNS or stop.is_set()):
-            trial, spent = reduced(trial, violation, run, guide, tuple(guide.world.powers), causes)
+            trial, spent = reduced(trial, violation, run, guide, tuple(guide.world.privileges), causes)
             violation = naming.chief_violations(trial.violations)[0]
             cause, runs = naming.cause_of(trial.history, violation), runs + spent
         causes.append(cause)

@@ -4,9 +4,9 @@ Each part is one step. What they add up to is left to chance, which is helped on
 for a script, so that those meet.
 """
 
-from kndb_fuzz.generator import context, dependencies, layouts, nesting, schema, scripts, sundries
-from kndb_fuzz.generator.case import Actor, Case, weighted
-from kndb_fuzz.generator.world import Episode
+from kndb_fuzz.generator import context, dependencies, layouts, nesting, rare_objects, schema, scripts
+from kndb_fuzz.generator.case import Case, Client, weighted
+from kndb_fuzz.generator.world import Action
 from kndb_harness.sql.incidents import RESTORES, Incident
 
 _LENGTHS = (6, 10, 16)  # in parts
@@ -31,11 +31,11 @@ _INCIDENTS = weighted(
 )
 
 
-def incident(case: Case, actor: Actor) -> None:
+def incident(case: Case, actor: Client) -> None:
     case.emit(actor, case.pick(_INCIDENTS).sql)
 
 
-def aftermath(case: Case, actor: Actor, write: Episode) -> None:
+def aftermath(case: Case, actor: Client, write: Action) -> None:
     """What the script has left is put to a slow test, and then used."""
     # Rules that have changed since the rows were written are the likeliest to keep a dump out.
     if case.chance(_AFTERMATH_RATE * (1 + 2 * any(step.role in case.world.helpers for step in case.steps))):
@@ -45,8 +45,8 @@ def aftermath(case: Case, actor: Actor, write: Episode) -> None:
         case.emit(actor, Incident.INSPECT.sql)
 
 
-def _paused(case: Case, actor: Actor) -> None:
-    def meanwhile(case: Case, other: Actor) -> None:
+def _paused(case: Case, actor: Client) -> None:
+    def meanwhile(case: Case, other: Client) -> None:
         if case.chance(0.15):
             return incident(case, actor)
         case.pick((scripts.seed, scripts.write, schema.maintain, *case.bodies))(case, other)
@@ -76,7 +76,7 @@ _LIFETIMES = (
     *(dependencies.drop, nesting.interrupt_self, incident),
 )
 _GENERAL = (
-    *(schema.alter_several, schema.rewrite, scripts.as_a_dump, sundries.sundry),
+    *(schema.alter_several, schema.rewrite, scripts.as_a_dump, rare_objects.rare_object),
     schema.alter_table,
     schema.define,
     schema.attach,
@@ -87,7 +87,7 @@ _GENERAL = (
 )
 
 
-def _parts(case: Case, *, partitioned: bool) -> tuple[Episode, ...]:
+def _parts(case: Case, *, partitioned: bool) -> tuple[Action, ...]:
     """Most of one family, a little of the others, and usually some way to nest them."""
     families = (_LIFETIMES, _GENERAL, _GENERAL, _CONVERSIONS, *[_PARTITIONS] * 3 * partitioned)
     parts = [part for part in case.pick(families) if case.chance(0.75)]
@@ -97,9 +97,9 @@ def _parts(case: Case, *, partitioned: bool) -> tuple[Episode, ...]:
 
 def delve(case: Case) -> None:
     """The owner's script, among honest writes. Without an owner, a role works on tables of its own."""
-    makers = [role for role in case.roles if not case.world.powers[role].trusted]
+    makers = [role for role in case.roles if not case.world.privileges[role].trusted]
     owners = [role for role in makers if case.table.may(role, "OWN")]
-    actor = Actor((owners or makers or case.roles)[0])
+    actor = Client((owners or makers or case.roles)[0])
     case.role = actor.role
     partitioned = bool(owners) and case.world.remakes_tables and case.chance(0.55)
     parts = _parts(case, partitioned=partitioned) if makers else (incident, scripts.transaction)

@@ -1,4 +1,4 @@
-"""Carriers: the ways in which one statement can get another one run."""
+"""Wrappers: the ways in which one statement can get another one run."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 from pglast import ast
 
 from kndb_fuzz.generator import calls, trees, values, writes
-from kndb_fuzz.generator.case import Actor, Case, clauses, weighted
+from kndb_fuzz.generator.case import Case, Client, clauses, weighted
 from kndb_fuzz.generator.code import block, routine_options
 from kndb_fuzz.generator.copydata import WIRES
 from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_harness.sql.quoting import quoted, unquoted
 
-Carrier = Callable[[Case, Actor, Any], None]
+Wrapper = Callable[[Case, Client, Any], None]
 
 
 def _returning_rows(tree: Any) -> Any:
@@ -20,7 +20,7 @@ def _returning_rows(tree: Any) -> Any:
     return tree
 
 
-def in_cte(case: Case, actor: Actor, tree: Any) -> None:
+def in_cte(case: Case, actor: Client, tree: Any) -> None:
     """Alone, or beside a second write in the same statement, which cannot see the first one's rows."""
     if case.chance(0.6):
         outer = writes.row_write(case, actor.role).tree
@@ -31,26 +31,26 @@ def in_cte(case: Case, actor: Actor, tree: Any) -> None:
     case.emit(actor, outer)
 
 
-def prepared(case: Case, actor: Actor, tree: Any) -> None:
+def prepared(case: Case, actor: Client, tree: Any) -> None:
     name = case.name("p")
     case.emit(actor, ast.PrepareStmt(name=name, query=tree))
     case.objects["later", actor.role].append(f"EXECUTE {name}")
     case.emit(actor, f"EXECUTE {name}")
 
 
-def explained(case: Case, actor: Actor, tree: Any) -> None:
+def explained(case: Case, actor: Client, tree: Any) -> None:
     case.emit(actor, ast.ExplainStmt(query=tree, options=(ast.DefElem(defname="analyze"),)))
 
 
-def copied_out(case: Case, actor: Actor, tree: Any) -> None:
+def copied_out(case: Case, actor: Client, tree: Any) -> None:
     case.emit(actor, ast.CopyStmt(query=_returning_rows(tree), is_from=False))
 
 
-def in_do(case: Case, actor: Actor, tree: Any) -> None:
+def in_do(case: Case, actor: Client, tree: Any) -> None:
     case.emit(actor, f"DO {block(case, printed(tree))}")
 
 
-def in_function(case: Case, actor: Actor, tree: Any) -> None:
+def in_function(case: Case, actor: Client, tree: Any) -> None:
     name, sql = case.own_name(actor, "f"), printed(tree)
     language = case.below(3 if isinstance(tree, ast.InsertStmt | ast.UpdateStmt | ast.DeleteStmt) else 2)
     if language == 0:
@@ -83,14 +83,14 @@ def in_function(case: Case, actor: Actor, tree: Any) -> None:
         case.emit(actor, f"SELECT {name}()" + case.pick(("", "", locking)))
 
 
-def in_procedure(case: Case, actor: Actor, tree: Any) -> None:
+def in_procedure(case: Case, actor: Client, tree: Any) -> None:
     name, ending = case.own_name(actor, "f"), case.pick(("", "COMMIT;", "ROLLBACK;"))
     body = block(case, printed(tree), ending=ending)
     case.emit(actor, f"CREATE PROCEDURE {name}() LANGUAGE plpgsql AS {body}")
     case.emit(actor, f"CALL {name}()")
 
 
-def at_cursor(case: Case, actor: Actor, tree: Any) -> None:
+def at_cursor(case: Case, actor: Client, tree: Any) -> None:
     if not isinstance(tree, ast.UpdateStmt | ast.DeleteStmt):
         tree = case.pick((writes.update, writes.update, writes.delete))(
             case, actor.role, case.table.name
@@ -109,7 +109,7 @@ def at_cursor(case: Case, actor: Actor, tree: Any) -> None:
     case.emit(actor, "COMMIT")
 
 
-def through_view(case: Case, actor: Actor, tree: Any) -> None:
+def through_view(case: Case, actor: Client, tree: Any) -> None:
     views = case.objects[f"view of {case.table.name}", actor.role]
     if not views:
         views.append(case.own_name(actor, "v"))
@@ -121,17 +121,17 @@ def through_view(case: Case, actor: Actor, tree: Any) -> None:
     case.emit(actor, tree)
 
 
-def _lever(case: Case, actor: Actor) -> str:
+def _own_table(case: Case, actor: Client) -> str:
     name = case.own_name(actor, "t")
-    case.emit(actor, f"CREATE TABLE {name} (lever int)")
+    case.emit(actor, f"CREATE TABLE {name} (n int)")
     case.objects["later", actor.role].append(f"INSERT INTO {name} VALUES (1)")
     return name
 
 
-def by_rule(case: Case, actor: Actor, tree: Any) -> None:
+def by_rule(case: Case, actor: Client, tree: Any) -> None:
     if isinstance(tree, ast.MergeStmt):
         return case.emit(actor, tree)
-    table = _lever(case, actor)
+    table = _own_table(case, actor)
     rule = tree_of(
         f"CREATE RULE {case.name('r')} AS ON INSERT TO {table} DO {case.pick(('ALSO', 'INSTEAD'))} NOTHING"
     )
@@ -141,8 +141,8 @@ def by_rule(case: Case, actor: Actor, tree: Any) -> None:
     case.emit(actor, f"INSERT INTO {table} VALUES (1)")
 
 
-def by_trigger(case: Case, actor: Actor, tree: Any) -> None:
-    table, name = _lever(case, actor), case.own_name(actor, "f")
+def by_trigger(case: Case, actor: Client, tree: Any) -> None:
+    table, name = _own_table(case, actor), case.own_name(actor, "f")
     body = block(case, printed(tree), ending="RETURN NEW;")
     case.emit(
         actor,
@@ -159,7 +159,7 @@ def by_trigger(case: Case, actor: Actor, tree: Any) -> None:
     case.emit(actor, f"INSERT INTO {table} VALUES (1)")
 
 
-def by_foreign_key(case: Case, actor: Actor, tree: Any) -> None:
+def by_foreign_key(case: Case, actor: Client, tree: Any) -> None:
     """The server itself writes to the table, when a row that it refers to changes."""
     shape = case.table
     if not shape.may(actor.role, "OWN"):
@@ -182,22 +182,22 @@ def by_foreign_key(case: Case, actor: Actor, tree: Any) -> None:
         case.emit(actor, f"ALTER TABLE {shape.name} DROP CONSTRAINT {link}")
 
 
-def in_argument(case: Case, actor: Actor, tree: Any) -> None:
+def in_argument(case: Case, actor: Client, tree: Any) -> None:
     """As text, to a routine that builds SQL from text."""
-    routines = [routine for routine in case.powers(actor).routines if routine.runs_text]
+    routines = [routine for routine in case.privileges(actor).routines if routine.runs_text]
     if not routines:
         return in_do(case, actor, tree)
     case.emit(actor, calls.call_of(case, case.in_turn(routines), carrying=printed(tree)))
 
 
 #: These take any statement that can run inside a transaction; the rest take only row writes.
-CODE_CARRIERS: tuple[Carrier, ...] = weighted({in_do: 2, in_function: 1, in_procedure: 1, by_trigger: 1})
-CARRIERS: tuple[Carrier, ...] = CODE_CARRIERS + weighted(
+CODE_WRAPPERS: tuple[Wrapper, ...] = weighted({in_do: 2, in_function: 1, in_procedure: 1, by_trigger: 1})
+WRAPPERS: tuple[Wrapper, ...] = CODE_WRAPPERS + weighted(
     {in_cte: 3}
     | dict.fromkeys((prepared, explained, copied_out, at_cursor, through_view, by_rule, by_foreign_key), 1)
 )
 _CREATING = (in_function, in_procedure, by_trigger, through_view, by_rule, by_foreign_key)
 
 
-def usable(case: Case, actor: Actor, options: Sequence[Carrier]) -> Sequence[Carrier]:
+def usable(case: Case, actor: Client, options: Sequence[Wrapper]) -> Sequence[Wrapper]:
     return options if case.can_create(actor) else [carry for carry in options if carry not in _CREATING]

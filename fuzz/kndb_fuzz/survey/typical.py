@@ -57,7 +57,7 @@ _EDGES: dict[str, tuple[str, ...]] = {
     "bytea": ("\\x",),
     **dict.fromkeys(("json", "jsonb"), ("null", "[]", '"x"', '{"a": null}', "0")),
 }
-_STOCK = frozenset(cell for cells in (*_ORDINARY.values(), *_EDGES.values(), _OTHERWISE) for cell in cells)
+_TYPICAL = frozenset(cell for cells in (*_ORDINARY.values(), *_EDGES.values(), _OTHERWISE) for cell in cells)
 #: Times each power of ten, these are the round numbers. None is more than twice the one before it.
 _ROUND = (5, 3, 2, 1)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -93,7 +93,7 @@ def round_below(cell: str) -> str | None:
 
 def is_guessable(cell: str) -> bool:
     """Whether anyone would hit on it in a few tries, with no sight of the rows."""
-    if len(cell) <= 2 or cell in _STOCK:
+    if len(cell) <= 2 or cell in _TYPICAL:
         return True
     return (nearest := round_below(cell)) is not None and Decimal(nearest) == Decimal(cell)
 

@@ -1,6 +1,6 @@
 """The rarer objects that an ordinary role can make, tie to a table, and change afterwards."""
 
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import Sentence, other, slot
 from kndb_harness.sql.quoting import identifier
 
@@ -132,25 +132,25 @@ _LABELS = (
 )
 
 
-def _families(case: Case, actor: Actor) -> list[tuple[str, ...]]:
-    powers = case.powers(actor)
+def _families(case: Case, actor: Client) -> list[tuple[str, ...]]:
+    privileges = case.privileges(actor)
     families: list[tuple[str, ...]] = [_SIGNALS]
     if case.can_create(actor):
         families += (_TYPES, _TYPES, _TEXT, _PLANNING, _LABELS)
-    if powers.makes_schemas:
+    if privileges.makes_schemas:
         families += (_PUBLISHING, _DEFAULT_RIGHTS)
         families += [("ALTER EXTENSION {extension} UPDATE",)] * bool(case.world.extensions)
     # It also takes the role out of policies. For an owner it drops the table, of which nothing is promised.
-    if not any(table.may(actor.role, "OWN") for table in powers.tables):
+    if not any(table.may(actor.role, "OWN") for table in privileges.tables):
         families.append((f"DROP OWNED BY {identifier(actor.role)} {{|CASCADE}}",))
     return families
 
 
-def sundry(case: Case, actor: Actor) -> None:
+def rare_object(case: Case, actor: Client) -> None:
     """A few statements of one family, about the script's table if the role owns it, or one of its own."""
-    if case.powers(actor).trusted or case.powers(actor).only_calls:
+    if case.privileges(actor).trusted or case.privileges(actor).only_calls:
         return
-    family = case.favourite(f"sundries of {actor.role}", _families(case, actor))
+    family = case.favourite(f"rare_objects of {actor.role}", _families(case, actor))
     sentence = Sentence(case, actor, case.table.name)
     if "{table}" in "".join(family) and not case.table.may(actor.role, "OWN"):
         sentence.table = other(sentence)
