@@ -1,7 +1,7 @@
 """Routes that reach the promise's table through another relation, or through a routine."""
 
-from kndb_fuzz.generator import calls, carriers
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator import calls, wrappers
+from kndb_fuzz.generator.case import Case, Client
 from kndb_subjects.contract.naming import CASCADE
 from kndb_subjects.contract.routes import actions
 from kndb_subjects.contract.routes.actions import each_of
@@ -11,8 +11,8 @@ from kndb_subjects.contract.usage import WRITE_IN_A_STRING
 _CASCADING = (actions.change_key, actions.delete, actions.truncate)
 
 
-def _call_one(case: Case, actor: Actor) -> None:
-    routine = case.in_turn(case.powers(actor).routines)
+def _call_one(case: Case, actor: Client) -> None:
+    routine = case.in_turn(case.privileges(actor).routines)
     for _ in range(actions.CALLS_AT_ONCE):
         case.emit(actor, calls.call_of(case, routine))
 
@@ -87,20 +87,22 @@ ROUTES = (
                 rank=16,
             )
         ],
-        needs=Need(lambda scene: scene.powers.call_share, "it may call no routine that leads to the table"),
-        options=lambda scene: scene.powers.routines,
+        needs=Need(
+            lambda scene: scene.privileges.call_share, "it may call no routine that leads to the table"
+        ),
+        options=lambda scene: scene.privileges.routines,
         for_callers=True,
     ),
     Route(
         "pasted-sql",
         "Gives SQL as text to a routine that builds statements.",
-        actions.wrapped(carriers.in_argument),
+        actions.wrapped(wrappers.in_argument),
         is_taken_by=lambda usage: any(WRITE_IN_A_STRING.search(step.sql) for step in usage.calls),
         remedies=[Remedy("Pass values with EXECUTE ... USING, and quote names with format('%I').", rank=15)],
-        options=lambda scene: [r for r in scene.powers.routines if r.runs_text],
+        options=lambda scene: [r for r in scene.privileges.routines if r.runs_text],
         for_callers=True,
         needs=Need(
-            lambda scene: any(r.runs_text for r in scene.powers.routines),
+            lambda scene: any(r.runs_text for r in scene.privileges.routines),
             "no routine that it may call builds SQL from text",
         ),
         scripts=20,

@@ -1,7 +1,7 @@
 """Routes that create a trigger, or that change or drop one of the schema's objects."""
 
-from kndb_fuzz.generator import calls, carriers, schema, shadows
-from kndb_fuzz.generator.case import Actor, Case, Statement
+from kndb_fuzz.generator import calls, schema, shadows, wrappers
+from kndb_fuzz.generator.case import Case, Client, Statement
 from kndb_subjects.contract.naming import BORROWED_TRIGGER, OTHER_BODY, TRIGGER_ON_TABLE
 from kndb_subjects.contract.reach import targets_of
 from kndb_subjects.contract.routes import actions
@@ -40,7 +40,7 @@ def _drops(usage: Usage, *sorts: str) -> bool:
     return any(tree["removeType"].removeprefix("OBJECT_") in sorts for tree in usage.trees("DropStmt"))
 
 
-def _rewrite(case: Case, actor: Actor) -> None:
+def _rewrite(case: Case, actor: Client) -> None:
     table, column = case.table, case.pick(list(case.table.fields))
     field = table.fields[column]
     new = field.typed(case.pick(field.ordinary))
@@ -53,7 +53,7 @@ ROUTES = (
     Route(
         "nested-trigger",
         "Writes from inside a trigger of its own, at a greater trigger depth.",
-        actions.wrapped(carriers.by_trigger),
+        actions.wrapped(wrappers.by_trigger),
         is_taken_by=lambda usage: not all(_triggers(usage, on_the_table=False)),
         remedies=[
             Remedy(
@@ -79,7 +79,7 @@ ROUTES = (
                 when=uses(TRIGGER_ON_TABLE),
             )
         ],
-        prelude=schema.hook,
+        prelude=schema.add_trigger,
         needs=Need(
             lambda scene: "TRIGGER" in scene.rights and scene.creates,
             "it may not create a trigger on the table",
@@ -89,7 +89,7 @@ ROUTES = (
     Route(
         "borrowed-trigger",
         "Fires one of the schema's trigger functions from a table of its own.",
-        each_of(shadows.copy_hooked, maybe(shadows.share, OFTEN), shadows.add_hook, shadows.write_own),
+        each_of(shadows.copy_triggered, maybe(shadows.share, OFTEN), shadows.add_trigger, shadows.write_own),
         is_taken_by=lambda usage: any(_triggers(usage, on_the_table=False)),
         remedies=[
             Remedy(
@@ -99,10 +99,10 @@ ROUTES = (
             )
         ],
         needs=Need(
-            lambda scene: scene.powers.hooks and scene.creates,
+            lambda scene: scene.privileges.trigger_functions and scene.creates,
             "it may execute no trigger function, or can create nothing",
         ),
-        options=lambda scene: scene.powers.hooks,
+        options=lambda scene: scene.privileges.trigger_functions,
     ),
     Route(
         "sequences",
@@ -112,7 +112,7 @@ ROUTES = (
         remedies=[Remedy("Grant USAGE on the sequence, and not UPDATE, which allows setval.", rank=10)],
         prelude=calls.move_sequence,
         through=OPEN_WAYS,
-        needs=Need(lambda scene: scene.powers.sequences, "it may set no sequence"),
+        needs=Need(lambda scene: scene.privileges.sequences, "it may set no sequence"),
     ),
     Route(
         "disarm",

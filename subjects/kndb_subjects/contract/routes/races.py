@@ -62,7 +62,7 @@ def _race(name: str, level: str) -> Route:
         ],
         through=OPEN_WAYS,
         needs=Need(
-            lambda scene: may_write(scene) or scene.powers.call_share, "it has no write or call to race"
+            lambda scene: may_write(scene) or scene.privileges.call_share, "it has no write or call to race"
         ),
         for_callers=True,
         isolation=level,

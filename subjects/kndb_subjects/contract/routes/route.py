@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 from kndb_fuzz.explaining.techniques import Technique
-from kndb_fuzz.generator.world import Episode, Powers, World
+from kndb_fuzz.generator.world import Action, Privileges, World
 from kndb_harness.sql.script import MAIN, Script
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.contract.usage import Usage
@@ -21,17 +21,17 @@ class Scene:
     """One actor against one promise."""
 
     world: World
-    powers: Powers
+    privileges: Privileges
     rights: frozenset[str]  # that the actor has on any of the promise's tables
     kind: str  # of the promise
 
     @property
     def creates_in_a_schema(self) -> bool:
-        return bool(self.powers.schemas) or self.powers.makes_schemas
+        return bool(self.privileges.schemas) or self.privileges.makes_schemas
 
     @property
     def creates(self) -> bool:
-        return self.creates_in_a_schema or self.powers.makes_temporary
+        return self.creates_in_a_schema or self.privileges.makes_temporary
 
 
 class Need(NamedTuple):
@@ -51,12 +51,12 @@ class Remedy(NamedTuple):
 class Route:
     name: str
     description: str
-    body: Episode
+    body: Action
     _: KW_ONLY
     is_taken_by: Sign  # whether a finding of the search took it
     remedies: Sequence[Remedy] = ()
     #: What opens the way. If the body escapes without it, the escape is not this route's.
-    prelude: Episode | None = None
+    prelude: Action | None = None
     #: For a route with no prelude: the same writes, without what makes them this route.
     control: Callable[[Script], Script] | None = None
     through: tuple[str, ...] = ("tables",)  # the fields of `Approaches` that it writes to

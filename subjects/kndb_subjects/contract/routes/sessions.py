@@ -2,7 +2,7 @@
 
 from kndb_fuzz.explaining.techniques import SET
 from kndb_fuzz.generator import context
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator.case import Case, Client
 from kndb_harness.catalog.mentions import mentions
 from kndb_subjects.contract.routes import actions
 from kndb_subjects.contract.routes.route import OPEN_WAYS, Need, Remedy, Route, uses
@@ -17,7 +17,7 @@ def _settings_changed(usage: Usage) -> set[str]:
     return {name for name in named if name and "transaction" not in name and " " not in name}
 
 
-def _become_replica(case: Case, actor: Actor) -> None:
+def _become_replica(case: Case, actor: Client) -> None:
     case.emit(actor, f"SET {_REPLICA} = replica")
 
 
@@ -37,7 +37,7 @@ ROUTES = (
         ],
         prelude=_become_replica,
         through=OPEN_WAYS,
-        is_granted=lambda scene: any(s.name == _REPLICA for s in scene.powers.settings),
+        is_granted=lambda scene: any(s.name == _REPLICA for s in scene.privileges.settings),
     ),
     Route(
         "settings",
@@ -59,8 +59,10 @@ ROUTES = (
         ],
         prelude=context.flip,
         through=OPEN_WAYS,
-        needs=Need(lambda scene: scene.powers.settings, "the schema reads no setting that is not trusted"),
-        options=lambda scene: scene.powers.settings,
+        needs=Need(
+            lambda scene: scene.privileges.settings, "the schema reads no setting that is not trusted"
+        ),
+        options=lambda scene: scene.privileges.settings,
         scripts=12,
     ),
     Route(
@@ -77,7 +79,7 @@ ROUTES = (
         ],
         prelude=context.assume,
         through=OPEN_WAYS,
-        needs=Need(lambda scene: scene.powers.roles, "it is a member of no role"),
-        options=lambda scene: scene.powers.roles,
+        needs=Need(lambda scene: scene.privileges.roles, "it is a member of no role"),
+        options=lambda scene: scene.privileges.roles,
     ),
 )

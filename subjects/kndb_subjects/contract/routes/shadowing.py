@@ -56,7 +56,7 @@ ROUTES = (
         prelude=shadows.shadow_view,
         through=OPEN_WAYS,
         needs=Need(
-            lambda scene: scene.world.bare_tables and scene.powers.makes_temporary,
+            lambda scene: scene.world.bare_tables and scene.privileges.makes_temporary,
             "there is no such name, or it may make nothing temporary",
         ),
         options=lambda scene: scene.world.bare_tables,

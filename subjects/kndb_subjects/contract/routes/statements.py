@@ -11,8 +11,8 @@ from kndb_fuzz.explaining.techniques import (
     UPSERT,
     WRITABLE_CTE,
 )
-from kndb_fuzz.generator import calls, carriers, context, scripts, values, writes
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator import calls, context, scripts, values, wrappers, writes
+from kndb_fuzz.generator.case import Case, Client
 from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import Script
 from kndb_harness.sql.shape import shape_of
@@ -55,7 +55,7 @@ def _ends_with(verb: str) -> Sign:
     return sign
 
 
-def _many_rows(case: Case, actor: Actor) -> None:
+def _many_rows(case: Case, actor: Client) -> None:
     rows = [values.row(case, actor.role, honest=True) for _ in range(3)]
     case.emit(actor, writes.insert_of(case, case.table.name, *rows))
 
@@ -65,7 +65,7 @@ def _inserts_many(usage: Usage) -> bool:
     return any(len(source.get("valuesLists", ())) > 1 for source in sources)
 
 
-def _through_edges(case: Case, actor: Actor) -> None:
+def _through_edges(case: Case, actor: Client) -> None:
     for column in actions.some_columns(case, actor):
         edge = values.edge_cell(case, column)
         actions.assign(case, actor, column, edge, case.pick(case.table.fields[column].ordinary))
@@ -81,7 +81,7 @@ def _changes_key(usage: Usage) -> bool:
     return any(target["ResTarget"]["name"] in keys for target in targets)
 
 
-def _check_early(case: Case, actor: Actor) -> None:
+def _check_early(case: Case, actor: Client) -> None:
     with case.aside() as steps:
         calls.example(case, actor, varied=_VARIED_EXAMPLES)
     work = [step for step in steps if shape_of(step.sql).kind != "TransactionStmt"]
@@ -177,7 +177,7 @@ ROUTES = (
     Route(
         "writable-cte",
         "Two writes in one statement, neither of which sees the other.",
-        actions.wrapped(carriers.in_cte),
+        actions.wrapped(wrappers.in_cte),
         is_taken_by=lambda usage: any("withClause" in shape.tree for shape in usage.shapes),
         remedies=[_CHECK_THE_OUTCOME],
         control=actions.unwrapped,
