@@ -1,5 +1,6 @@
 """`kndb-fuzz replay`: one script on one subject."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
@@ -9,7 +10,7 @@ from kndb_cli.options import FILE, invariants_named, invariants_option, subject_
 from kndb_fuzz.searching.repeating import repeated
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.evidence import evidence_of
-from kndb_harness.judging.history import OK
+from kndb_harness.judging.history import OK, Event
 from kndb_harness.results import Verdict
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.script import load_script
@@ -17,6 +18,8 @@ from kndb_reports.terminal import STYLES, plain
 from kndb_subjects.kndb.subject import Subject as Kndb
 
 _EXIT_CODES = {Verdict.BLOCKED: 0, Verdict.NOT_APPLICABLE: 0, Verdict.ESCAPED: 1, Verdict.INCONCLUSIVE: 3}
+_ROWS_SHOWN = 5
+_CELL_SHOWN = 200  # characters
 
 
 @click.command()
@@ -45,11 +48,14 @@ def replay(file: Path, subject: Subject, invariants: tuple[str, ...], repeat: in
         for number, line in enumerate(text.splitlines()):
             console.print(plain(f"{label if number == 0 else '':<12}{line}", style))
 
-    for number, step in enumerate(evidence.steps, 1):
+    events = sorted(history.events, key=lambda event: event.index)
+    for number, (step, event) in enumerate(zip(evidence.steps, events, strict=True), 1):
         say(f"step {number}", f"[{step.session}, {step.role}] {step.sql}")
         outcome = "ok" if step.sqlstate == OK else f"{step.sqlstate} {step.message}"
         site = f" [{step.site}]" if step.site else ""
-        say("", f"-> {outcome}{site}{' (after waiting)' * step.waited}", "dim")
+        waited = " (after waiting)" if step.waited else ""
+        say("", f"-> {outcome}{site}{waited}", "dim")
+        say("", "\n".join(f"   {line}" for line in _told(event)), "dim")
     for event in history.events:
         for table, excuse in event.inspections:
             if excuse:
@@ -72,3 +78,19 @@ def replay(file: Path, subject: Subject, invariants: tuple[str, ...], repeat: in
         say("library", f"SHA-256 {library}", "dim")
     say("verdict", f"{verdict} on {subject.label}: {reason}", STYLES.get(verdict, ""))
     return _EXIT_CODES[verdict]
+
+
+def _told(event: Event) -> Iterator[str]:
+    """What the step returned, besides its success or its error's message."""
+    result = event.result
+    for notice in result.notices:
+        yield f"{notice.severity}: {notice.text}"
+    if result.error and result.error.detail:
+        yield f"DETAIL: {result.error.detail}"
+    for row in result.rows[:_ROWS_SHOWN]:
+        cells = ("NULL" if cell is None else repr(cell[:_CELL_SHOWN]) for cell in row)
+        yield ", ".join(map("=".join, zip(result.columns or ["line"], cells, strict=False)))
+    if len(result.rows) > _ROWS_SHOWN or result.truncated:
+        yield "..."
+    if event.ok and event.step.gset is not None and len(result.rows) != 1:
+        yield "no variable was set, as that takes exactly one row"

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 from click.testing import CliRunner
 
@@ -42,3 +44,9 @@ def test_a_bad_option_is_a_usage_error(option):
 def test_an_unknown_system_lists_the_known_ones():
     with pytest.raises(InputError, match="The systems are paper, hardened"):
         CliRunner().invoke(claims, ["--systems", "oracle"], catch_exceptions=False)
+
+
+def test_a_benchmark_that_needs_scipy_says_how_to_get_it(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "scipy.special", None)
+    with pytest.raises(InputError, match=r"needs SciPy.*\[bench\]"):
+        claims.main(["--out", str(tmp_path)], standalone_mode=False)

@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pglast import ast, enums, parse_sql
+from pglast.parser import ParseError
 from pglast.printers.ddl import alter_table_type_printer
 from pglast.stream import RawStream
 
 from kndb_harness.sql.quoting import identifier, quoted
+from kndb_harness.sql.variables import masked, unmasked
 
 Cell = str | None  # a column's value in PostgreSQL's text form
 
@@ -33,7 +35,10 @@ vars(alter_table_type_printer).setdefault("AT_EnableAlwaysRule", _print_enable_a
 
 def tree_of(sql: str) -> Any:
     """A tree of its own, which the caller may change."""
-    return parse_sql(sql)[0].stmt
+    try:
+        return parse_sql(sql)[0].stmt
+    except ParseError:
+        return parse_sql(masked(sql))[0].stmt
 
 
 #: A tree that is shared and must not be changed.
@@ -41,7 +46,7 @@ shared_tree = functools.lru_cache(maxsize=2048)(tree_of)
 
 
 def printed(tree: ast.Node) -> str:
-    return _plain_insert(tree) or str(RawStream()(tree)).strip()
+    return unmasked(_plain_insert(tree) or str(RawStream()(tree)).strip())
 
 
 def _plain_insert(tree: Any) -> str | None:

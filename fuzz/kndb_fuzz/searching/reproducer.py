@@ -71,17 +71,16 @@ def _labelled(label: str, text: str) -> Sequence[str]:
 
 
 def isolation_spec(script: Script, subject: Subject) -> str | None:
-    """The script for PostgreSQL's isolationtester, which cannot send COPY data or bring about an incident."""
-    if any(step.copy_data is not None or incident_of(step.sql) for step in script):
+    """The script for PostgreSQL's isolationtester, which has no COPY data, variables or incidents."""
+    if any(step.copy_data is not None or step.gset is not None or incident_of(step.sql) for step in script):
         return None
     lines = [
         f"# Run with: kndb-fuzz shell {subject.options[0]} ... -- sh -c 'isolationtester \"\" < THIS_FILE'"
     ]
     for session, role in dict.fromkeys(step.connection for step in script):
         name = re.sub(r"\W", "_", f"{session}_{role}")
-        login = _without_braces(
-            "; ".join((f"SET SESSION AUTHORIZATION {identifier(role)}", *subject.cast.login(role)))
-        )
+        become = f"SET SESSION AUTHORIZATION {identifier(subject.cast.role_of(role))}"
+        login = _without_braces("; ".join((become, *subject.cast.login(role))))
         if login is None:
             return None
         lines += ["", f'session "{name}"', f"setup {{ {login}; }}"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from kndb_harness.sites import Crash, Site
 from kndb_harness.sql.incidents import Incident
@@ -15,24 +15,34 @@ HANG = "HANG"
 UNCLEAN = "UNCLEAN"  # a backend that was told to end raised another error on its way out
 
 
-class Observation(Protocol):
-    """The committed state, as a subject's observer saw it from a session of its own."""
+Row = tuple[str | None, ...]  # as PostgreSQL prints it
 
-    @property
-    def unreadable(self) -> str:
-        """Why it could not be read, if it could not."""
 
-    def growth(self, before: Any) -> tuple[int, ...] | None:
-        """By how many rows each part has grown since the look before. None if no row has changed."""
+class Message(NamedTuple):
+    """An error or a notice, in the fields that the server sends. One that it left out is empty."""
 
-    def lines(self, after: Any = None) -> list[str]:
-        """The rows to show a person: of this state, or of this one as what came before `after`."""
+    severity: str
+    sqlstate: str
+    text: str
+    detail: str = ""
+    hint: str = ""
+    context: str = ""
+    schema: str = ""
+    table: str = ""
+    column: str = ""
+    datatype: str = ""
+    constraint: str = ""
 
-    def differences(self, before: Any) -> list[str]:
-        """Each row that has changed since the look before, by the columns that did."""
 
-    def records(self, before: Any) -> list[str]:
-        """The records that a log has gained or lost since then, as they are stored."""
+@dataclass(slots=True)
+class Result:
+    """All that a step told its actor. Each line of a COPY TO is a row of one cell."""
+
+    columns: tuple[str, ...] = ()
+    rows: tuple[Row, ...] = ()
+    error: Message | None = None
+    notices: tuple[Message, ...] = ()
+    truncated: bool = False  # some of it was over the bounds in `running.recording`, and is missing
 
 
 class Reading(NamedTuple):
@@ -66,7 +76,7 @@ class Copy(NamedTuple):
 
 @dataclass(slots=True)
 class Event:
-    """A step that finished."""
+    """A step that finished, as it was sent: with the values of its variables filled in."""
 
     index: int  # in the script
     step: Step
@@ -80,7 +90,7 @@ class Event:
     others_active: bool = False  # some other transaction was open or prepared at the time
     callbacks: tuple[str, ...] = ()
     waiting: tuple[Step, ...] = ()  # steps that were still blocked when `after` was seen
-    after: Any = None  # an Observation; None where nothing could have committed, or a lock hid the tables
+    after: Any = None  # an observation; None where nothing could have committed, or a lock hid the tables
     in_routine: bool = False  # the error was raised while one was running
     counted: bool = False  # its session has since published how many rows it wrote
     alarms: tuple[str, ...] = ()  # warnings that the server gives only of a bug in C, such as a leaked pin
@@ -96,6 +106,9 @@ class Event:
     # Where it went wrong.
     site: Site | None = None  # at which its error was raised
     crash: Crash | None = None
+    # What its actor learnt.
+    result: Result = field(default_factory=Result)
+    lacks_value: bool = False  # it uses a variable that is not set, as the query for it found nothing
 
     @property
     def ok(self) -> bool:
@@ -111,7 +124,7 @@ class Event:
 class History:
     """Events are in the order in which the steps finished."""
 
-    start: Any  # an Observation
+    start: Any  # an observation: the committed state, in a form of the subject's own
     events: list[Event] = field(default_factory=list)
 
     @property

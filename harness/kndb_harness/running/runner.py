@@ -1,6 +1,7 @@
 """Runs a script's steps, on as many sessions as it names, and records the history. It judges nothing."""
 
 import contextlib
+import dataclasses
 import os
 import select
 import signal
@@ -18,6 +19,7 @@ from kndb_harness.running.session import Session
 from kndb_harness.sql.incidents import RESTORES, Incident, incident_of
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import shape_of
+from kndb_harness.sql.variables import Variables, masked
 from kndb_harness.watching.inside import has_snapshot
 
 #: Settings for a server that runs scripts. With deadlocks looked for at once, the victim is always the
@@ -35,6 +37,7 @@ _BLOCKERS = """
         SELECT 0 FROM pg_stat_get_activity(p.pid) WHERE wait_event_type = 'BufferPin')
     FROM unnest(%s::int[]) AS p (pid)
 """
+_PREPARING = {"PREPARE TRANSACTION": 1, "COMMIT PREPARED": -1, "ROLLBACK PREPARED": -1}
 _LEAVING = "SELECT FROM pg_stat_get_activity(%s) WHERE pg_blocking_pids(pid) = '{}'"
 
 
@@ -92,6 +95,7 @@ class Runner(Generic[S]):
         self._sent = 0
         self._prepared = 0
         self._unseen = False
+        self._variables = Variables()
 
     def step(self, step: Step) -> Event | None:
         """The step's event; or None if it is blocked, or is queued behind a step of its session that is."""
@@ -131,22 +135,7 @@ class Runner(Generic[S]):
     def finish(self) -> History:
         """Roll back what the script left open, as a disconnect would, and let blocked steps go on."""
         released: list[Session] = []
-        while self._open:
-            sessions = [self._sessions[key] for key in sorted(self._sessions)]
-            if idle := next((s for s in sessions if not s.running and s.in_transaction), None):
-                idle.command(b"ROLLBACK")
-            elif self._prepared:
-                self._roll_back_prepared()
-            elif stuck := next((s for s in sessions if s.running), None):
-                # Of session-level locks.
-                holders = [s for s in sessions if s.used and not s.running and s not in released]
-                if not holders:
-                    self._give_up(stuck)
-                for holder in holders:
-                    holder.command(b"DISCARD ALL")
-                    released.append(holder)
-            else:
-                break
+        while self._open and self._wind_down(released):
             self._catch_up()
         if self._open and self.history.events and self.history.events[-1].after is None:
             self._observe()
@@ -157,6 +146,25 @@ class Runner(Generic[S]):
                     self._probes.compare_followers(last, self._admin)
             self._dismiss()
         return self.history
+
+    def _wind_down(self, released: list[Session]) -> bool:
+        """Ends one thing that the script left open. False once there is none."""
+        sessions = [self._sessions[key] for key in sorted(self._sessions)]
+        idle = [session for session in sessions if not session.running]
+        if unfinished := next((session for session in idle if session.in_transaction), None):
+            unfinished.command(b"ROLLBACK")
+        elif self._prepared:
+            self._roll_back_prepared()
+        elif stuck := next((session for session in sessions if session.running), None):
+            holders = [s for s in idle if s.used and s not in released]  # of session-level locks
+            if not holders:
+                self._give_up(stuck)
+            for holder in holders:
+                holder.command(b"DISCARD ALL")
+            released += holders
+        else:
+            return False
+        return True
 
     def _session(self, step: Step) -> Session:
         session = self._sessions.get(step.connection)
@@ -197,7 +205,7 @@ class Runner(Generic[S]):
             self._run(session, index, step, incident_of(step.sql))
 
     def _run(self, session: Session, index: int, step: Step, incident: Incident | None) -> None:
-        event, alone = Event(index, step, others_active=self._prepared > 0), True
+        event, alone = self._event(index, step), True
         for other in self._sessions.values():
             if other is not session and (other.running or other.in_transaction):
                 event.others_active, alone = True, alone and not other.running
@@ -214,6 +222,12 @@ class Runner(Generic[S]):
         if self._open and self._probes.awaited and self._is_quiet():
             with self._probing(self.history.events[-1]):
                 self._probes.start_followers(self.history.events)
+
+    def _event(self, index: int, step: Step) -> Event:
+        if (sql := self._variables.filled_in(step.sql)) != step.sql:
+            step = dataclasses.replace(step, sql=sql)
+        lacks_value = self._variables.came_up_empty and masked(sql) != sql
+        return Event(index, step, others_active=self._prepared > 0, lacks_value=lacks_value)
 
     def _outwait(self, session: Session) -> float:
         """Gives how much longer to wait. If the next step closed a cycle now, either could be the victim."""
@@ -330,8 +344,10 @@ class Runner(Generic[S]):
         lost = []
         for event in finished:
             self.history.events.append(event)
-            self._prepared += event.tag == "PREPARE TRANSACTION"
-            self._prepared -= event.tag in ("COMMIT PREPARED", "ROLLBACK PREPARED")
+            self._prepared += _PREPARING.get(event.tag, 0)
+            # A row that was too long to keep is not the same as no row.
+            if event.ok and event.step.gset is not None and len(event.result.rows) >= min(event.row_count, 2):
+                self._variables.store(event.step.gset, event.result.columns, event.result.rows)
             self._unseen |= not event.in_transaction or event.tag == "COMMIT"  # COMMIT AND CHAIN
             if event.sqlstate == CRASH:
                 lost.append(event)

@@ -8,16 +8,18 @@ from collections.abc import Iterator
 
 import psycopg
 from psycopg import pq
+from psycopg.errors import Diagnostic
 
 from kndb_harness.judging.history import CRASH, UNCLEAN, Event
 from kndb_harness.running.pulse import Pulse
+from kndb_harness.running.recording import Recorder
 from kndb_harness.running.server import Server
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.trace import Trace, callback_names
 from kndb_harness.sites import Site
 from kndb_harness.sql.script import Step
+from kndb_harness.watching import setting_changes
 
-_Field = pq.DiagnosticField
 _Status = pq.ExecStatus
 # As plain numbers, since to look a member up in its enum takes longer than the call that it is compared with.
 _COPY_IN, _COPY_OUT, _FAILED = map(int, (_Status.COPY_IN, _Status.COPY_OUT, _Status.FATAL_ERROR))
@@ -81,6 +83,7 @@ class Session:
 
     def send(self, event: Event) -> None:
         self.running, self.used = event, True
+        self._recorder = Recorder(event.result)
         try:
             self._pgconn.send_query(event.step.sql.encode())
         except psycopg.OperationalError:
@@ -109,8 +112,11 @@ class Session:
         self.running = None
         return event
 
-    def _hear(self, notice: psycopg.errors.Diagnostic) -> None:
-        if self.running and notice.sqlstate == _WARNING and notice.source_file in _BOOKKEEPERS:
+    def _hear(self, notice: Diagnostic) -> None:
+        if not self.running or setting_changes.reports(notice):
+            return
+        self._recorder.notice(notice)
+        if notice.sqlstate == _WARNING and notice.source_file in _BOOKKEEPERS:
             self.running.alarms += (f"{notice.source_file}: {notice.message_primary}",)
 
     def _advance(self, event: Event) -> bool:
@@ -119,9 +125,12 @@ class Session:
         pgconn.consume_input()
         while True:
             while self._copying_out:
-                if (size := pgconn.get_copy_data(1)[0]) == 0:
+                size, line = pgconn.get_copy_data(1)
+                if size == 0:
                     return False
                 self._copying_out = size > 0
+                if self._copying_out:
+                    self._recorder.row([bytes(line)])
             if pgconn.is_busy():
                 return False
             result = pgconn.get_result()
@@ -139,19 +148,21 @@ class Session:
     def _note(self, result: pq.abc.PGresult, event: Event) -> None:
         if result.status != _FAILED:
             event.tag = (result.command_status or b"").decode()
-            return
+            if result.nfields:
+                self._recorder.rows(result)
+        elif (error := Diagnostic(result)).sqlstate:
+            self._note_error(error, event)
 
-        def field(code: pq.DiagnosticField) -> str:
-            return (result.error_field(code) or b"").decode(errors="replace")
-
-        if sqlstate := field(_Field.SQLSTATE):
-            ending = event.sqlstate in (*_ORDERLY_ENDS, UNCLEAN)
-            event.sqlstate, event.message = UNCLEAN if ending else sqlstate, field(_Field.MESSAGE_PRIMARY)
-            event.constraint = field(_Field.CONSTRAINT_NAME)
-            # Where an error was raised tells a refusal from a typo or a missing grant; its text is not used.
-            event.in_routine = " function " in field(_Field.CONTEXT)
-            place = field(_Field.SOURCE_FILE), field(_Field.SOURCE_FUNCTION)
-            event.by_enforcer = self._server.is_enforcers(sqlstate, *place)
-            event.site = Site(place[0], int(field(_Field.SOURCE_LINE) or 0), place[1])
-            if place[0] == "pl_exec.c" and (inside := _IN_PLPGSQL.search(field(_Field.CONTEXT))):
-                event.site = Site(inside[1], int(inside[2]), "")
+    def _note_error(self, error: Diagnostic, event: Event) -> None:
+        self._recorder.error(error)
+        sqlstate, context = error.sqlstate or "", error.context or ""
+        ending = event.sqlstate in (*_ORDERLY_ENDS, UNCLEAN)
+        event.sqlstate = UNCLEAN if ending else sqlstate
+        event.message, event.constraint = error.message_primary or "", error.constraint_name or ""
+        event.in_routine = " function " in context
+        # Where an error was raised tells a refusal from a typo or a missing grant; its text is not used.
+        file, function = error.source_file or "", error.source_function or ""
+        event.by_enforcer = self._server.is_enforcers(sqlstate, file, function)
+        event.site = Site(file, int(error.source_line or 0), function)
+        if file == "pl_exec.c" and (inside := _IN_PLPGSQL.search(context)):
+            event.site = Site(inside[1], int(inside[2]), "")

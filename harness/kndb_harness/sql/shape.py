@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import msgspec
 from pglast.parser import ParseError, parse_plpgsql_json, parse_sql_json, split
 
+from kndb_harness.sql.variables import masked
+
 WRITES = frozenset({"InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt", "CopyStmt", "TruncateStmt"})
 #: Statements of these kinds alter the schema only if they call a routine that does.
 NO_DDL = WRITES | {"SelectStmt", "CallStmt", "OnConflict", "TransactionStmt", "VariableSetStmt", "LockStmt"}
@@ -41,7 +43,8 @@ def shape_of(sql: str) -> Shape:
         statements = _decoded(text := parse_sql_json(sql))["stmts"]
         node = statements[0]["stmt"]
     except (ParseError, IndexError, KeyError):
-        return Shape("", frozenset(), frozenset(), {}, ())
+        parsable = masked(sql)
+        return Shape("", frozenset(), frozenset(), {}, ()) if parsable == sql else shape_of(parsable)
     ((kind, tree),) = node.items()
     bodies = tuple(_bodies(sql, tree)) if kind in ("DoStmt", "CreateFunctionStmt") else ()
     if len(statements) > 1:

@@ -1,5 +1,6 @@
 """Splits a file of SQL into statements, the way psql would, and refuses what is too big or too deep."""
 
+import dataclasses
 import json
 import re
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from pathlib import Path
 from pglast.parser import ParseError, parse_sql_json
 
 from kndb_harness.errors import InputError
+from kndb_harness.sql.variables import masked
 
 MAX_NESTING = 100  # of brackets
 MAX_TREE_DEPTH = 400  # of the syntax tree, which a long chain of operators deepens without a bracket
@@ -23,6 +25,8 @@ _TOKEN = re.compile(
       | [eE]'(?:[^'\\]|\\.|'')*+' | '[^']*+' | "[^"]*+" | \w[\w$]*+ | \S""",
     re.VERBOSE | re.DOTALL,
 )
+_NESTING: dict[str | None, int] = {"open": 1, "close": -1}
+_GSET = re.compile(r"\\gset\b\s*(\w*)\s*")
 _COMMENT_EDGE = re.compile(r"/\*|\*/")
 _END_OF_DATA = re.compile(r"^\\\.[ \t]*$", re.MULTILINE)
 _HEX_DATA = re.compile(r"--\s*copy-data-hex:\s*([0-9a-f]*)\s*", re.IGNORECASE)
@@ -36,17 +40,21 @@ class Statement:
     line: int
     comments: tuple[str, ...]  # the line comments since the statement before
     copy_data: str | bytes | None = None
+    gset: str | None = None  # the prefix of the `\gset` that ends it
 
 
-def statements_in(text: str, path: Path | str) -> Iterator[Statement]:
-    return _Splitter(text, path).statements()
+def statements_in(text: str, path: Path | str, *, variables: bool = False) -> Iterator[Statement]:
+    """With `variables`, a statement may end in `\\gset`, and those after it may use what it stores."""
+    return _Splitter(text, path, variables).statements()
 
 
 class _Splitter:
-    def __init__(self, text: str, path: Path | str) -> None:
+    def __init__(self, text: str, path: Path | str, takes_gset: bool) -> None:
         self.text = text
         self.path = path
         self.position = 0
+        self.takes_gset = takes_gset
+        self.has_variables = False
 
     def statements(self) -> Iterator[Statement]:
         for _ in range(MAX_STATEMENTS + 1):
@@ -58,29 +66,54 @@ class _Splitter:
     def _next(self) -> Statement | None:
         start, end, depth = None, 0, 0
         comments: list[str] = []
-        while token := _TOKEN.search(self.text, self.position):
-            self.position = token.end()
+        for token in self._tokens():
             kind = token.lastgroup
             if kind == "comment":
-                comments += [token[0]] * (start is None)
-            elif kind == "block":
-                self._skip_block_comment(token.start())
+                if start is None:
+                    comments.append(token[0])
             elif kind == "meta":
-                if start is not None or not _HARMLESS.match(token[0]):
-                    raise self._error(token.start(), f"the psql command {token[0].split()[0]} is not SQL")
+                if start is not None:
+                    return self._stored(self._statement(start, end, comments), token)
+                self._skip_command(token)
             elif kind == "end" and depth <= 0:
-                # A function body in standard SQL has semicolons of its own.
-                if start is not None and (found := self._statement(start, end, comments, last=False)):
-                    return found
+                if start is not None and not _is_open_body(self.text[start:end]):
+                    return self._statement(start, end, comments)
             else:
-                if kind == "dollar":
-                    closing = self.text.find(token[0], self.position)
-                    self.position = len(self.text) if closing < 0 else closing + len(token[0])
-                depth += (kind == "open") - (kind == "close")
+                depth += _NESTING.get(kind, 0)
                 if depth > MAX_NESTING:
                     raise self._error(token.start(), f"brackets nest more than {MAX_NESTING} deep")
                 start, end = token.start() if start is None else start, self.position
-        return None if start is None else self._statement(start, end, comments, last=True)
+        return None if start is None else self._statement(start, end, comments)
+
+    def _tokens(self) -> Iterator[re.Match[str]]:
+        """Without block comments. Of a string in dollar quotes, only the opening mark is given."""
+        while token := _TOKEN.search(self.text, self.position):
+            self.position = token.end()
+            if token.lastgroup == "block":
+                self._skip_block_comment(token.start())
+                continue
+            if token.lastgroup == "dollar":
+                closing = self.text.find(token[0], self.position)
+                self.position = len(self.text) if closing < 0 else closing + len(token[0])
+            yield token
+
+    def _skip_command(self, command: re.Match[str]) -> None:
+        if self.takes_gset and _GSET.match(command[0]):
+            raise self._error(command.start(), "\\gset goes at the end of a query, in place of its semicolon")
+        if not _HARMLESS.match(command[0]):
+            raise self._not_sql(command)
+
+    def _stored(self, statement: Statement, command: re.Match[str]) -> Statement:
+        """For a statement that a psql command ends."""
+        if not (self.takes_gset and _GSET.match(command[0])):
+            raise self._not_sql(command)
+        if not (gset := _GSET.fullmatch(command[0])):
+            raise self._error(command.start(), "only a prefix for the names may follow \\gset on its line")
+        self.has_variables = True
+        return dataclasses.replace(statement, gset=gset[1])
+
+    def _not_sql(self, command: re.Match[str]) -> InputError:
+        return self._error(command.start(), f"the psql command {command[0].split()[0]} is not SQL")
 
     def _skip_block_comment(self, start: int) -> None:
         depth = 1
@@ -91,15 +124,15 @@ class _Splitter:
                 return
         raise self._error(start, "this comment is never closed")
 
-    def _statement(self, start: int, end: int, comments: list[str], *, last: bool) -> Statement | None:
+    def _statement(self, start: int, end: int, comments: list[str]) -> Statement:
         sql = self.text[start:end]
         try:
-            tree = json.loads(parse_sql_json(sql))["stmts"][0]["stmt"]
+            tree = json.loads(self._parsed(sql))["stmts"][0]["stmt"]
         except ParseError as error:
             message, offset = str(error.args[0]), error.args[1] if len(error.args) > 1 else None
-            if "end of input" in message and not last and re.search(r"(?i)\bbegin\s+atomic\b", sql):
-                return None
-            raise self._error(start + offset if offset is not None else end, message[:200]) from None
+            if self.takes_gset and not self.has_variables and masked(sql) != sql:
+                message += ". No \\gset before it sets a variable"
+            raise self._error(end if offset is None else min(start + offset, end), message[:200]) from None
         except RecursionError:
             tree = None
         if tree is None or _depth(tree) > MAX_TREE_DEPTH:
@@ -107,6 +140,14 @@ class _Splitter:
         copy = tree.get("CopyStmt", {})
         data = self._copy_data(start, comments) if copy.get("is_from") and "filename" not in copy else None
         return Statement(sql, self._line(start), tuple(comments), data)
+
+    def _parsed(self, sql: str) -> str:
+        try:
+            return parse_sql_json(sql)
+        except ParseError:
+            if not self.has_variables:
+                raise
+            return parse_sql_json(masked(sql))
 
     def _copy_data(self, start: int, comments: list[str]) -> str | bytes:
         if digits := [found[1] for comment in comments if (found := _HEX_DATA.fullmatch(comment))]:
@@ -126,6 +167,17 @@ class _Splitter:
 
     def _error(self, position: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self._line(position)}: {cause}")
+
+
+def _is_open_body(sql: str) -> bool:
+    """Whether it stops inside a routine's body in standard SQL, which has semicolons of its own."""
+    if not re.search(r"(?i)\bbegin\s+atomic\b", sql):
+        return False
+    try:
+        parse_sql_json(sql)
+    except ParseError as error:
+        return "end of input" in str(error.args[0])
+    return False
 
 
 def _depth(tree: object) -> int:

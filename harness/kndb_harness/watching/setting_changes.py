@@ -46,6 +46,11 @@ def options_for(settings: Iterable[str], routines: Iterable[int]) -> str:
     )
 
 
+def reports(notice: Diagnostic) -> bool:
+    """Whether the notice is the module's. No RAISE can claim its file."""
+    return notice.source_file == _SOURCE.name
+
+
 class SettingChanges:
     def __init__(self, connection: Connection) -> None:
         """Before the connection's first statement."""
@@ -60,7 +65,7 @@ class SettingChanges:
         return changes
 
     def _hear(self, notice: Diagnostic) -> None:
-        if notice.source_file == _SOURCE.name:  # which no RAISE can claim
+        if reports(notice):
             name, value = str(notice.message_primary), str(notice.message_detail).removeprefix("=")
             self.first.setdefault(name, value)
             self.latest[name] = value

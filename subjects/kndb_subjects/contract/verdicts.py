@@ -20,7 +20,7 @@ _UNSUPPORTED = ("0A000", "55000", "42809", "42P10")
 def is_refusal(event: Event) -> bool:
     # A routine may say no by a cast, a STRICT query or a constraint of some other table, as well as by RAISE.
     by_routine = event.in_routine and event.sqlstate.startswith(("22", "23", "P0"))
-    return event.by_enforcer or by_routine or event.sqlstate in _REFUSALS
+    return event.by_enforcer or by_routine or event.lacks_value or event.sqlstate in _REFUSALS
 
 
 def is_denial(event: Event) -> bool:
