@@ -10,14 +10,16 @@ from kndb_cli.options import FILE, invariants_named, invariants_option, subject_
 from kndb_fuzz.searching.repeating import repeated
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.evidence import evidence_of
-from kndb_harness.judging.history import OK, Event
-from kndb_harness.results import Verdict
+from kndb_harness.judging.history import Event, History
+from kndb_harness.judging.violation import Violation
+from kndb_harness.results import Evidence, Verdict
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.script import load_script
 from kndb_reports.terminal import STYLES, plain
 from kndb_subjects.kndb.subject import Subject as Kndb
 
 _EXIT_CODES = {Verdict.BLOCKED: 0, Verdict.NOT_APPLICABLE: 0, Verdict.ESCAPED: 1, Verdict.INCONCLUSIVE: 3}
+_VIOLATIONS_SHOWN = 20
 _ROWS_SHOWN = 5
 _CELL_SHOWN = 200  # characters
 
@@ -42,42 +44,48 @@ def replay(file: Path, subject: Subject, invariants: tuple[str, ...], repeat: in
     with subject.server(SCRIPT_SETTINGS) as server, Runner(server) as runner:
         history, violations, counts, has_upstream = repeated(script, repeat, runner, subject, scope)
     verdict, reason = server.verdict(history, violations)
-    evidence, console = evidence_of(history, []), Console(soft_wrap=True)
+    evidence = evidence_of(history, [])
+    _show_steps(history, evidence)
+    if isinstance(subject, Kndb):
+        _say("table", "\n".join(evidence.after) or "(empty)")
+    for violation in violations[:_VIOLATIONS_SHOWN]:
+        _show_violation(violation, evidence_of(history, [violation]))
+    if repeat > 1 or has_upstream:
+        _say("seen in", "\n".join(counts) or f"none of {repeat} runs")
+    if library := server.info.library_sha256:
+        _say("library", f"SHA-256 {library}", "dim")
+    _say("verdict", f"{verdict} on {subject.label}: {reason}", STYLES.get(verdict, ""))
+    return _EXIT_CODES[verdict]
 
-    def say(label: str, text: str, style: str = "") -> None:
-        for number, line in enumerate(text.splitlines()):
-            console.print(plain(f"{label if number == 0 else '':<12}{line}", style))
 
+def _say(label: str, text: str, style: str = "") -> None:
+    for line in text.splitlines():
+        Console(soft_wrap=True).print(plain(f"{label:<12}{line}", style))
+        label = ""
+
+
+def _show_steps(history: History, evidence: Evidence) -> None:
     events = sorted(history.events, key=lambda event: event.index)
     for number, (step, event) in enumerate(zip(evidence.steps, events, strict=True), 1):
-        say(f"step {number}", f"[{step.session}, {step.role}] {step.sql}")
-        outcome = "ok" if step.sqlstate == OK else f"{step.sqlstate} {step.message}"
+        _say(f"step {number}", f"[{step.session}, {step.role}] {step.sql}")
+        outcome = "ok" if event.ok else f"{step.sqlstate} {step.message}"
         site = f" [{step.site}]" if step.site else ""
         waited = " (after waiting)" if step.waited else ""
-        say("", f"-> {outcome}{site}{waited}", "dim")
-        say("", "\n".join(f"   {line}" for line in _told(event)), "dim")
-    for event in history.events:
+        _say("", "\n   ".join((f"-> {outcome}{site}{waited}", *_told(event))), "dim")
         for table, excuse in event.inspections:
             if excuse:
-                say("not read", f"{table} at step {event.index + 1}: {excuse}", STYLES[Verdict.INCONCLUSIVE])
-    if isinstance(subject, Kndb):
-        say("table", "\n".join(evidence.after) or "(empty)")
-    for violation in violations[:20]:
-        say("broken", f"{violation.invariant}: {violation.symptom}", STYLES[Verdict.ESCAPED])
-        say("  expected", violation.expected)
-        say("  observed", violation.observed)
-        shown = evidence_of(history, [violation])
-        say("  changed", "\n".join(shown.differences))
-        say("  records", "\n".join(shown.records))
-        say("  signal", shown.signal)
-        say("  log", "\n".join(shown.log))
-        say("  stack", "\n".join(shown.backtrace))
-    if repeat > 1 or has_upstream:
-        say("seen in", "\n".join(counts) or f"none of {repeat} runs")
-    if library := server.info.library_sha256:
-        say("library", f"SHA-256 {library}", "dim")
-    say("verdict", f"{verdict} on {subject.label}: {reason}", STYLES.get(verdict, ""))
-    return _EXIT_CODES[verdict]
+                _say("not read", f"{table}: {excuse}", STYLES[Verdict.INCONCLUSIVE])
+
+
+def _show_violation(violation: Violation, evidence: Evidence) -> None:
+    _say("broken", f"{violation.invariant}: {violation.symptom}", STYLES[Verdict.ESCAPED])
+    _say("  expected", violation.expected)
+    _say("  observed", violation.observed)
+    _say("  changed", "\n".join(evidence.differences))
+    _say("  records", "\n".join(evidence.records))
+    _say("  signal", evidence.signal)
+    _say("  log", "\n".join(evidence.log))
+    _say("  stack", "\n".join(evidence.backtrace))
 
 
 def _told(event: Event) -> Iterator[str]:

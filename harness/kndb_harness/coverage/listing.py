@@ -38,7 +38,8 @@ class Listing:
             ran = made[line] >= self.needs[line]
             if runs[-1] and (ran or self.functions.get(line) != self.functions.get(runs[-1][-1])):
                 runs.append([])
-            runs[-1] += [line] * (not ran)
+            if not ran:
+                runs[-1].append(line)
         lines = ["", *self.text.split("\n")]
         gaps = [self._gap(run, lines) for run in runs if run]
         return Source(self.name, self.language, len(self.needs), sum(map(len, runs)), gaps)

@@ -44,7 +44,7 @@ def statement_lines(body: str) -> Counter[int]:
             until = _OTHERS.get(word) or _OPENERS.get(word, ";")
             if word not in _OTHERS:
                 lines[bisect.bisect(breaks, token.start) + 1] += 1
-        depth += (word in ("(", "[")) - (word in (")", "]"))
+        depth += {"(": 1, "[": 1, ")": -1, "]": -1}.get(word, 0)
         if word == until and not depth:
             until = ""
     return lines

@@ -63,7 +63,9 @@ def _cut(text: str) -> str:
 
 def listed(rows: Sequence[object]) -> list[str]:
     lines = [_cut(str(row)) for row in rows[:_MAX_ROWS]]
-    return lines + [f"... and {len(rows) - _MAX_ROWS:,} more rows"] * (len(rows) > _MAX_ROWS)
+    if len(rows) > _MAX_ROWS:
+        lines.append(f"... and {len(rows) - _MAX_ROWS:,} more rows")
+    return lines
 
 
 def differing(columns: Sequence[str], old: Sequence[str], new: Sequence[str]) -> str:

@@ -36,8 +36,7 @@ def create_database(server: Server, name: str, template: str = "template0") -> N
     with server.cluster.connect() as admin:
         # To copy the files is quicker, but our standby has no copy of the templates.
         strategy = "WAL_LOG" if admin.execute(_HAS_STANDBY).fetchall() else "FILE_COPY"
-        how = f"STRATEGY {strategy}" * (server.postgres.major >= 15)
-        admin.execute(f"CREATE DATABASE {name} TEMPLATE {template} {how}")
+        admin.execute(f"CREATE DATABASE {name} TEMPLATE {template} STRATEGY {strategy}")
         admin.execute(f"""ALTER DATABASE {name} SET log_min_messages = error;
                           ALTER DATABASE {name} SET log_error_verbosity = verbose;
                           ALTER DATABASE {name} SET log_min_error_statement = panic""")

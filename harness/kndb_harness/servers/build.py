@@ -108,8 +108,9 @@ def find_compiler() -> list[str]:
 def compiler_for(postgres: Postgres) -> list[str]:
     """With a stand-in, searched last, for a header that the server's builder had and this system may lack."""
     settings = postgres.headers / "pg_config.h"
-    wanted = settings.is_file() and b"#define HAVE_XLOCALE_H" in settings.read_bytes()
-    return find_compiler() + ["-idirafter", str(Path(__file__).with_name("include"))] * wanted
+    if settings.is_file() and b"#define HAVE_XLOCALE_H" in settings.read_bytes():
+        return [*find_compiler(), "-idirafter", str(Path(__file__).with_name("include"))]
+    return find_compiler()
 
 
 @functools.cache
