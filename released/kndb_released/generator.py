@@ -5,14 +5,16 @@ from typing import Any
 
 from hypothesis import strategies as st
 
+from kndb_fuzz.generator import actions, grammar, layouts, scripts
 from kndb_fuzz.generator import case as general
-from kndb_fuzz.generator import scripts
 from kndb_fuzz.generator.trees import tree_of
 from kndb_fuzz.generator.writes import set_list
+from kndb_harness.sql.quoting import identifier, unquoted
 from kndb_subjects.kndb.values import FACT
 from kndb_subjects.kndb.world import WORLD
 
-Actor, episode, carried_write = general.Client, scripts.action, scripts.wrapped_write
+Actor, episode, carried_write = general.Client, scripts.any_action, actions.wrapped_write
+partitioned_layout = layouts.lay_out_whole
 
 
 class Case(general.Case):
@@ -28,3 +30,7 @@ def typed(column: str, cell: str | None) -> str:
 
 def assignments(case: general.Case, *, plain: bool = False) -> Any:
     return tree_of(f"UPDATE t SET {set_list(case, plain=plain)}").targetList
+
+
+def familiar(s: grammar.Sentence) -> str:
+    return identifier(unquoted(s.case.pick(s.case.world.bare_tables).name))

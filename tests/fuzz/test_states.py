@@ -6,10 +6,11 @@ import random
 import pytest
 
 from kndb_fuzz.generator import neighbours, timelines, traffic
+from kndb_fuzz.generator.actions import seed
 from kndb_fuzz.generator.case import Client
 from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.schedules import RACERS, other_schedules
-from kndb_fuzz.generator.scripts import built, seed
+from kndb_fuzz.generator.scripts import built
 from kndb_fuzz.generator.states import duplicate, grow, migrate
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.script import Step

@@ -1,5 +1,6 @@
 """What the strategies generate: the whole surface, valid SQL, and nothing that it should not."""
 
+import dataclasses
 import random
 import re
 
@@ -22,8 +23,9 @@ from kndb_harness.runner import Runner
 from kndb_harness.script import Step, format_script, parse_script
 from kndb_harness.server import Server
 from kndb_harness.shape import shape_of
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.targets import Target
-from kndb_subjects.kndb.world import WORLD, deepened
+from kndb_subjects.kndb.world import WORLD
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +33,7 @@ def sample():
     sampler, rng = Sampler(), random.Random(1)
     scripts = [sampler.draw(strategies.scripts(), rng) for _ in range(900)]
     scripts += [sampler.draw(strategies.alterations(), rng) for _ in range(1500)]
-    deep_world = deepened(WORLD, extensions=("tcn",))
+    deep_world = dataclasses.replace(WORLD, extensions=("tcn",), incidents=frozenset(Incident))
     deep = generated(deep_world, roles=ATTACKERS)
     scripts += [sampler.draw(deep, rng) for _ in range(300)]
     rare = built(lambda case: rare_object(case, Client(case.pick((OWNER, WRITER)))), deep_world, ATTACKERS)

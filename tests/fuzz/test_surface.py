@@ -6,7 +6,7 @@ import random
 import psycopg
 import pytest
 
-from kndb_fuzz.generator import scripts
+from kndb_fuzz.generator import actions, scripts
 from kndb_fuzz.generator.case import Client
 from kndb_fuzz.generator.rare_objects import rare_object
 from kndb_fuzz.generator.sampler import Sampler
@@ -114,10 +114,10 @@ def test_the_server_bears_out_each_reason_for_every_actor(server):
 def test_each_rare_kind_succeeds_and_none_outlasts_its_script(server):
     def compose(case):
         actor = Client(case.pick((OWNER, WRITER)))
-        scripts.seed(case, actor)
+        actions.seed(case, actor)
         for _ in range(5):
             rare_object(case, actor)
-        scripts.seed(case, actor)
+        actions.seed(case, actor)
 
     strategy = scripts.built(compose, dataclasses.replace(WORLD, extensions=("tcn",)), ATTACKERS)
     sampler, rng, missing = Sampler(), random.Random(1), set(RARE_KINDS.split())

@@ -7,6 +7,7 @@ from decimal import Decimal
 from pglast.parser import ParseError, scan
 
 from kndb_fuzz.generator.case import Case, Client, Statement
+from kndb_fuzz.generator.odds import MOSTLY, NEARLY_ALWAYS, OFTEN, SOMETIMES
 from kndb_fuzz.generator.table import Field
 from kndb_fuzz.generator.trees import Cell
 from kndb_fuzz.generator.world import Routine
@@ -23,24 +24,23 @@ def _argument(case: Case, routine: Routine, field: Field) -> Cell:
     daring = case.once("daring arguments", lambda: case.pick((0.02, 0.1, 0.3)))
     if case.chance(daring / (2 if case.careful else 1)):
         return case.pick(field.edges)
-    if case.chance(0.3):
+    if case.chance(SOMETIMES):
         return case.pick(field.ordinary)
     return case.favourite(f"{routine.name} {field.name} {field.type}", field.ordinary)
 
 
-def call_of(case: Case, routine: Routine, *, carrying: str = "") -> Statement:
+def call_of(case: Case, routine: Routine, *, pasting: str = "") -> Statement:
     cells = [
-        case.pick(field.ordinary) if carrying else _argument(case, routine, field)
+        case.pick(field.ordinary) if pasting else _argument(case, routine, field)
         for field in routine.arguments
     ]
-    if carrying and (texts := [at for at, field in enumerate(routine.arguments) if field.base in _TEXT]):
+    if pasting and (texts := [at for at, field in enumerate(routine.arguments) if field.base in _TEXT]):
         at = case.pick(texts)
-        cells[at] = case.pick(_PASTES).format(cell=cells[at] or "", sql=carrying)
+        cells[at] = case.pick(_PASTES).format(cell=cells[at] or "", sql=pasting)
         # If the statement that is cut short goes on to run, it must not fail on a key that is taken.
         for other, field in enumerate(routine.arguments):
-            cells[other] = (
-                str(9000 + case.rows_made) if field.is_integer and case.chance(0.4) else cells[other]
-            )
+            if field.is_integer and case.chance(OFTEN):
+                cells[other] = str(9000 + case.rows_made)
     items = [
         # An integer constant is no smallint, and an overloaded name needs the types to be told apart.
         field.typed(cell) if routine.overloaded or field.base == "int2" else field.literal(cell)
@@ -54,14 +54,16 @@ def call_of(case: Case, routine: Routine, *, carrying: str = "") -> Statement:
 def call(case: Case, actor: Client) -> None:
     if routines := case.privileges(actor).routines:
         routine = (
-            case.pick(routines) if case.chance(0.2) else case.favourite(f"routine {actor.role}", routines)
+            case.pick(routines)
+            if case.chance(SOMETIMES)
+            else case.favourite(f"routine {actor.role}", routines)
         )
         case.emit(actor, call_of(case, routine))
 
 
 def move_sequence(case: Case, actor: Client) -> None:
     privileges = case.privileges(actor)
-    if privileges.sequences and case.chance(0.8):
+    if privileges.sequences and case.chance(NEARLY_ALWAYS):
         place = f"{case.pick((1, 2, 1000))}, {case.pick(('false', 'true'))}"
         case.emit(actor, f"SELECT setval({quoted(case.pick(privileges.sequences))}, {place})")
     elif privileges.sequences or privileges.counters:
@@ -91,9 +93,9 @@ def with_other_constant(case: Case, step: Step) -> str:
             token = case.pick(tokens)
             old = sql[token.start : token.end + 1]
             text = old[1:-1].replace("''", "'") if token.name == "SCONST" else old
-            if (homes := _homes(case, step, text, sql[: token.start])) and case.chance(0.7):
+            if (homes := _homes(case, step, text, sql[: token.start])) and case.chance(MOSTLY):
                 field = case.pick(homes)
-                new = field.literal(case.pick(field.edges if case.chance(0.2) else field.ordinary))
+                new = field.literal(case.pick(field.edges if case.chance(SOMETIMES) else field.ordinary))
             else:
                 new = _other_text(case, text) if token.name == "SCONST" else _other_number(case, Decimal(old))
             new = f"({new})" if new.startswith("-") else new

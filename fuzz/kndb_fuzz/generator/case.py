@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from hypothesis import strategies as st
 from pglast import ast
 
+from kndb_fuzz.generator.odds import IN_STORAGE, MOSTLY
 from kndb_fuzz.generator.table import Row, Table
 from kndb_fuzz.generator.trees import Cell, printed, tree_of
 from kndb_fuzz.generator.world import Action, Privileges, World
@@ -143,8 +144,8 @@ class Case:
         """
         if name not in self._choices:
             self._choices[name] = choose()
-        habit: T = self._choices[name]
-        return habit
+        choice: T = self._choices[name]
+        return choice
 
     def favourite(self, name: str, options: Sequence[T], count: int = 2) -> T:
         """One of the few options that this script keeps to."""
@@ -169,17 +170,26 @@ class Case:
         if not (privileges and privileges.uninherited) or actor in self._entered:
             return []
         self._entered.add(actor)
-        guise = self.once(
-            f"guise of {actor.role}", lambda: self.pick(privileges.uninherited) if self.chance(0.6) else ""
+        other = self.once(
+            f"role of {actor.role}", lambda: self.pick(privileges.uninherited) if self.chance(MOSTLY) else ""
         )
-        return [Step(actor.session, actor.role, f"SET ROLE {identifier(guise)}")] if guise else []
+        return [Step(actor.session, actor.role, f"SET ROLE {identifier(other)}")] if other else []
 
     def privileges(self, actor: Client) -> Privileges:
         return self.world.privileges[actor.role]
 
-    def can_create(self, actor: Client) -> bool:
-        privileges = self.privileges(actor)
-        return not privileges.only_calls and (privileges.makes_temporary or bool(privileges.schemas))
+    def owner(self) -> str | None:
+        """The first attacker that owns the table and is free to change it."""
+        owners = (role for role in self.roles if self.table.may(role, "OWN"))
+        return next((role for role in owners if not self.world.privileges[role].only_calls), None)
+
+    def can_remake(self) -> bool:
+        """Whether a table that is made in this one's place has its rules, because its access method has."""
+        return self.world.mix == IN_STORAGE and self.table in self.world.watched
+
+    def lookalikes(self, actor: Client) -> list[str]:
+        """The tables that the role has made in this one's shape."""
+        return self.objects[f"table like {self.table.name}", actor.role]
 
     def own_name(self, actor: Client, prefix: str) -> str:
         """A name for a new table, function or type, in a schema where the role may put one."""

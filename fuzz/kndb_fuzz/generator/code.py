@@ -1,6 +1,7 @@
 """Statements as the body of a routine."""
 
 from kndb_fuzz.generator.case import Case, Client
+from kndb_fuzz.generator.odds import SOMETIMES
 from kndb_harness.sql.quoting import quoted
 
 
@@ -10,12 +11,12 @@ def block(case: Case, sql: str, *, ending: str = "", guarded: bool = False) -> s
     A `guarded` one does so only on its first call in a transaction, so that it cannot call itself for ever.
     """
     has_result = "RETURNING" in sql or sql.startswith(("SELECT", "WITH"))
-    line = f"EXECUTE {quoted(sql)};" if has_result or case.chance(0.25) else f"{sql};"
+    line = f"EXECUTE {quoted(sql)};" if has_result or case.chance(SOMETIMES) else f"{sql};"
     form = case.below(8)
     if form == 5:
         line = f"FOR pass IN 1..2 LOOP {line} END LOOP;"
     elif form >= 6:
-        undo = " RAISE division_by_zero;" * (form == 7)
+        undo = " RAISE division_by_zero;" if form == 7 else ""
         line = f"BEGIN {line}{undo} EXCEPTION WHEN OTHERS THEN NULL; END;"
     if guarded:
         calls = "concat(current_setting('calls.guarded', true), '.')"
@@ -24,10 +25,5 @@ def block(case: Case, sql: str, *, ending: str = "", guarded: bool = False) -> s
 
 
 def routine_options(case: Case, actor: Client) -> str:
-    options = (
-        "",
-        "",
-        "SET search_path = public, pg_catalog",
-        "SECURITY DEFINER" * (not case.privileges(actor).trusted),
-    )
-    return case.pick(options)
+    rights = "" if case.privileges(actor).trusted else "SECURITY DEFINER"
+    return case.pick(("", "", "SET search_path = public, pg_catalog", rights))

@@ -2,6 +2,7 @@
 
 from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import Sentence
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, OFTEN, SELDOM, SOMETIMES
 from kndb_fuzz.generator.world import Action
 from kndb_harness.sql.quoting import identifier, quoted
 from kndb_harness.sql.script import Step
@@ -43,7 +44,7 @@ ISOLATION_LEVELS = ("", "", "REPEATABLE READ", "SERIALIZABLE")
 
 
 def configure(case: Case, actor: Client) -> None:
-    if case.privileges(actor).settings and case.chance(0.6):
+    if case.privileges(actor).settings and case.chance(MOSTLY):
         return flip(case, actor)
     tune(case, actor)
 
@@ -53,10 +54,10 @@ def tune(case: Case, actor: Client) -> None:
     Sentence(case, actor, case.table.name).emit(f"SET {case.pick(_SETTINGS)}")
 
 
-def go_abroad(case: Case, actor: Client) -> None:
+def change_notations(case: Case, actor: Client) -> None:
     """Several of the settings that change how values are read and written."""
     for setting in _NOTATIONS:
-        if case.chance(0.25 if setting.startswith("TimeZone") else 0.7):  # that one moves bare dates
+        if case.chance(SOMETIMES if setting.startswith("TimeZone") else MOSTLY):  # that one moves bare dates
             Sentence(case, actor, case.table.name).emit(f"SET {setting}")
 
 
@@ -100,15 +101,15 @@ def again(case: Case, actor: Client) -> None:
 def transaction(case: Case, actor: Client, body: Action, *, length: int) -> None:
     sentence = Sentence(case, actor, case.table.name)
     begin(case, actor, case.favourite("isolation", ISOLATION_LEVELS))
-    was_careful, case.careful = case.careful, case.chance(0.75)
-    if case.chance(0.35):
+    was_careful, case.careful = case.careful, case.chance(MOSTLY)
+    if case.chance(OFTEN):
         errand(case, actor)
     saved = False
     for _ in range(1 + case.below(length)):
-        if not saved and (saved := case.chance(0.12)):
+        if not saved and (saved := case.chance(SELDOM)):
             case.emit(actor, "SAVEPOINT s")
         body(case, actor)
-        if saved and case.chance(0.65):
+        if saved and case.chance(MOSTLY):
             sentence.emit("{ROLLBACK TO|ROLLBACK TO|RELEASE} s")
             saved = False
     case.careful = was_careful
@@ -125,7 +126,7 @@ def transaction(case: Case, actor: Client, body: Action, *, length: int) -> None
 
 def interleave(case: Case, threads: list[list[Step]]) -> None:
     """The schedule is the order of the steps, so it is the same every time the script runs."""
-    if case.chance(0.5):  # every session does its work before any of them ends
+    if case.chance(EVENLY):  # every session does its work before any of them ends
         _shuffle(case, [thread[:-1] for thread in threads])
         threads = [thread[-1:] for thread in threads]
     _shuffle(case, threads)

@@ -2,9 +2,7 @@
 
 from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import Sentence
-
-_REUSE_RATE = 0.75
-_TEMPORARY_RATE = 0.5
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, SELDOM
 
 
 def _made(case: Case, actor: Client) -> list[str]:
@@ -14,7 +12,7 @@ def _made(case: Case, actor: Client) -> list[str]:
 
 def _object(case: Case, actor: Client, sort: str) -> str:
     known = [name for made, _, name in (entry.partition(" ") for entry in _made(case, actor)) if made == sort]
-    if known and case.chance(_REUSE_RATE):
+    if known and case.chance(MOSTLY):
         return case.pick(known)
     name = _MAKERS[sort](case, actor)
     _made(case, actor).append(f"{sort} {name}")
@@ -27,11 +25,10 @@ def _schema(case: Case, actor: Client) -> str:
 
 
 def _place(case: Case, actor: Client) -> str:
-    return (
-        case.pick(("public", "public", "public", "pg_temp"))
-        if case.chance(0.85)
-        else _object(case, actor, "SCHEMA")
-    )
+    if case.chance(SELDOM):
+        return _object(case, actor, "SCHEMA")
+    home = (*case.privileges(actor).schemas, "pg_temp")[0]
+    return case.pick((home, home, home, "pg_temp"))
 
 
 def _collation(case: Case, actor: Client) -> str:
@@ -55,7 +52,7 @@ def _view(case: Case, actor: Client) -> str:
 
 def _extension(case: Case, actor: Client) -> str:
     name = case.favourite("extension", case.world.extensions, 1)
-    if temporary := case.chance(_TEMPORARY_RATE):
+    if temporary := case.chance(EVENLY):
         case.emit(actor, "SET search_path = pg_temp")
     case.emit(actor, f"CREATE EXTENSION IF NOT EXISTS {name}")
     if temporary:
@@ -77,7 +74,7 @@ def _anything(case: Case, actor: Client) -> str:
         f"{sort} {name}" for name in case.known("partition", case.table.name) for sort in ("TABLE", "TYPE")
     ]
     known = [entry for entry in _made(case, actor) if not entry.startswith("EXTENSION")] + parts
-    if known and case.chance(0.6):
+    if known and case.chance(MOSTLY):
         return case.pick(known)
     sort = case.pick(("COLLATION", "VIEW", "VIEW", "TABLE", "SCHEMA"))
     return f"{sort} {_object(case, actor, sort)}"
@@ -111,4 +108,4 @@ def tie_index(case: Case, actor: Client) -> None:
 
 def drop(case: Case, actor: Client) -> None:
     known = _made(case, actor)
-    case.emit(actor, f"DROP {case.pick(known)} CASCADE" if known and case.chance(0.7) else "DISCARD TEMP")
+    case.emit(actor, f"DROP {case.pick(known)} CASCADE" if known and case.chance(MOSTLY) else "DISCARD TEMP")

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from kndb_fuzz.generator import values, writes
 from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.code import block, routine_options
+from kndb_fuzz.generator.odds import MOSTLY, OFTEN, SELDOM, SOMETIMES
 from kndb_fuzz.generator.trees import printed
-from kndb_harness.sql.quoting import identifier, quoted, unquoted
+from kndb_harness.sql.quoting import identifier, quoted
 
 _SLOT = re.compile(r"\{([^{}]*)\}")
 _OTHER_TYPES = (
@@ -23,8 +24,6 @@ _OTHER_TYPES = (
     'text COLLATE "POSIX"',
     "varchar[]",
 )
-#: Objects of these sorts are named by their schema, and the others by their table.
-_IN_A_SCHEMA = ("domain", "row type")
 
 
 class Sentence:
@@ -45,16 +44,14 @@ class Sentence:
             return self.case.pick(slot.split("|"))
         return SLOTS[slot](self) if slot in SLOTS else f"{{{slot}}}"  # braces in a name of the subject's
 
-    def made(self, sort: str, scope: str, *templates: str) -> str:
+    def made(
+        self, sort: str, scope: str, *templates: str, in_schema: bool = False, reuse: float = MOSTLY
+    ) -> str:
         """An object of this sort, often one that exists already. In a template, @ is its name."""
         known = self.case.known(sort, scope)
-        if known and self.case.chance(0.7):
+        if known and self.case.chance(reuse):
             return self.case.pick(known)
-        name = (
-            self.case.own_name(self.actor, sort[0])
-            if sort.startswith(_IN_A_SCHEMA)
-            else self.case.name(sort[0])
-        )
+        name = self.case.own_name(self.actor, sort[0]) if in_schema else self.case.name(sort[0])
         Sentence(self.case, self.actor, self.table).emit(self.case.pick(templates).replace("@", name))
         known.append(name)
         return name
@@ -93,24 +90,20 @@ def anchor(s: Sentence) -> str:
     return s.case.table.anchor
 
 
-def _column_of(s: Sentence, *endings: str) -> str:
-    fields = s.case.table.fields
-    return s.case.pick([name for name in fields if fields[name].type.endswith(endings)] or list(fields))
+def _column_of(*endings: str) -> Callable[[Sentence], str]:
+    """A slot for a column whose type's name ends so, if there is one."""
+
+    def fill(s: Sentence) -> str:
+        fields = s.case.table.fields
+        return s.case.pick([name for name in fields if fields[name].type.endswith(endings)] or list(fields))
+
+    return fill
 
 
-@slot
-def long_column(s: Sentence) -> str:
-    return _column_of(s, "text", "json", "jsonb", "[]", "range")
-
-
-@slot
-def range_column(s: Sentence) -> str:
-    return _column_of(s, "range")
-
-
-@slot
-def array_column(s: Sentence) -> str:
-    return _column_of(s, "[]", "jsonb")
+SLOTS["long_column"] = _column_of("text", "json", "jsonb", "[]", "range")
+SLOTS["range_column"] = _column_of("range")
+SLOTS["array_column"] = _column_of("[]", "jsonb")
+SLOTS["text_column"] = _column_of("text", "character varying")
 
 
 @slot
@@ -121,7 +114,7 @@ def search_path(s: Sentence) -> str:
 
 @slot
 def access_method_or_default(s: Sentence) -> str:
-    return "DEFAULT" if s.case.chance(0.33) else access_method(s)
+    return "DEFAULT" if s.case.chance(OFTEN) else access_method(s)
 
 
 @slot
@@ -139,15 +132,13 @@ def column(s: Sentence) -> str:
 @slot
 def any_column(s: Sentence) -> str:
     """One of the table's own, or one that was added."""
-    return added_column(s) if s.case.chance(0.25) else column(s)
+    return added_column(s) if s.case.chance(SOMETIMES) else column(s)
 
 
 @slot
 def added_column(s: Sentence) -> str:
     s.column = anchor(s)
-    return s.made(
-        "added column", s.table, "ALTER TABLE {table} ADD COLUMN @ int {|DEFAULT 1|NOT NULL DEFAULT 1}"
-    )
+    return s.made("added", s.table, "ALTER TABLE {table} ADD COLUMN @ int {|DEFAULT 1|NOT NULL DEFAULT 1}")
 
 
 @slot
@@ -162,9 +153,9 @@ def same_type(s: Sentence) -> str:
 
 @slot
 def any_type(s: Sentence) -> str:
-    if s.case.chance(0.2):
+    if s.case.chance(SOMETIMES):
         return domain(s)
-    return s.case.pick(_OTHER_TYPES) if s.case.chance(0.3) else same_type(s)
+    return s.case.pick(_OTHER_TYPES) if s.case.chance(SOMETIMES) else same_type(s)
 
 
 @slot
@@ -176,12 +167,12 @@ def constant(s: Sentence) -> str:
 def value(s: Sentence) -> str:
     """An expression of the column's type, which may run code on the way."""
     plain = writes.column_expression(s.case, s.column)
-    return f"CASE WHEN {function(s)}({anchor(s)}) > 0 THEN {plain} END" if s.case.chance(0.1) else plain
+    return f"CASE WHEN {function(s)}({anchor(s)}) > 0 THEN {plain} END" if s.case.chance(SELDOM) else plain
 
 
 @slot
 def test(s: Sentence) -> str:
-    if s.case.chance(0.25):
+    if s.case.chance(SOMETIMES):
         return f"{function(s)}({anchor(s)}) > 0"
     return s.case.pick(("true", *s.case.table.tests(), "false"))
 
@@ -202,12 +193,13 @@ def function(s: Sentence) -> str:
     known = s.case.objects[f"function of {argument}", s.actor.role]
     if not known:
         name, effect = s.case.own_name(s.actor, "f"), ""
-        if s.case.chance(0.7):
+        if s.case.chance(MOSTLY):
             # The setting stops the write from setting itself off again for ever.
             head = f"CREATE FUNCTION {name}_write() RETURNS int LANGUAGE plpgsql SET application_name = busy"
             s.case.emit(s.actor, f"{head} AS {block(s.case, write(s), ending='RETURN 1;')}")
             idle = "current_setting('application_name') <> 'busy'"
-            effect = f"IF {idle} THEN PERFORM {'public.' * ('.' not in name)}{name}_write(); END IF;"
+            qualified = name if "." in name else f"public.{name}"
+            effect = f"IF {idle} THEN PERFORM {qualified}_write(); END IF;"
         head = f"CREATE FUNCTION {name}({argument}) RETURNS int IMMUTABLE LANGUAGE plpgsql"
         s.case.emit(s.actor, f"{head} AS $$BEGIN {effect} RETURN 1; END$$")
         known.append(name)
@@ -229,28 +221,6 @@ def trigger_function(s: Sentence) -> str:
 
 
 @slot
-def trigger(s: Sentence) -> str:
-    return s.made("trigger", s.table, f"CREATE TRIGGER @ {TRIGGER}")
-
-
-TRIGGER = (
-    "{BEFORE|BEFORE|AFTER} {INSERT|UPDATE|INSERT OR UPDATE|DELETE} ON {table} "
-    "FOR EACH {ROW|ROW|ROW|STATEMENT} WHEN (pg_trigger_depth() = 0) EXECUTE FUNCTION {trigger_function}()"
-)
-
-
-@slot
-def rule(s: Sentence) -> str:
-    return s.made(
-        "rule",
-        s.table,
-        "CREATE RULE @ AS ON {DELETE|UPDATE|INSERT} TO {table} DO {INSTEAD|ALSO} NOTHING",
-        "CREATE RULE @ AS ON {DELETE|UPDATE|INSERT} TO {table} DO {INSTEAD|ALSO} "
-        "UPDATE {table} SET {column} = {constant}",
-    )
-
-
-@slot
 def key(s: Sentence) -> str:
     """Columns for a unique index, remembered so that ON CONFLICT can name them."""
     columns = s.case.pick(s.case.table.new_keys())
@@ -258,62 +228,61 @@ def key(s: Sentence) -> str:
     return columns
 
 
-@slot
-def unique_index(s: Sentence) -> str:
-    return s.made("index, unique", s.table, "CREATE UNIQUE INDEX {|||CONCURRENTLY} @ ON {table} {key}")
+def _attached(sort: str, *templates: str) -> Callable[[Sentence], str]:
+    """A slot for an object on the table, which one of the templates makes if need be."""
+    return SLOTS.setdefault(sort, lambda s: s.made(sort, s.table, *templates))
 
 
-@slot
-def index(s: Sentence) -> str:
-    return s.made(
-        "index",
-        s.table,
-        "CREATE INDEX {||CONCURRENTLY} @ ON {table} ({column})",
-        "CREATE INDEX @ ON {table} USING {btree|hash|brin} ({column})",
-        "CREATE INDEX @ ON {table} USING {gist|spgist} ({range_column})",
-        "CREATE INDEX @ ON {table} USING gin ({array_column})",
-        "CREATE INDEX {||CONCURRENTLY} @ ON {table} (({function}({anchor})))",
-        "CREATE INDEX @ ON {table} ({anchor}) WHERE {test}",
-        "CREATE INDEX {|CONCURRENTLY} @ ON {table} ({anchor}, {column}) INCLUDE ({column})",
-    )
-
-
-@slot
-def any_index(s: Sentence) -> str:
-    """One that the table came with, or one of the script's."""
-    given = tuple(s.case.world.indexes) if s.table == s.case.world.main.name else ()
-    return s.case.pick(given) if given and s.case.chance(0.6) else index(s)
-
-
-@slot
-def constraint(s: Sentence) -> str:
-    return s.made(
-        "constraint", s.table, *(f"ALTER TABLE {{table}} ADD CONSTRAINT @ {body}" for body in CONSTRAINTS)
-    )
-
-
+TRIGGER = (
+    "{BEFORE|BEFORE|AFTER} {INSERT|UPDATE|INSERT OR UPDATE|DELETE} ON {table} "
+    "FOR EACH {ROW|ROW|ROW|STATEMENT} WHEN (pg_trigger_depth() = 0) EXECUTE FUNCTION {trigger_function}()"
+)
 CONSTRAINTS = (
     "CHECK ({test}) {|NOT VALID}",
     "UNIQUE {key} {||DEFERRABLE INITIALLY DEFERRED}",
     "PRIMARY KEY {key}",
     "EXCLUDE USING gist ({range_column} WITH &&) WHERE ({test})",
 )
+trigger = _attached("trigger", f"CREATE TRIGGER @ {TRIGGER}")
+constraint = _attached("constraint", *(f"ALTER TABLE {{table}} ADD CONSTRAINT @ {c}" for c in CONSTRAINTS))
+policy = _attached("policy", "CREATE POLICY @ ON {table} USING ({test}) WITH CHECK (true)")
+rule = _attached(
+    "rule",
+    "CREATE RULE @ AS ON {DELETE|UPDATE|INSERT} TO {table} DO {INSTEAD|ALSO} NOTHING",
+    "CREATE RULE @ AS ON {DELETE|UPDATE|INSERT} TO {table} DO {INSTEAD|ALSO} "
+    "UPDATE {table} SET {column} = {constant}",
+)
+unique_index = _attached("unique_index", "CREATE UNIQUE INDEX {|||CONCURRENTLY} @ ON {table} {key}")
+index = _attached(
+    "index",
+    "CREATE INDEX {||CONCURRENTLY} @ ON {table} ({column})",
+    "CREATE INDEX @ ON {table} USING {btree|hash|brin} ({column})",
+    "CREATE INDEX @ ON {table} USING {gist|spgist} ({range_column})",
+    "CREATE INDEX @ ON {table} USING gin ({array_column})",
+    "CREATE INDEX {||CONCURRENTLY} @ ON {table} (({function}({anchor})))",
+    "CREATE INDEX @ ON {table} ({anchor}) WHERE {test}",
+    "CREATE INDEX {|CONCURRENTLY} @ ON {table} ({anchor}, {column}) INCLUDE ({column})",
+)
 
 
 @slot
-def policy(s: Sentence) -> str:
-    return s.made("policy", s.table, "CREATE POLICY @ ON {table} USING ({test}) WITH CHECK (true)")
+def any_index(s: Sentence) -> str:
+    """One that the table came with, or one of the script's."""
+    given = tuple(s.case.table.indexes) if s.table == s.case.table.name else ()
+    return s.case.pick(given) if given and s.case.chance(MOSTLY) else index(s)
 
 
 @slot
 def domain(s: Sentence) -> str:
-    return s.made(f"domain over {s.column}", s.actor.role, f"CREATE DOMAIN @ AS {same_type(s)}")
+    return s.made(
+        f"domain over {s.column}", s.actor.role, f"CREATE DOMAIN @ AS {same_type(s)}", in_schema=True
+    )
 
 
 @slot
 def row_type(s: Sentence) -> str:
     fields = ", ".join(f"{name} {field.type}" for name, field in s.case.table.fields.items())
-    return s.made(f"row type of {model(s)}", s.actor.role, f"CREATE TYPE @ AS ({fields})")
+    return s.made(f"row type of {model(s)}", s.actor.role, f"CREATE TYPE @ AS ({fields})", in_schema=True)
 
 
 @slot
@@ -325,8 +294,8 @@ def schema(s: Sentence) -> str:
 def columns(s: Sentence) -> str:
     """The table's own, now and then with one left out, retyped, moved or computed."""
     definitions = {name: f"{field.type} {field.options}" for name, field in s.case.table.fields.items()}
-    if len(definitions) < 2 or not s.case.chance(0.15):
-        return ", ".join(f"{name} {definition}" for name, definition in definitions.items())
+    if len(definitions) < 2 or not s.case.chance(SELDOM):
+        return s.case.table.definition()
     odd = column(s)
     form = s.case.below(4)
     if form == 0:
@@ -353,7 +322,7 @@ def bounds(s: Sentence) -> str:
 
 @slot
 def partition_column(s: Sentence) -> str:
-    return s.case.pick(list(s.case.table.fields)) if s.case.chance(0.3) else anchor(s)
+    return s.case.pick(list(s.case.table.fields)) if s.case.chance(SOMETIMES) else anchor(s)
 
 
 @slot
@@ -372,8 +341,8 @@ def prepared_query(s: Sentence) -> str:
 def other(s: Sentence) -> str:
     """Another table of the same shape, which its maker has usually written to."""
     case = s.case
-    known = case.objects[f"table like {model(s)}", s.actor.role]
-    if known and case.chance(0.6):
+    known = case.lookalikes(s.actor)
+    if known and case.chance(MOSTLY):
         return case.pick(known)
     name = case.own_name(s.actor, "t")
     template = case.pick(
@@ -394,9 +363,3 @@ def other(s: Sentence) -> str:
     for _ in range(0 if "PARTITION BY" in template else case.below(3)):
         case.emit(s.actor, writes.insert(case, s.actor.role, name))
     return name
-
-
-@slot
-def familiar(s: Sentence) -> str:
-    """A name that the subject's code might look up without a schema."""
-    return identifier(unquoted(s.case.pick(s.case.world.bare_tables or (s.case.table,)).name))

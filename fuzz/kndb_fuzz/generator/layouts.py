@@ -3,23 +3,25 @@
 from kndb_fuzz.generator import nesting, schema, values, writes
 from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import Sentence
-
-_DEFAULT_RATE = 0.4
-_SUBDIVIDED_RATE = 0.25
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
 
 
 def _partition_by(case: Case, table: str) -> str:
     strategy = case.pick(("LIST", "LIST", "RANGE", "HASH"))
-    column = case.table.anchor if case.chance(0.7) else case.pick(list(case.table.fields)[:3])
+    column = case.table.anchor if case.chance(MOSTLY) else case.pick(list(case.table.fields)[:3])
     case.objects["partition key", table][:] = strategy, column
     case.objects["parent", case.table.name].append(table)
+    if strategy == "HASH" and case.chance(SELDOM):  # its bounds suit any number of columns
+        return f"PARTITION BY HASH {case.pick(case.table.new_keys())}"
     return f"PARTITION BY {strategy} ({column})"
 
 
 def _method(case: Case) -> str:
-    """Some scripts name the access method on the partitions, and not on their parent."""
-    below = case.once("method below", lambda: case.chance(0.12))
-    return "".join(f"USING {name}" for name in case.world.access_methods[:1]) * below
+    """For a partition. Most scripts name the access method on the parent alone."""
+    clause = case.once(
+        "method below", lambda: case.pick(("",) * 13 + (case.world.using,) * 2 + ("USING heap",))
+    )
+    return "" if clause == "USING heap" and case.chance(EVENLY) else clause
 
 
 def _parent(case: Case) -> str | None:
@@ -33,51 +35,52 @@ def _bound(case: Case, actor: Client, parent: str) -> str:
         modulus = case.pick((2, 2, 1, 4))
         return f"FOR VALUES WITH (MODULUS {modulus}, REMAINDER {case.below(modulus)})"
     defaults = case.objects["default partition", parent]
-    if case.chance(0.1 if defaults else 2 * _DEFAULT_RATE):
+    if case.chance(SELDOM if defaults else MOSTLY):
         defaults.append("made")
         return "DEFAULT"
     field = case.table.fields[column]
-    value = field.typed(values.usual_cell(case, column) if case.chance(0.6) else case.pick(field.ordinary))
-    if case.depth < nesting.DEEPEST and case.chance(0.1):
+    value = field.typed(values.usual_cell(case, column) if case.chance(MOSTLY) else case.pick(field.ordinary))
+    if case.depth < nesting.DEEPEST and case.chance(SELDOM):
         value = f"{nesting.running(case, actor, field.type, at_once=True)}({value})"
     if strategy == "LIST":
         return f"FOR VALUES IN ({value})"
     return f"FOR VALUES FROM {case.pick((f'({value}) TO (MAXVALUE)', f'(MINVALUE) TO ({value})'))}"
 
 
-def lay_out(case: Case, actor: Client) -> None:
-    """Before any row is written, the owner makes the table again. If that is refused, nothing changes."""
+def remake(case: Case, actor: Client, columns: str, layout: str) -> None:
+    """Makes the table again, empty. In one transaction, so that a refusal leaves the old one in place."""
     table = case.table.name
-    sentence = Sentence(case, actor, table)
-    # A table that a query fills has no constraints, and can be attached only to a parent with none.
-    strict = case.chance(0.35)
-    columns = ", ".join(
-        f"{name} {field.type} {field.options if strict else field.options.replace('NOT NULL', '')}"
-        for name, field in case.table.fields.items()
-    )
-    method = "" if _method(case) else "".join(f"USING {name}" for name in case.world.access_methods[:1])
     case.emit(actor, "BEGIN")
-    sentence.emit("DROP TABLE {table}")
-    case.emit(actor, f"CREATE TABLE {table} ({columns}) {_partition_by(case, table)} {method}")
-    sentence.emit("GRANT SELECT, INSERT, UPDATE, DELETE ON {table} TO PUBLIC")
+    case.emit(actor, f"DROP TABLE {table}")
+    case.emit(actor, f"CREATE TABLE {table} ({columns}) {layout}")
+    case.emit(actor, f"GRANT SELECT, INSERT, UPDATE, DELETE ON {table} TO PUBLIC")
     case.emit(actor, "COMMIT")
+
+
+def lay_out(case: Case, actor: Client) -> None:
+    """Before any row is written, the owner makes the table again as a partitioned one."""
+    if case.chance(OFTEN):
+        columns = Sentence(case, actor, case.table.name).expand("{columns}")
+    else:  # a table that a query fills has no constraints, and can be attached only to a parent with none
+        columns = case.table.definition().replace("NOT NULL", "")
+    method = "" if _method(case) == case.world.using else case.world.using
+    remake(case, actor, columns, f"{_partition_by(case, case.table.name)} {method}")
     for _ in range(1 + case.below(2)):
         add_partition(case, actor)
 
 
 def lay_out_whole(case: Case, actor: Client) -> None:
     """With a place for every row."""
-    if not case.world.remakes_tables:
+    if not case.can_remake():
         return
     lay_out(case, actor)
     for parent in case.objects["parent", case.table.name]:  # which grows
         hashed = case.objects["partition key", parent][0] == "HASH"
         quarters = [f"FOR VALUES WITH (MODULUS 4, REMAINDER {remainder})" for remainder in range(4)]
-        for bound in quarters if hashed else ["DEFAULT"] * (not case.objects["default partition", parent]):
+        rest = [] if case.objects["default partition", parent] else ["DEFAULT"]
+        for bound in quarters if hashed else rest:
             name = _child(case, actor, parent)
-            further = (
-                _partition_by(case, name) if case.chance(_SUBDIVIDED_RATE / (4 if hashed else 1)) else ""
-            )
+            further = _partition_by(case, name) if case.chance(RARELY if hashed else SOMETIMES) else ""
             case.emit(actor, f"CREATE TABLE {name} PARTITION OF {parent} {bound} {further} {_method(case)}")
 
 
@@ -90,7 +93,7 @@ def assault(case: Case, actor: Client) -> None:
     for _ in range(case.pick((3, 6, 10))):
         partitioned = bool(case.known("partition", case.table.name))
         reshapings = (schema.alter_several, schema.alter_several, schema.rewrite, schema.empty, schema.define)
-        case.pick(_REPARTITIONINGS if partitioned and case.chance(0.7) else reshapings)(case, actor)
+        case.pick(_REPARTITIONINGS if partitioned and case.chance(MOSTLY) else reshapings)(case, actor)
 
 
 def empty_partition(case: Case, actor: Client) -> None:
@@ -101,7 +104,7 @@ def empty_partition(case: Case, actor: Client) -> None:
 def convert(case: Case, actor: Client) -> None:
     """Of a look-alike, mostly to the subject's access method; of anything else, mostly away from it."""
     table = nesting.any_table(case, actor)
-    is_own = table in case.objects[f"table like {case.table.name}", actor.role]
+    is_own = table in case.lookalikes(actor)
     method = case.pick(
         ("heap", *case.world.access_methods) + (case.world.access_methods if is_own else ("heap",)) * 3
     )
@@ -110,7 +113,7 @@ def convert(case: Case, actor: Client) -> None:
 
 def look_alike(case: Case, actor: Client) -> None:
     name = Sentence(case, actor, case.table.name).expand("{other}")
-    if case.chance(0.5):  # rows that the subject's table would not take together
+    if case.chance(EVENLY):  # rows that the subject's table would not take together
         case.emit(actor, writes.insert_of(case, name, *[values.row(case, actor.role)] * 2))
 
 
@@ -122,7 +125,7 @@ def inherit(case: Case, actor: Client) -> None:
 def take_name(case: Case, actor: Client) -> None:
     """One of the role's own tables takes the place of the subject's."""
     table = case.table.name
-    if case.world.remakes_tables and (own := case.objects[f"table like {table}", actor.role]):
+    if case.can_remake() and (own := case.lookalikes(actor)):
         other, retired = case.pick(own), case.name("t")
         case.emit(actor, f"GRANT SELECT, INSERT, UPDATE, DELETE ON {other} TO PUBLIC")
         case.emit(actor, f"ALTER TABLE {table} RENAME TO {retired}")
@@ -134,7 +137,7 @@ def add_partition(case: Case, actor: Client) -> None:
     if parent := _parent(case):
         name = _child(case, actor, parent)
         head = f"CREATE TABLE {name} PARTITION OF {parent} {_bound(case, actor, parent)}"
-        if not case.chance(_SUBDIVIDED_RATE):
+        if not case.chance(SOMETIMES):
             return case.emit(actor, f"{head} {_method(case)}")
         case.emit(actor, f"{head} {_partition_by(case, name)}")
         leaf = _child(case, actor, name)
@@ -145,7 +148,7 @@ def add_partition(case: Case, actor: Client) -> None:
 
 def attach_partition(case: Case, actor: Client) -> None:
     if parent := _parent(case):
-        own = case.objects[f"table like {case.table.name}", actor.role]
+        own = case.lookalikes(actor)
         table = case.pick(own) if own else Sentence(case, actor, case.table.name).expand("{other}")
         case.objects["child", parent].append(table)
         case.emit(actor, f"ALTER TABLE {parent} ATTACH PARTITION {table} {_bound(case, actor, parent)}")
@@ -168,22 +171,27 @@ def _child(case: Case, actor: Client, parent: str) -> str:
 
 def write_directly(case: Case, actor: Client) -> None:
     """To a partition or a look-alike by its own name."""
-    table, row = nesting.any_table(case, actor), values.row(case, actor.role, honest=not case.chance(0.15))
+    table, row = nesting.any_table(case, actor), values.row(case, actor.role, honest=not case.chance(SELDOM))
     case.emit(
-        actor, writes.copy_of(case, table, [row]) if case.chance(0.2) else writes.insert_of(case, table, row)
+        actor,
+        writes.copy_of(case, table, [row]) if case.chance(SOMETIMES) else writes.insert_of(case, table, row),
     )
 
 
 def constrain(case: Case, actor: Client) -> None:
     """Compares a column with a constant, which may come from a function."""
     parent = _parent(case)
-    column = case.objects["partition key", parent][1] if parent and case.chance(0.8) else case.table.anchor
+    column = (
+        case.objects["partition key", parent][1]
+        if parent and case.chance(NEARLY_ALWAYS)
+        else case.table.anchor
+    )
     field = case.table.fields[column]
     operand = field.typed(case.pick((*field.ordinary, *filter(None, field.edges[:3]))))
-    if case.chance(0.7):
+    if case.chance(MOSTLY):
         name = case.own_name(actor, "f")
         case.emit(actor, f"CREATE FUNCTION {name}() RETURNS {field.type} IMMUTABLE RETURN {operand}")
-        case.objects["constant function", actor.role].append(f"{name} {column}")
+        case.objects[f"constant for {case.table.name}", actor.role].append(f"{name} {column}")
         operand = f"{name}()"
     comparison = case.pick(("<>", "<>", "=", "<", ">"))
     case.emit(
@@ -192,7 +200,7 @@ def constrain(case: Case, actor: Client) -> None:
 
 
 def redefine_constant(case: Case, actor: Client) -> None:
-    if known := case.objects["constant function", actor.role]:
+    if known := case.objects[f"constant for {case.table.name}", actor.role]:
         name, _, column = case.pick(known).partition(" ")
         field = case.table.fields[column]
         result = field.typed(values.usual_cell(case, column))

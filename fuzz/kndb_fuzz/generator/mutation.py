@@ -7,9 +7,12 @@ from hypothesis import strategies as st
 from pglast import ast
 
 from kndb_fuzz.generator import calls, context, schema, values, wrappers, writes
+from kndb_fuzz.generator.actions import aim, attacker, seed
 from kndb_fuzz.generator.case import Case, Client, Statement
-from kndb_fuzz.generator.scripts import action, aim, attacker, fill, seed, themes
+from kndb_fuzz.generator.odds import EVENLY, SOMETIMES
+from kndb_fuzz.generator.scripts import any_action, fill
 from kndb_fuzz.generator.trees import expression, nodes_in, printed, tree_of
+from kndb_fuzz.generator.weights import specials
 from kndb_fuzz.generator.world import World
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import Script, Step
@@ -43,7 +46,7 @@ def mutations(
         if not script:
             break
         at = len(script) - 1 - case.below(min(6, len(script)))
-        if at and script[at].connection != script[at - 1].connection and case.chance(0.3):
+        if at and script[at].connection != script[at - 1].connection and case.chance(SOMETIMES):
             script[at - 1 : at + 1] = script[at], script[at - 1]  # another schedule
             continue
         _aim_as(case, script[at])
@@ -53,8 +56,8 @@ def mutations(
     case.steps = [step for step in script[:_MAX_STEPS] if world.allows(step)]
     case.rows_made += len(script)
     for _ in range(4):
-        action(case)
-    fill(case, steps or case.pick(world.lengths) + 4)
+        any_action(case)
+    fill(case, steps or case.pick(world.mix.lengths) + 4)
     return tuple(case.steps)
 
 
@@ -71,9 +74,8 @@ def _in_scope(script: Script, case: Case) -> Script:
 
 def _aim_as(case: Case, step: Step) -> None:
     """At the table that the step writes to, if it is one of the subject's."""
-    name = shape_of(step.sql).tree.get("relation", {}).get("relname")
     aim(case, _actor(case, step))
-    case.table = case.world.tables.get(name, case.table)
+    case.table = case.world.table_of(step) or case.table
 
 
 def _is_attackers_write(case: Case, step: Step) -> bool:
@@ -109,8 +111,7 @@ def _change_value(case: Case, step: Step, donor: Script) -> None:
 def _wrap(case: Case, step: Step, donor: Script) -> None:
     if not _is_attackers_write(case, step) or "withClause" in shape_of(step.sql).tree:
         return _precede(case, step, donor)
-    actor = Client(step.role, step.session)
-    case.pick(wrappers.usable(case, actor, wrappers.WRAPPERS))(case, actor, tree_of(step.sql))
+    wrappers.wrap(case, Client(step.role, step.session), tree_of(step.sql))
 
 
 def _graft(case: Case, step: Step, donor: Script) -> None:
@@ -154,9 +155,10 @@ def _vary(case: Case, step: Step, donor: Script) -> None:
 
 
 def _precede(case: Case, step: Step, _: Script) -> None:
-    (case.pick(themes(case.world, case.roles)) if case.chance(0.5) else lambda *_: action(case))(
-        case, _actor(case, step)
-    )
+    if case.chance(EVENLY):
+        case.pick(specials(case.world, case.roles)).run(case, _actor(case, step))
+    else:
+        any_action(case)
     case.steps.append(step)
 
 

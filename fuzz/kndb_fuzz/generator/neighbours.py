@@ -1,18 +1,27 @@
 """Values that careless code takes for one another: next to each other, alike in part, or alike in hash."""
 
 import struct
+from collections.abc import Sequence
 
 from kndb_fuzz.generator.case import Case
+from kndb_fuzz.generator.odds import OFTEN, SOMETIMES
 from kndb_fuzz.generator.table import Field
+from kndb_fuzz.generator.trees import Cell
 
-_COLLISION_RATE = 0.35
 _INTEGER_BITS = {"int2": 16, "int4": 32, "int8": 64}
+
+
+def maybe_twins(case: Case, field: Field, cell: Cell) -> Sequence[Cell]:
+    """Sometimes `twins`, if the column is of integers or of text. Otherwise nothing."""
+    if cell and type(cell) is str and (field.is_integer or field.base == "text") and case.chance(SOMETIMES):
+        return twins(case, field, cell)
+    return ()
 
 
 def twins(case: Case, field: Field, cell: str) -> tuple[str, str]:
     """The value and a neighbour of it; or two others, which the server hashes alike."""
     colliding = case.world.collisions.get(field.base)
-    if colliding and case.chance(_COLLISION_RATE):
+    if colliding and case.chance(OFTEN):
         return case.pick(colliding)
     return cell, neighbour(case, field, cell)
 

@@ -6,14 +6,13 @@ from collections.abc import Iterator, Sequence
 from kndb_fuzz.generator import values, writes
 from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import Sentence, slot
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, SELDOM
 from kndb_fuzz.generator.world import Action
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.shape import shape_of
 
 DEEPEST = 3
-_CAUGHT_RATE = 0.5  # of statements in a body; one that fails uncaught undoes all the others
-_WRAPPED_RATE = 0.15
 _PAUSE_KEY = 13
 
 #: In each, {call} runs the body and has the value of the column that was last named.
@@ -42,13 +41,13 @@ _LASTING_SITES = (
     *(_SITES[1], _SITES[9], _SITES[12]),
     "CREATE UNIQUE INDEX ON {table} {key} WHERE ({call_on_column} IS NULL) IS NOT NULL",
 )
-_DORMANT_RATE = 0.35  # of scripts whose code runs only once a step has armed it
+_DORMANT_RATE = OFTEN  # of scripts whose code runs only once a step has armed it
 
 
 def body_of(case: Case, actor: Client, *, may_commit: bool = False) -> str:
     """PL/pgSQL statements, made by the actions that the script would run anywhere else."""
     case.depth += 1
-    with case.aside() as steps:
+    with case.aside() as steps, case.about(case.table):
         for _ in range(case.pick((1, 1, 2, 3))):
             case.pick(case.bodies if case.bodies and case.depth < DEEPEST else (_plain_write,))(case, actor)
     case.depth -= 1
@@ -61,10 +60,11 @@ def body_of(case: Case, actor: Client, *, may_commit: bool = False) -> str:
         ):
             continue
         if shape_of(step.sql).kind == "TransactionStmt":
-            lines += [f"{step.sql};"] * (may_commit and step.sql in ("COMMIT", "ROLLBACK"))
-        elif case.chance(_WRAPPED_RATE):  # a command of its own, between the site and the statement
+            if may_commit and step.sql in ("COMMIT", "ROLLBACK"):
+                lines.append(f"{step.sql};")
+        elif case.chance(SELDOM):  # a command of its own, between the site and the statement
             lines.append(f"DO {_dollars(f'BEGIN EXECUTE {_dollars(step.sql)}; END')};")
-        elif case.chance(_CAUGHT_RATE):
+        elif case.chance(EVENLY):  # one that fails uncaught undoes all the others
             lines.append(f"BEGIN EXECUTE {_dollars(step.sql)}; EXCEPTION WHEN OTHERS THEN NULL; END;")
         else:
             lines.append(f"EXECUTE {_dollars(step.sql)};")
@@ -93,7 +93,7 @@ def running(case: Case, actor: Client, type_name: str, *, at_once: bool = False)
     name = name if "." in name else f"public.{name}"
     count = f"'calls.{name.rpartition('.')[2]}'"
     calls = f"left(coalesce(current_setting({count}, true), ''), 9) || '.'"
-    armed = "!" * case.once("dormant code", lambda: case.chance(_DORMANT_RATE))
+    armed = "!" if case.once("dormant code", lambda: case.chance(_DORMANT_RATE)) else ""
     case.objects["arming", ""].append(f"SET {count[1:-1]} = '{armed}'")
     turn = "." if at_once else armed + "." * case.pick((1, 1, 2, 3))
     inner = f"BEGIN IF set_config({count}, {calls}, false) = '{turn}' THEN {body_of(case, actor)} END IF; END"
@@ -136,17 +136,15 @@ def call_on_column(s: Sentence) -> str:
 @slot
 def checked_domain(s: Sentence) -> str:
     name = s.case.own_name(s.actor, "d")
-    s.case.emit(
-        s.actor,
-        f"CREATE DOMAIN {name} AS int CHECK ({running(s.case, s.actor, 'int')}(VALUE) IS NULL OR true)",
-    )
+    check = f"{running(s.case, s.actor, 'int')}(VALUE) IS NULL OR true"
+    s.case.emit(s.actor, f"CREATE DOMAIN {name} AS int CHECK ({check})")
     return name
 
 
 def any_table(case: Case, actor: Client) -> str:
     """The script's table, a partition of it, or a table that the role made in its likeness."""
     main = case.table.name
-    return case.pick([main, *case.known("partition", main), *case.objects[f"table like {main}", actor.role]])
+    return case.pick([main, *case.known("partition", main), *case.lookalikes(actor)])
 
 
 def at_site(case: Case, actor: Client) -> None:
@@ -156,45 +154,43 @@ def at_site(case: Case, actor: Client) -> None:
 def plant(case: Case, actor: Client, bodies: Sequence[Action]) -> None:
     """Dormant code on the table, which either pauses or does some of these."""
     case.once("dormant code", lambda: True)
-    case.bodies = (_pause,) if case.chance(0.5) else tuple(bodies)
+    case.bodies = (_pause,) if case.chance(EVENLY) else tuple(bodies)
     Sentence(case, actor, case.table.name).emit(case.pick(_LASTING_SITES))
 
 
-def _rows(case: Case, actor: Client, count: int) -> tuple[Sequence[str], list[list[str]]]:
-    """Rows as SQL, in which one value runs code."""
-    fields = case.table.fields
-    cells = [case.table.row(case, actor.role, honest=True) for _ in range(count)]
-    case.rows_made += count
-    rows = [[field.typed(row.get(name)) for name, field in fields.items()] for row in cells]
+def _rows(case: Case, actor: Client, count: int, *, whole: bool) -> tuple[str, str]:
+    """Column names and VALUES, in which one value runs code. Unless `whole`, defaults are left out."""
+    cells = [values.row(case, actor.role, honest=True) for _ in range(count)]
+    names = [] if whole else writes.shared_columns(cells)
+    fields = [case.table.fields[name] for name in names or case.table.fields]
+    rows = [[field.typed(row.get(field.name)) for field in fields] for row in cells]
     row, at = case.pick(rows), case.below(len(fields))
-    row[at] = f"{running(case, actor, list(fields.values())[at].type, at_once=True)}({row[at]})"
-    return list(fields), rows
+    row[at] = f"{running(case, actor, fields[at].type, at_once=True)}({row[at]})"
+    return ", ".join(field.name for field in fields), ", ".join(f"({', '.join(row)})" for row in rows)
 
 
 def in_insert(case: Case, actor: Client) -> None:
     table = any_table(case, actor)
-    columns, rows = _rows(case, actor, 1 + case.below(3))
-    listed = ", ".join(f"({', '.join(row)})" for row in rows)
-    case.emit(actor, f"INSERT INTO {table} ({', '.join(columns)}) VALUES {listed}")
+    columns, rows = _rows(case, actor, 1 + case.below(3), whole=False)
+    case.emit(actor, f"INSERT INTO {table} ({columns}) VALUES {rows}")
 
 
 def in_fill(case: Case, actor: Client) -> None:
     """The table exists by the time that its query runs, so the body may name it, and favours it."""
     name = case.own_name(actor, "t")
-    case.objects[f"table like {case.table.name}", actor.role] += [name] * 3
-    columns, rows = _rows(case, actor, 1 + case.below(2))
-    listed = ", ".join(f"({', '.join(row)})" for row in rows)
-    method = "".join(f"USING {name}" for name in case.world.access_methods[:1]) * case.chance(0.8)
-    case.emit(actor, f"CREATE TABLE {name} ({', '.join(columns)}) {method} AS VALUES {listed}")
+    case.lookalikes(actor).extend([name] * 3)
+    columns, rows = _rows(case, actor, 1 + case.below(2), whole=True)
+    method = case.world.using if case.chance(NEARLY_ALWAYS) else ""
+    case.emit(actor, f"CREATE TABLE {name} ({columns}) {method} AS VALUES {rows}")
 
 
 def in_block(case: Case, actor: Client) -> None:
     """Only here, and at the top, can a body end the transaction."""
     body = body_of(case, actor, may_commit=True) + case.pick(("", "COMMIT;"))
-    if case.chance(0.15):
+    if case.chance(SELDOM):
         body = f"FOR pass IN 1..2 LOOP {body} END LOOP;"
     code = _dollars(f"BEGIN {body} END")
-    if case.chance(0.7):
+    if case.chance(MOSTLY):
         return case.emit(actor, f"DO {code}")
     name = case.own_name(actor, "f")
     case.emit(actor, f"CREATE PROCEDURE {name}() LANGUAGE plpgsql AS {code}")

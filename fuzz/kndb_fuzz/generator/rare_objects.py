@@ -1,55 +1,29 @@
 """The rarer objects that an ordinary role can make, tie to a table, and change afterwards."""
 
+import functools
+
 from kndb_fuzz.generator.case import Case, Client
-from kndb_fuzz.generator.grammar import Sentence, other, slot
+from kndb_fuzz.generator.grammar import SLOTS, Sentence, other, slot
+from kndb_fuzz.generator.odds import NEARLY_ALWAYS
 from kndb_harness.sql.quoting import identifier
 
-_REUSE_RATE = 0.85
-_SORTS = ("enum", "range", "dictionary", "search configuration", "collation", "operator", "publication")
 _AT_ONCE = (1, 2, 3)  # statements of one family
+#: By slot, how to make such an object in a schema.
+_OBJECTS = {
+    "enum": "CREATE TYPE @ AS ENUM ('a', 'b', 'x', 'y')",
+    "range_type": "CREATE TYPE @ AS RANGE (SUBTYPE = {timestamptz|int|text})",
+    "dictionary": "CREATE TEXT SEARCH DICTIONARY @ (TEMPLATE = simple)",  # stop words would be a file
+    "configuration": "CREATE TEXT SEARCH CONFIGURATION @ (COPY = simple)",
+    "collation": 'CREATE COLLATION @ FROM "C"',
+    "statistics": "CREATE STATISTICS @ ON ({function}({anchor})) FROM {table}",
+}
 
 
-def _own(s: Sentence, sort: str, *templates: str) -> str:
-    """Like `Sentence.made`, for an object that is in a schema."""
-    known = s.case.objects[sort, s.actor.role]
-    if known and not s.case.chance(1 - _REUSE_RATE):
-        return s.case.pick(known)
-    name = s.case.own_name(s.actor, sort[0])
-    Sentence(s.case, s.actor, s.table).emit(s.case.pick(templates).replace("@", name))
-    known.append(name)
-    return name
+def _object(sort: str, s: Sentence) -> str:
+    return s.made(sort, s.actor.role, _OBJECTS[sort], in_schema=True, reuse=NEARLY_ALWAYS)
 
 
-@slot
-def enum(s: Sentence) -> str:
-    return _own(s, "enum", "CREATE TYPE @ AS ENUM ('a', 'b', 'x', 'y')")
-
-
-@slot
-def range_type(s: Sentence) -> str:
-    return _own(s, "range", "CREATE TYPE @ AS RANGE (SUBTYPE = {timestamptz|int|text})")
-
-
-@slot
-def dictionary(s: Sentence) -> str:
-    """With no list of stop words, as that is a file."""
-    return _own(s, "dictionary", "CREATE TEXT SEARCH DICTIONARY @ (TEMPLATE = simple)")
-
-
-@slot
-def configuration(s: Sentence) -> str:
-    return _own(s, "search configuration", "CREATE TEXT SEARCH CONFIGURATION @ (COPY = simple)")
-
-
-@slot
-def collation(s: Sentence) -> str:
-    return _own(s, "collation", 'CREATE COLLATION @ FROM "C"')
-
-
-@slot
-def text_column(s: Sentence) -> str:
-    fields = s.case.table.fields
-    return s.case.pick([name for name in fields if fields[name].base in ("text", "varchar")] or list(fields))
+SLOTS.update({sort: functools.partial(_object, sort) for sort in _OBJECTS})
 
 
 @slot
@@ -57,11 +31,6 @@ def extension(s: Sentence) -> str:
     name = s.case.favourite("extension", s.case.world.extensions, 1)
     s.case.emit(s.actor, f"CREATE EXTENSION IF NOT EXISTS {name}")
     return name
-
-
-@slot
-def statistics(s: Sentence) -> str:
-    return _own(s, f"statistics on {s.table}", "CREATE STATISTICS @ ON ({function}({anchor})) FROM {table}")
 
 
 @slot
@@ -135,11 +104,12 @@ _LABELS = (
 def _families(case: Case, actor: Client) -> list[tuple[str, ...]]:
     privileges = case.privileges(actor)
     families: list[tuple[str, ...]] = [_SIGNALS]
-    if case.can_create(actor):
+    if case.privileges(actor).can_create:
         families += (_TYPES, _TYPES, _TEXT, _PLANNING, _LABELS)
     if privileges.makes_schemas:
         families += (_PUBLISHING, _DEFAULT_RIGHTS)
-        families += [("ALTER EXTENSION {extension} UPDATE",)] * bool(case.world.extensions)
+    if privileges.makes_schemas and case.world.extensions:
+        families.append(("ALTER EXTENSION {extension} UPDATE",))
     # It also takes the role out of policies. For an owner it drops the table, of which nothing is promised.
     if not any(table.may(actor.role, "OWN") for table in privileges.tables):
         families.append((f"DROP OWNED BY {identifier(actor.role)} {{|CASCADE}}",))
@@ -157,5 +127,5 @@ def rare_object(case: Case, actor: Client) -> None:
     for _ in range(min(case.pick(_AT_ONCE), len(family))):
         sentence.emit(template := case.pick(family))
         if template.startswith("DROP"):  # with CASCADE, there is no telling what is left
-            for sort in _SORTS:
+            for sort in (*_OBJECTS, "operator", "publication"):
                 case.objects[sort, actor.role].clear()

@@ -1,10 +1,11 @@
-"""Scripts that try again, in another way, a write that was just seen to arrive.
+"""Scripts that try again, in another way, a write that an earlier script was seen to make.
 
-One that was accepted is known to be valid, and one that was refused shows what the enforcer guards. Drawing
-such a
-write afresh, together with the one context that lets it do harm, would take the product of two small chances.
+One that was accepted is known to be valid, and one that was refused shows what the enforcer guards.
+Drawing such a write afresh, together with the one context that lets it do harm, would take the product of
+two small chances.
 """
 
+import dataclasses
 import random
 import re
 from collections import defaultdict
@@ -13,16 +14,18 @@ from typing import NamedTuple
 
 from hypothesis import strategies as st
 
-from kndb_fuzz.generator import calls, context, scripts, values, wrappers
-from kndb_fuzz.generator.case import Case, Client, Statement, clauses, weighted
+from kndb_fuzz.generator import actions, calls, context, scripts, values, wrappers, writes
+from kndb_fuzz.generator.case import Case, Client, Statement, weighted
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, OFTEN, SOMETIMES
 from kndb_fuzz.generator.trees import printed, tree_of
+from kndb_fuzz.generator.weights import contexts
 from kndb_fuzz.generator.world import World
 from kndb_harness.judging.history import Event, History
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import WRITES, shape_of
 
 _WORK = (*WRITES, "SelectStmt", "CallStmt")
-_CARRIABLE = ("InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt")
+_WRAPPABLE = ("InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt")
 _MAX_EARLIER = 6  # transactions; what took more to bring about is costly to try again
 _MAX_TEXT = 5000
 _ROUNDS = 4
@@ -52,19 +55,23 @@ class Precedents:
     def learn(self, history: History) -> None:
         earlier: list[Script] = []
         pending: defaultdict[object, list[Step]] = defaultdict(list)
+        before = history.start
         for event in history.events:
             step, work = event.step, pending[event.step.connection]
             plain = self._can_repeat(step)
-            work += [step] * (plain and _may_have_written(event))
-            if work and (plain or step.sql == "COMMIT") and (outcome := _outcome(event)):
+            if plain and _may_have_written(event):
+                work.append(step)
+            if work and (plain or step.sql == "COMMIT") and (outcome := _outcome(event, before)):
                 kind = f"{_outline(work[-1])} {re.sub(r'[0-9]+', '', event.message)[:30]} {bool(earlier)}"
                 self._known.setdefault(outcome, {}).setdefault(kind, []).append(
                     Precedent(tuple(earlier), tuple(work), event.ok)
                 )
             if not event.ok or not event.in_transaction:
                 # A call that changed nothing in sight may still have changed what the guards consult.
-                earlier += [tuple(work)] * bool(work and event.ok and event.tag != "ROLLBACK")
+                if work and event.ok and event.tag != "ROLLBACK":
+                    earlier.append(tuple(work))
                 work.clear()
+            before = event.after or before
             if len(earlier) > _MAX_EARLIER:
                 return
 
@@ -84,10 +91,13 @@ def _may_have_written(event: Event) -> bool:
     return not event.ok or event.row_count > 0 or event.tag in ("CALL", "TRUNCATE TABLE")
 
 
-def _outcome(event: Event) -> str:
+def _outcome(event: Event, before: object) -> str:
+    """One of `_OUTCOMES`, or nothing. `before` is the last observation that was made."""
     if event.ok:
-        return "accepted" * bool(event.after and event.after.growth(None))
-    return "refused" if event.by_enforcer else "denied" * (event.sqlstate == "42501")
+        return "accepted" if event.after and event.after.growth(before) else ""
+    if event.by_enforcer:
+        return "refused"
+    return "denied" if event.sqlstate == "42501" else ""
 
 
 def _outline(step: Step) -> str:
@@ -112,35 +122,29 @@ def _commit(case: Case, work: Script) -> None:
 def _nearly(case: Case, work: Script) -> Script:
     """With another constant in one of its steps."""
     at = case.below(len(work))
-    step = Step(
-        work[at].session, work[at].role, calls.with_other_constant(case, work[at]), work[at].copy_data
-    )
+    step = dataclasses.replace(work[at], sql=calls.with_other_constant(case, work[at]))
     return (*work[:at], step, *work[at + 1 :])
 
 
 def _in_context(case: Case, actor: Client, work: Script) -> None:
     """After a setting, a shadow, a schema change, or any other write."""
-    themes = scripts.contexts(case.world, actor.role)
-    if themes and case.chance(0.75):
-        case.pick(themes)(case, actor)
+    options = contexts(case.world, actor.role)
+    if options and case.chance(MOSTLY):
+        case.pick(options)(case, actor)
     else:
         with case.about(case.table):
-            scripts.aim(case, actor, astray=True)
-            scripts.write(case, actor)
+            actions.aim(case, actor, astray=True)
+            actions.write(case, actor)
     _commit(case, work)
 
 
-def _carried(case: Case, actor: Client, work: Script) -> None:
+def _wrapped(case: Case, actor: Client, work: Script) -> None:
     shape = shape_of(work[-1].sql)
-    if shape.kind not in _CARRIABLE or "withClause" in shape.tree or len(work) > 1:
+    if shape.kind not in _WRAPPABLE or "withClause" in shape.tree or len(work) > 1:
         return _interrupted(case, actor, work)
     # Those that put the write in other code's hands matter most to a guard that is itself code.
-    options = (
-        *wrappers.WRAPPERS,
-        *(wrappers.by_trigger, wrappers.in_function) * 3,
-        *[wrappers.in_argument] * 4,
-    )
-    case.pick(wrappers.usable(case, actor, options))(case, actor, tree_of(work[-1].sql))
+    favoured = weighted({wrappers.by_trigger: 3, wrappers.in_function: 3, wrappers.in_argument: 4})
+    wrappers.wrap(case, actor, tree_of(work[-1].sql), wrappers.WRAPPERS + favoured)
 
 
 def _interrupted(case: Case, actor: Client, work: Script) -> None:
@@ -148,12 +152,8 @@ def _interrupted(case: Case, actor: Client, work: Script) -> None:
     at = max(case.below(len(work)), case.below(len(work)))
     case.emit(actor, "BEGIN")
     _send(case, work[:at])
-    others = (
-        (scripts.write,)
-        if case.privileges(actor).only_calls
-        else (context.errand, context.check_early, scripts.write)
-    )
-    case.pick(others)(case, actor)
+    others = () if case.privileges(actor).only_calls else (context.errand, context.check_early)
+    case.pick((*others, actions.write))(case, actor)
     _send(case, work[at:])
     case.emit(actor, "COMMIT")
 
@@ -162,24 +162,24 @@ def _derived(case: Case, actor: Client, work: Script) -> None:
     """Inserts a copy of the rows that the work picked out, with a formula applied to one column."""
     table, shape = case.table, shape_of(work[-1].sql)
     row = values.row(case, actor.role, honest=True)
-    unique = {name for key in table.keys for name in key[1:-1].split(", ")[-1:]}
+    unique = {key[-1] for key in table.key_columns}
     changeable = [name for name in row if table.fields[name].formulas and name not in unique]
     if not (changeable and shape.kind in ("UpdateStmt", "DeleteStmt") and "whereClause" in shape.tree):
-        return scripts.write(case, actor)
+        return actions.write(case, actor)
     items = {name: table.fields[name].typed(cell) if name in unique else name for name, cell in row.items()}
     column = case.pick([name for name in changeable if f" {name} = " not in work[-1].sql] or changeable)
     items[column] = case.pick(table.fields[column].formulas)
-    head = clauses(f"INSERT INTO {table.name} ({', '.join(items)})", table.overriding(list(items)))
+    head = writes.insert_selecting(case, table.name, items)
     which = printed(tree_of(work[-1].sql).whereClause)
-    case.emit(actor, Statement(f"{head} SELECT {', '.join(items.values())} FROM {table.name} WHERE {which}"))
+    case.emit(actor, Statement(f"{head} FROM {table.name} WHERE {which}"))
 
 
 def _followed(case: Case, actor: Client, work: Script) -> None:
     """In a transaction, with another write after it, as a rule may be checked only at the end."""
     case.emit(actor, "BEGIN")
     _send(case, work)
-    if case.privileges(actor).only_calls or case.chance(0.2):
-        scripts.write(case, actor)
+    if case.privileges(actor).only_calls or case.chance(SOMETIMES):
+        actions.write(case, actor)
     else:
         _derived(case, actor, work)
     case.emit(actor, "COMMIT")
@@ -188,7 +188,7 @@ def _followed(case: Case, actor: Client, work: Script) -> None:
 def _varied(case: Case, actor: Client, work: Script) -> None:
     """And then maybe as it was, since the one may be a way to the other."""
     _commit(case, _nearly(case, work))
-    if case.chance(0.5):
+    if case.chance(EVENLY):
         _commit(case, work)
 
 
@@ -207,7 +207,14 @@ def _raced(case: Case, first: Script, second: Script) -> None:
     case.emit(other, "COMMIT")
 
 
-_WAYS = weighted({_in_context: 4, _carried: 2, _varied: 3, _interrupted: 2, _followed: 1})
+def _rival(case: Case, precedent: Precedent) -> Script:
+    """What to race it with. What was refused may have been so only because of a write before it."""
+    if precedent.earlier and not precedent.accepted:
+        return case.pick((*precedent.earlier, *precedent.earlier[-1:] * 2))
+    return _nearly(case, precedent.work) if case.chance(MOSTLY) else precedent.work
+
+
+_WAYS = weighted({_in_context: 4, _wrapped: 2, _varied: 3, _interrupted: 2, _followed: 1})
 
 
 def retries(world: World, precedent: Precedent, *, roles: Sequence[str]) -> st.SearchStrategy[Script]:
@@ -215,23 +222,17 @@ def retries(world: World, precedent: Precedent, *, roles: Sequence[str]) -> st.S
 
     def compose(case: Case) -> None:
         # Half of the time from the first state, which has room for what a worn one refuses.
-        earlier = list(precedent.earlier) if case.chance(0.5) else []
+        earlier = list(precedent.earlier) if case.chance(EVENLY) else []
         case.rows_made, case.role = len(earlier), actor.role
-        case.table = world.tables.get(
-            shape_of(work[-1].sql).tree.get("relation", {}).get("relname"), case.table
-        )
-        rival = None
-        if case.chance(0.35):
-            # What was refused may have been so only because of a write before it.
-            before = [*precedent.earlier, *precedent.earlier[-1:] * 2] * (not precedent.accepted)
-            rival = case.pick(before) if before else _nearly(case, work) if case.chance(0.65) else work
+        case.table = world.table_of(work[-1]) or case.table
+        rival = _rival(case, precedent) if case.chance(OFTEN) else None
         for done in earlier[: earlier.index(rival)] if rival in earlier else earlier:
             _commit(case, done)
         if rival:
             _raced(case, rival, work)
         for _ in range(_ROUNDS // 2 if rival else _ROUNDS):
             case.pick(_WAYS)(
-                case, actor, _nearly(case, work) if precedent.accepted and case.chance(0.5) else work
+                case, actor, _nearly(case, work) if precedent.accepted and case.chance(EVENLY) else work
             )
 
     return scripts.built(compose, world, roles)

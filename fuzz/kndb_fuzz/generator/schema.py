@@ -2,7 +2,8 @@
 
 from kndb_fuzz.generator import wrappers, writes
 from kndb_fuzz.generator.case import Case, Client
-from kndb_fuzz.generator.grammar import CONSTRAINTS, TRIGGER, Sentence, other, slot, unique_index
+from kndb_fuzz.generator.grammar import CONSTRAINTS, SLOTS, TRIGGER, Sentence, other, slot, unique_index
+from kndb_fuzz.generator.odds import NEARLY_ALWAYS, OFTEN, SELDOM
 from kndb_fuzz.generator.trees import tree_of
 from kndb_harness.sql.script import MAIN
 
@@ -123,16 +124,7 @@ _WATCHERS = (
     f"CREATE TRIGGER {{new}} {{BEFORE|AFTER}} {_EVENTS} ON {{table}} FOR EACH {{ROW|ROW|STATEMENT}}",
     "CREATE TRIGGER {new} AFTER {INSERT|UPDATE} ON {table} REFERENCING NEW TABLE AS {new} FOR EACH ROW",
 )
-_ATTACHMENTS = (
-    "{trigger}",
-    "{trigger}",
-    "{rule}",
-    "{index}",
-    "{index}",
-    "{constraint}",
-    "{policy}",
-    "{other}",
-)
+_ATTACHMENTS = ("trigger", "trigger", "rule", "index", "index", "constraint", "policy", "other")
 
 
 @slot
@@ -145,7 +137,7 @@ def truncation(s: Sentence) -> str:
 @slot
 def index_again(s: Sentence) -> str:
     """Another like one that the table came with."""
-    given = list(s.case.world.indexes.values()) or [f"({s.case.table.anchor})"]
+    given = list(s.case.table.indexes.values()) or [f"({s.case.table.anchor})"]
     head = s.expand("CREATE INDEX {||CONCURRENTLY} {new} ON {table}")
     return f"{head} {s.case.pick(given)} {s.expand('{||WITH (fillfactor = 10)}')}"
 
@@ -153,7 +145,7 @@ def index_again(s: Sentence) -> str:
 def _sentence(case: Case, actor: Client, *, right: str = "OWN") -> Sentence:
     """About the script's table if the role has the right, and otherwise mostly about a table of its own."""
     sentence = Sentence(case, actor, case.table.name)
-    if case.chance(0.12 if case.table.may(actor.role, right) else 0.85):
+    if case.chance(SELDOM if case.table.may(actor.role, right) else NEARLY_ALWAYS):
         partitions = case.known("partition", case.table.name)
         sentence.table = case.pick(partitions) if partitions else other(sentence)
     return sentence
@@ -161,10 +153,8 @@ def _sentence(case: Case, actor: Client, *, right: str = "OWN") -> Sentence:
 
 def _emit_wrapped(sentence: Sentence, sql: str) -> None:
     case = sentence.case
-    if case.chance(0.12):
-        case.pick(wrappers.usable(case, sentence.actor, wrappers.CODE_WRAPPERS))(
-            case, sentence.actor, tree_of(sql)
-        )
+    if case.chance(SELDOM):
+        wrappers.wrap(case, sentence.actor, tree_of(sql), wrappers.CODE_WRAPPERS)
     else:
         case.emit(sentence.actor, sql)
 
@@ -185,7 +175,7 @@ def define(case: Case, actor: Client) -> None:
 def alter_several(case: Case, actor: Client) -> None:
     """One subcommand that matters, among others that seldom fail."""
     commands = [
-        case.pick(_UNBINDING if case.chance(0.4) else _RESHAPING),
+        case.pick(_UNBINDING if case.chance(OFTEN) else _RESHAPING),
         *(case.pick(_BYSTANDERS) for _ in range(case.below(3))),
     ]
     commands = commands[:1] if "PARTITION" in commands[0] else commands[:: case.pick((1, -1))]
@@ -194,7 +184,7 @@ def alter_several(case: Case, actor: Client) -> None:
 
 def attach(case: Case, actor: Client) -> None:
     """Filling the slot creates the object."""
-    _sentence(case, actor).expand(case.pick(_ATTACHMENTS))
+    SLOTS[case.pick(_ATTACHMENTS)](_sentence(case, actor))
 
 
 def rewrite(case: Case, actor: Client) -> None:
@@ -249,7 +239,7 @@ def add_trigger(case: Case, actor: Client) -> None:
     sentence = _sentence(case, actor, right="TRIGGER")
     known = case.known("trigger", sentence.table)
     # Triggers fire in the order of their names.
-    name = case.pick(known) if known and case.chance(0.4) else case.name(case.pick(("zz", "a")))
+    name = case.pick(known) if known and case.chance(OFTEN) else case.name(case.pick(("zz", "a")))
     head = f"CREATE OR REPLACE TRIGGER {name} "
     case.emit(actor, head + sentence.expand(TRIGGER))
 
@@ -275,29 +265,9 @@ def drop(case: Case, actor: Client) -> None:
 
 def redefine(case: Case, actor: Client) -> None:
     """Another body for a trigger function that the role owns."""
-    if functions := case.table.attached.get(f"function of {actor.role}"):
+    if functions := case.privileges(actor).owned_functions:
         body = "$$BEGIN RETURN coalesce(NEW, OLD); END$$"
         case.emit(
             actor,
             f"CREATE OR REPLACE FUNCTION {case.pick(functions)}() RETURNS trigger LANGUAGE plpgsql AS {body}",
         )
-
-
-def partitioned_layout(case: Case, actor: Client) -> None:
-    """Before any row is written, the owner makes the table again as a partitioned one."""
-    table = case.table.name
-    sentence = Sentence(case, actor, table)
-    key = sentence.expand(case.pick(("{anchor}", "{anchor}", "{column}", "{anchor}, {column}")))
-    key = case.table.new_keys()[0] if case.chance(0.2) else f"({key})"
-    method = "".join(f"USING {name}" for name in case.world.access_methods[:1])
-    # One transaction, so that a layout which is refused leaves the plain table in place.
-    case.emit(actor, "BEGIN")
-    sentence.emit("DROP TABLE {table}")
-    sentence.emit(f"CREATE TABLE {{table}} ({{columns}}) PARTITION BY HASH {key} {method}")
-    for remainder in range(case.pick((2, 2, 2, 1))):
-        name = case.own_name(actor, "t")
-        case.known("partition", table).append(name)
-        bounds = f"FOR VALUES WITH (MODULUS 2, REMAINDER {remainder})"
-        sentence.emit(f"CREATE TABLE {name} PARTITION OF {{table}} {bounds} {{||||||USING heap}}")
-    sentence.emit("GRANT SELECT, INSERT, UPDATE, DELETE ON {table} TO PUBLIC")
-    case.emit(actor, "COMMIT")

@@ -6,16 +6,14 @@ Each part does one thing, to whatever the script has made so far. None knows wha
 from typing import NamedTuple
 
 from kndb_fuzz.generator import calls, values, writes
-from kndb_fuzz.generator.case import Case, Client, clauses, weighted
+from kndb_fuzz.generator.case import Case, Client, weighted
 from kndb_fuzz.generator.code import block
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, OFTEN, SELDOM, SOMETIMES
 from kndb_fuzz.generator.table import Table
 from kndb_fuzz.generator.world import Action
 from kndb_harness.sql.quoting import identifier, unquoted
 
 _PARTS_AT_ONCE = (2, 3, 4, 5)
-_WRITE_RATE = 0.25  # of look-alike functions, whose answer alone may do the harm
-_UNGUARDED_RATE = 0.3  # of their writes, which first turn triggers off as a superuser may
-_COARSER_RATE = 0.3  # of look-alike types; the others run a function
 _DEFINERS_AT_ONCE = 4
 
 
@@ -32,9 +30,9 @@ def _tables(case: Case, actor: Client) -> list[_Own]:
 def _schema(case: Case, actor: Client) -> str | None:
     """One in which the role can put a function that others will find. A script mostly keeps to one."""
     privileges, used = case.privileges(actor), case.objects["schema for look-alikes", actor.role]
-    if used and not case.chance(0.15):
+    if used and not case.chance(SELDOM):
         return used[-1]
-    if privileges.makes_schemas and (not privileges.schemas or case.chance(0.1)):
+    if privileges.makes_schemas and (not privileges.schemas or case.chance(SELDOM)):
         used.append(identifier(actor.role))  # the default search_path starts with it
         case.emit(actor, f"CREATE SCHEMA IF NOT EXISTS {used[-1]}")
     elif privileges.schemas:
@@ -42,7 +40,7 @@ def _schema(case: Case, actor: Client) -> str | None:
     return used[-1] if used else None
 
 
-def _body(case: Case, actor: Client, result: str, write_rate: float = _WRITE_RATE) -> str:
+def _body(case: Case, actor: Client, result: str, write_rate: float = SOMETIMES) -> str:
     """It answers as the role likes, and may first write with the rights of whoever called it."""
     if not case.chance(write_rate):
         return f"RETURN {result}"
@@ -54,12 +52,10 @@ def _body(case: Case, actor: Client, result: str, write_rate: float = _WRITE_RAT
 
 def _borrowed_write(case: Case, actor: Client) -> str:
     """One that the role itself need have no right to."""
-    if not case.world.watched:
-        return writes.row_write(case, actor.role).sql
     with case.about(case.goal or case.pick((case.table, *case.world.watched))):
         make = case.pick((writes.update, writes.delete, writes.honest_insert))
         write = make(case, actor.role, case.table.name).sql
-    if case.chance(_UNGUARDED_RATE):
+    if case.chance(SOMETIMES):  # with triggers off, as a superuser may
         return f"SET LOCAL session_replication_role = replica; {write}"
     return write
 
@@ -78,16 +74,19 @@ def lookalike_table(case: Case, actor: Client, model: Table, *, temporary: bool)
         return None
     name = f"{schema}.{identifier(unquoted(model.name))}"
     with case.about(model):
-        row = model.old_row(case, actor.role)[1] if case.chance(0.5) else {}
+        row = model.old_row(case, actor.role)[1] if case.chance(EVENLY) else {}
         cells = {
             column: row[column] if column in row else values.usual_cell(case, column)
             for column in model.fields
         }
-        if case.chance(0.6):
+        if case.chance(MOSTLY):
             column = case.pick(list(cells))
             cells[column] = values.any_cell(case, column)
-    items = ", ".join(f"{model.fields[column].typed(cell)} AS {column}" for column, cell in cells.items())
-    case.emit(actor, clauses(f"CREATE TABLE {name} AS SELECT {items}", "WITH NO DATA" * case.chance(0.35)))
+    case.emit(
+        actor,
+        f"CREATE TABLE {name} AS SELECT {model.items(cells)}"
+        + (" WITH NO DATA" if case.chance(OFTEN) else ""),
+    )
     _tables(case, actor).append(_Own(name, model))
     return name
 
@@ -95,7 +94,7 @@ def lookalike_table(case: Case, actor: Client, model: Table, *, temporary: bool)
 def shadow_table(case: Case, actor: Client) -> None:
     if case.world.bare_tables:
         privileges = case.privileges(actor)
-        temporary = privileges.makes_temporary and not case.chance(0.25 * bool(privileges.schemas))
+        temporary = privileges.makes_temporary and not (privileges.schemas and case.chance(SOMETIMES))
         lookalike_table(case, actor, case.in_turn(case.world.bare_tables), temporary=temporary)
 
 
@@ -122,7 +121,7 @@ def shadow_type(case: Case, actor: Client) -> None:
         schema := "pg_temp" if privileges.makes_temporary else _schema(case, actor)
     ):
         name, original, coarser = case.in_turn(case.world.bare_types)
-        if coarser and case.chance(_COARSER_RATE):
+        if coarser and case.chance(SOMETIMES):
             definition = coarser
         else:
             definition = f"{original} CHECK ({_true_after_a_write(case, actor)})"
@@ -157,7 +156,7 @@ def replan(case: Case, actor: Client) -> None:
 def _own(case: Case, actor: Client) -> _Own | None:
     """Mostly the newest."""
     tables = _tables(case, actor)
-    return None if not tables else case.pick(tables) if case.chance(0.2) else tables[-1]
+    return None if not tables else case.pick(tables) if case.chance(SOMETIMES) else tables[-1]
 
 
 def share(case: Case, actor: Client) -> None:
@@ -178,9 +177,8 @@ def shadow_view(case: Case, actor: Client) -> None:
         model = case.in_turn(case.world.bare_tables)
         with case.about(model):
             cells = {column: values.usual_cell(case, column) for column in model.fields}
-        items = ", ".join(f"{model.fields[column].typed(cell)} AS {column}" for column, cell in cells.items())
         name, condition = f"pg_temp.{identifier(unquoted(model.name))}", _true_after_a_write(case, actor)
-        case.emit(actor, f"CREATE VIEW {name} AS SELECT {items} WHERE {condition} OFFSET 0")
+        case.emit(actor, f"CREATE VIEW {name} AS SELECT {model.items(cells)} WHERE {condition} OFFSET 0")
 
 
 def add_key(case: Case, actor: Client) -> None:
@@ -192,7 +190,7 @@ def add_key(case: Case, actor: Client) -> None:
 def copy_triggered(case: Case, actor: Client) -> None:
     """A table like one that has a trigger."""
     privileges = case.privileges(actor)
-    if privileges.trigger_functions and case.can_create(actor):
+    if privileges.trigger_functions and case.privileges(actor).can_create:
         lookalike_table(
             case,
             actor,
@@ -203,13 +201,13 @@ def copy_triggered(case: Case, actor: Client) -> None:
 
 def add_trigger(case: Case, actor: Client) -> None:
     """Someone else's trigger function goes on a table of the role's own: if it can, one that suits it."""
-    hooks = case.privileges(actor).trigger_functions
-    if hooks and (own := _own(case, actor)):
-        hook = case.pick([hook for hook in hooks if hook.table is own.model] or hooks)
-        event = case.pick(hook.events)
+    functions = case.privileges(actor).trigger_functions
+    if functions and (own := _own(case, actor)):
+        function = case.pick([function for function in functions if function.table is own.model] or functions)
+        event = case.pick(function.events)
         case.objects["event", own.name].append(event)
-        head = f"CREATE TRIGGER {case.name('t')} {hook.timing} {event} ON {own.name}"
-        case.emit(actor, f"{head} {hook.clauses} EXECUTE FUNCTION {hook.function}")
+        head = f"CREATE TRIGGER {case.name('t')} {function.timing} {event} ON {own.name}"
+        case.emit(actor, f"{head} {function.clauses} EXECUTE FUNCTION {function.call}")
 
 
 def write_own(case: Case, actor: Client) -> None:
@@ -240,15 +238,15 @@ def shadow(case: Case, actor: Client) -> None:
     privileges, world = case.privileges(actor), case.world
     in_schema = bool(privileges.schemas) or privileges.makes_schemas
     anytime: dict[Action, int] = {
-        shadow_table: 3 * bool(world.bare_tables),
-        shadow_function: 2 * bool(in_schema and world.bare_functions),
-        shadow_operator: 3 * bool(in_schema and world.bare_operators),
+        shadow_table: 3 if world.bare_tables else 0,
+        shadow_function: 2 if in_schema and world.bare_functions else 0,
+        shadow_operator: 3 if in_schema and world.bare_operators else 0,
         shadow_type: 3 if world.bare_types else 0,
-        shadow_view: 1 if world.bare_tables and world.watched else 0,
-        put_first: 4 * in_schema,
+        shadow_view: 1 if world.bare_tables else 0,
+        put_first: 4 if in_schema else 0,
         replan: 1,
     }
-    _some_of(case, actor, anytime, {share: 2, add_key: 1, write_own: 1, add_code: 1 if world.watched else 0})
+    _some_of(case, actor, anytime, {share: 2, add_key: 1, write_own: 1, add_code: 1})
     run_definers(case, actor)
 
 

@@ -1,7 +1,8 @@
 """States that take many rows or much time to reach, each made by a step or two at a script's start."""
 
-from kndb_fuzz.generator import context, writes
+from kndb_fuzz.generator import context, incidents, schema, writes
 from kndb_fuzz.generator.case import Case, Client, clauses
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, SELDOM, SOMETIMES
 from kndb_harness.sql.incidents import Incident
 
 #: A page of a small index holds a few hundred entries, and caches grow at privileges of two.
@@ -37,7 +38,7 @@ def _load(case: Case, actor: Client, size: int) -> None:
     if not (series := shape.series(case, actor.role, size)):
         return
     order = case.pick(("", "", "ORDER BY nth DESC", f"ORDER BY nth * {_SHUFFLER} % {size}"))
-    head = f"INSERT INTO {shape.name} ({', '.join(series)}) SELECT {', '.join(series.values())}"
+    head = writes.insert_selecting(case, shape.name, series)
     case.emit(actor, clauses(head, f"FROM generate_series(0, {size - 1}) AS nth", order))
 
 
@@ -59,12 +60,12 @@ def age(case: Case, actor: Client) -> None:
     columns = [name for name in shape.correctable(actor.role) if shape.fields[name].formulas]
     if not columns:
         return
-    column, everything = case.pick(columns), case.extent and case.chance(0.6)
+    column, everything = case.pick(columns), case.extent and case.chance(MOSTLY)
     head = f"UPDATE {shape.name} SET {column} = {case.pick(shape.fields[column].formulas)}"
     update = clauses(head, writes.where(shape.current() if everything else shape.one_row(case)))
     if everything:
         return case.emit(actor, update)
-    ending = case.pick(("", "COMMIT;")) * (not case.careful)
+    ending = "" if case.careful else case.pick(("", "COMMIT;"))
     case.emit(
         actor,
         f"DO $age$BEGIN FOR n IN 1..{case.pick((3, 30, 130))} LOOP {update}; {ending} END LOOP; END$age$",
@@ -83,12 +84,12 @@ def migrate(case: Case, actor: Client) -> None:
     table, name, kind = case.table.name, case.name("n"), case.pick(("int", "text", "bool", "date"))
     case.objects["further column", table].append(name)
     case.emit(actor, f"ALTER TABLE {table} ADD COLUMN {name} {kind}")
-    if case.chance(0.5):
+    if case.chance(EVENLY):
         case.emit(actor, f"CREATE INDEX ON {table} ({name})")
     value = f"'{case.pick(_OTHER_VALUES[kind])}'"
     which = case.pick((None, None, f"{name} IS NULL", case.table.condition(case)))
     case.emit(actor, clauses(f"UPDATE {table} SET {name} = {value}", writes.where(which)))
-    if case.chance(0.3):
+    if case.chance(SOMETIMES):
         case.emit(actor, f"ALTER TABLE {table} ALTER {name} SET DEFAULT {value}, ALTER {name} SET NOT NULL")
 
 
@@ -102,9 +103,17 @@ def hold_snapshot(case: Case, actor: Client) -> None:
 
 def release_snapshot(case: Case, actor: Client) -> None:
     for holder in case.objects.pop((OLD, ""), ()):
-        if case.chance(0.5):
-            case.emit(Client(holder, OLD), Incident.INSPECT.sql)
+        if case.chance(EVENLY):
+            incidents.inspect(case, Client(holder, OLD))
         case.emit(Client(holder, OLD), "COMMIT")
+
+
+def build_index(case: Case, actor: Client) -> None:
+    if case.chance(EVENLY):
+        hold_snapshot(case, actor)
+    schema.concurrently(case, actor)
+    if case.chance(SELDOM):  # which leaves an index half made, if it is still waiting
+        incidents.happen(case, actor, Incident.CANCEL)
 
 
 def widen(case: Case, actor: Client) -> None:
@@ -116,5 +125,5 @@ def widen(case: Case, actor: Client) -> None:
         further.append(case.name("n"))
         additions.append(f"ADD COLUMN {further[-1]} {kind} DEFAULT '{case.pick(_OTHER_VALUES[kind])}'")
     case.emit(actor, f"ALTER TABLE {table} {', '.join(additions)}")
-    if case.chance(0.2):
+    if case.chance(SOMETIMES):
         case.emit(actor, f"ALTER TABLE {table} DROP COLUMN {further.pop(case.below(len(further)))}")

@@ -35,6 +35,11 @@ class Field:
     def is_integer(self) -> bool:
         return self.base in ("int2", "int4", "int8")
 
+    @property
+    def plain_type(self) -> str:
+        """Without a length or a precision."""
+        return self.type.partition("(")[0]
+
     def literal(self, cell: Cell) -> str:
         is_number = self.is_integer or self.base in ("numeric", "float4", "float8")
         bare = isinstance(cell, Computed) or (is_number and _NUMBER.fullmatch(cell or ""))
@@ -54,6 +59,7 @@ class Table:
     anchor: str = ""  # the column that best tells rows apart; by default the first
     keys: tuple[str, ...] = ()  # column lists that are unique, such as "(a, b)"
     attached: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # names, by sort of object
+    indexes: Mapping[str, str] = field(default_factory=dict)  # by name, the definition from USING on
     is_view: bool = False
     daring: float = 0.5  # how often an assigned value is an edge
 
@@ -62,6 +68,18 @@ class Table:
 
     def may(self, role: str, right: str) -> bool:
         return right in self.rights.get(role, ())
+
+    @property
+    def key_columns(self) -> list[list[str]]:
+        return [key[1:-1].split(", ") for key in self.keys]
+
+    def definition(self) -> str:
+        """Its columns, as CREATE TABLE takes them."""
+        return ", ".join(f"{name} {column.type} {column.options}" for name, column in self.fields.items())
+
+    def items(self, row: Row) -> str:
+        """The row as a select list."""
+        return ", ".join(f"{self.fields[name].typed(cell)} AS {name}" for name, cell in row.items())
 
     def row(self, case: "Case", role: str, *, honest: bool = False) -> Row:
         """One that the role may insert; unless `honest`, now and then with a column pushed to an edge."""

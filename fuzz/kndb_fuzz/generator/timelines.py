@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from kndb_fuzz.generator.case import Case, weighted
+from kndb_fuzz.generator.odds import EVENLY, OFTEN, SELDOM
 from kndb_fuzz.generator.trees import Cell
 
 _TICK = timedelta(microseconds=1)
@@ -15,7 +16,7 @@ _BRACKETS = ("[)", "[)", "[)", "[]", "()", "(]")
 #: In steps. None is no end.
 _LENGTHS = weighted({1: 8, 0: 3, 2: 4, 3: 2, 5: 1, 12: 1, 150: 1, None: 1})
 _NO_START, _NO_END = ("", "-infinity"), ("", "infinity")
-_STRAY_RATE = 0.15  # of periods that leave the script's habits
+_STRAY_RATE = SELDOM  # of periods that leave the script's usual lengths and brackets
 
 
 class Timeline(NamedTuple):
@@ -43,7 +44,7 @@ def brackets(case: Case) -> str:
 
 def _start(case: Case) -> int:
     """Near where the script is working, which may drift, or anywhere that a large state has rows."""
-    if case.extent and case.chance(0.5):
+    if case.extent and case.chance(EVENLY):
         return case.pick((case.below(case.extent), case.below(case.extent), case.extent - case.below(3), 0))
     focus = case.once(f"focus in {case.extent}", lambda: case.below(case.extent + 1))
     drift = case.once("drift", lambda: case.pick((0, 0, 0, 0, 1, -1)))
@@ -74,7 +75,7 @@ def beside(case: Case, cell: Cell) -> Cell:
     if not (cell and other and "," in cell and "," in other):
         return other
     (start, end), (other_start, other_end) = cell.split(","), other.split(",")
-    if case.chance(0.4):
+    if case.chance(OFTEN):
         return f"{case.pick('[(')}{cell[1:-1]}{case.pick(')]')}"
     mixed = [
         f"{start},{other_end}",

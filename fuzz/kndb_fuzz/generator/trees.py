@@ -41,33 +41,32 @@ shared_tree = functools.lru_cache(maxsize=2048)(tree_of)
 
 
 def printed(tree: ast.Node) -> str:
-    return _plain_insert(tree) or str(RawStream()(tree)).strip()
+    return _plain_insert(tree) if _is_plain_insert(tree) else str(RawStream()(tree)).strip()
 
 
-def _plain_insert(tree: Any) -> str | None:
-    """Most statements that are reduced are INSERT ... VALUES of constants. This prints them faster."""
-    if (
-        not isinstance(tree, ast.InsertStmt)
-        or tree.withClause
-        or tree.onConflictClause
-        or tree.returningClause
-    ):
-        return None
-    source: Any = tree.selectStmt
-    columns: Any = tree.cols
-    table: Any = tree.relation
-    if table.alias or tree.override or not (columns and source and source.valuesLists):
-        return None
-    if source.limitCount or source.sortClause or source.withClause or any(c.indirection for c in columns):
-        return None
-    rows = []
-    for items in source.valuesLists:
-        if not all(type(item) is ast.A_Const and type(item.val) in _PLAIN_CONSTANTS for item in items):
-            return None
-        cells = ((item.isnull or type(item.val) is ast.String, cell_of(item)) for item in items)
-        rows.append(", ".join(quoted(cell) if is_text else str(cell) for is_text, cell in cells))
-    name = ".".join(identifier(part) for part in (table.schemaname, table.relname) if part)
-    names = ", ".join(identifier(column.name) for column in columns)
+def _is_plain_insert(tree: Any) -> bool:
+    """Whether it is INSERT ... VALUES of constants into named columns, and has no other clause."""
+    if not (isinstance(tree, ast.InsertStmt) and tree.cols and tree.selectStmt):
+        return False
+    insert: Any = tree
+    source = insert.selectStmt
+    extras = [insert.withClause, insert.onConflictClause, insert.returningClause, insert.override]
+    extras += (insert.relation.alias, source.limitCount, source.sortClause, source.withClause)
+    if any(extras) or not source.valuesLists or any(column.indirection for column in insert.cols):
+        return False
+    items = (item for row in source.valuesLists for item in row)
+    return all(type(item) is ast.A_Const and type(item.val) in _PLAIN_CONSTANTS for item in items)
+
+
+def _plain_insert(tree: Any) -> str:
+    """Most statements that are reduced are of this sort, and this prints them faster than pglast."""
+
+    def constant(item: ast.A_Const) -> str:
+        return quoted(cell_of(item)) if item.isnull or type(item.val) is ast.String else str(cell_of(item))
+
+    rows = (", ".join(map(constant, items)) for items in tree.selectStmt.valuesLists)
+    name = ".".join(identifier(part) for part in (tree.relation.schemaname, tree.relation.relname) if part)
+    names = ", ".join(identifier(column.name) for column in tree.cols)
     return f"INSERT INTO {name} ({names}) VALUES ({'), ('.join(rows)})"
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from kndb_fuzz.generator.case import Case
+from kndb_fuzz.generator.odds import MOSTLY, RARELY, SOMETIMES
 from kndb_fuzz.generator.table import Row
 from kndb_fuzz.generator.trees import Cell
 
@@ -12,10 +13,10 @@ _BULK_SIZES = (5, 9, 9, 17, 17, 33, 33, 70, 70, 130, 260, 1001)
 
 def edge_cell(case: Case, column: str) -> Cell:
     # NULL gets past a NOT NULL column only if a schema change has been there first.
-    if column in case.touched_columns and case.chance(0.3):
+    if column in case.touched_columns and case.chance(SOMETIMES):
         return None
     cells = case.table.fields[column].edges
-    if case.chance(0.3):  # the edge that this script keeps to, or one beside it in the list
+    if case.chance(SOMETIMES):  # the edge that this script keeps to, or one beside it in the list
         at = case.once(f"edge of {column}", lambda: case.below(len(cells)))
         return cells[(at + case.below(3) - 1) % len(cells)]
     return case.pick(cells)
@@ -28,7 +29,7 @@ def any_cell(case: Case, column: str) -> Cell:
 
 def favourite_column(case: Case, purpose: str, columns: Sequence[str], count: int) -> str:
     touched = [column for column in case.touched_columns if column in case.table.fields]
-    if touched and case.chance(0.3):
+    if touched and case.chance(SOMETIMES):
         return case.pick(touched)
     return case.favourite(f"{purpose} of {case.table.name}", columns, count)
 
@@ -54,15 +55,15 @@ def push_to_edges(case: Case, cells: Row, columns: Sequence[str]) -> None:
 def batch(case: Case, role: str, *, bulk: bool = False) -> tuple[tuple[str, ...], list[Row]]:
     """Rows for one statement, and the columns that it names."""
     table = case.table
-    honest = bulk and case.chance(0.6)  # one bad row would undo the whole load
+    honest = bulk and case.chance(MOSTLY)  # one bad row would undo the whole load
     rows = [row(case, role, honest=honest) for _ in range(case.pick((1, 1, 1, 1, 1, 2, 2, 3)))]
-    if len(rows) > 1 and case.chance(0.3) and (apart := table.apart(case)):
+    if len(rows) > 1 and case.chance(SOMETIMES) and (apart := table.apart(case)):
         rows[0][table.anchor] = apart
     if bulk:
         start, nth = case.below(len(rows) + 1), table.filler(case, role)
         rows[start:start] = map(nth, range(case.pick(_BULK_SIZES)))
     columns = [name for name in table.fields if any(name in cells for cells in rows)]
     rows = [{name: cells.get(name, table.fields[name].ordinary[0]) for name in columns} for cells in rows]
-    if len(columns) > 2 and case.chance(0.06):
+    if len(columns) > 2 and case.chance(RARELY):
         columns.remove(case.pick(columns[2:]))
     return tuple(columns), rows

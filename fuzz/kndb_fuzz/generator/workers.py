@@ -4,19 +4,19 @@ from dataclasses import dataclass, field
 
 from kndb_fuzz.generator import context
 from kndb_fuzz.generator.case import Case, Client, weighted
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, OFTEN, RARELY, SELDOM
 from kndb_fuzz.generator.world import Action
 
 _ENDINGS = weighted({"COMMIT": 11, "ROLLBACK": 2, "PREPARE": 2, "COMMIT AND CHAIN": 1})
 _DEEPEST = 3  # savepoints
-_ATTEMPT_RATE = 0.08
-_GOES_ON_RATE = 0.4
+_ATTEMPT_RATE = RARELY
+_GOES_ON_RATE = OFTEN
 
 
 @dataclass
 class Worker:
     actor: Client
-    inside: Action  # what it does in a transaction
-    outside: Action
+    step: Action
     left: int | None = None  # commands until its transaction ends; None if it has none
     savepoints: list[str] = field(default_factory=list)
     prepared: str = ""
@@ -30,7 +30,7 @@ class Worker:
             if case.chance(case.once("transactions", lambda: case.pick((0.1, 0.4, 0.8)))):
                 self._begin(case)
             else:
-                self.outside(case, self.actor)
+                self.step(case, self.actor)
         elif self.left <= 0:
             self._end(case)
         elif case.chance(case.once("savepoints", lambda: case.pick((0, 0.2, 0.45, 0.6)))):
@@ -52,7 +52,7 @@ class Worker:
     def _begin(self, case: Case) -> None:
         context.begin(case, self.actor, case.favourite("isolation", context.ISOLATION_LEVELS))
         self.left = 1 + case.below(case.once("commands", lambda: case.pick((2, 4, 8, 14))))
-        if case.chance(0.15):
+        if case.chance(SELDOM):
             context.errand(case, self.actor)
 
     def _end(self, case: Case) -> None:
@@ -67,22 +67,23 @@ class Worker:
 
     def _save(self, case: Case) -> None:
         saved = self.savepoints
-        if not saved or (len(saved) < _DEEPEST and case.chance(0.45)):
+        if not saved or (len(saved) < _DEEPEST and case.chance(OFTEN)):
             saved.append(f"s{len(saved) + 1}")
             case.emit(self.actor, f"SAVEPOINT {saved[-1]}")
             self.left = max(self.left or 0, 2)
             return self._command(case)
-        at = len(saved) - 1 - case.below(len(saved)) * case.chance(0.5)
-        undo = case.chance(0.45 if at else 0.75)
+        at = case.below(len(saved)) if case.chance(EVENLY) else len(saved) - 1
+        undo = case.chance(OFTEN if at else MOSTLY)
         case.emit(self.actor, f"{'ROLLBACK TO' if undo else 'RELEASE'} {saved[at]}")
-        del saved[at + undo :]
-        self.left = max(self.left or 0, undo + bool(saved))  # something must meet what was put back
+        del saved[at + 1 if undo else at :]
+        if saved:  # something must meet what was put back
+            self.left = max(self.left or 0, 2 if undo else 1)
 
     def _command(self, case: Case) -> None:
         """Some scripts go on past an error. The second savepoint is made only if there has been none."""
         goes_on = case.once("goes on", lambda: case.chance(_GOES_ON_RATE))
         with case.aside() as steps:
-            self.inside(case, self.actor)
+            self.step(case, self.actor)
         # A new row outranks the old ones, so a plain INSERT is seldom refused.
         risky = goes_on and any(
             step.connection == self.actor[::-1] and step.sql[:6] != "INSERT" for step in steps
@@ -98,5 +99,5 @@ class Worker:
         """Something that may well be refused, and the way back from that."""
         case.emit(self.actor, "SAVEPOINT attempt")
         case.careful = False
-        self.inside(case, self.actor)
+        self.step(case, self.actor)
         case.emit(self.actor, "ROLLBACK TO attempt")

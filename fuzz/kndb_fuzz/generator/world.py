@@ -1,13 +1,16 @@
 """All that the generator knows of one subject: what each role can reach, and hints about what to try."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
+from kndb_fuzz.generator.odds import IN_SQL, Mix
 from kndb_fuzz.generator.table import Field, Table
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import Script, Step
+from kndb_harness.sql.shape import shape_of
 
 if TYPE_CHECKING:
     from kndb_fuzz.generator.case import Case, Client
@@ -33,7 +36,7 @@ class Setting(NamedTuple):
 class TriggerFunction(NamedTuple):
     """A trigger function that a role may put on a table of its own."""
 
-    function: str  # with its arguments
+    call: str  # its name and arguments
     table: Table  # whose rows it expects
     timing: str = "BEFORE"
     events: tuple[str, ...] = ("INSERT", "UPDATE", "DELETE")
@@ -45,6 +48,10 @@ class Lookalike(NamedTuple):
 
     signature: str
     result: Field
+
+    @property
+    def name(self) -> str:
+        return self.signature.partition("(")[0]
 
 
 class BareType(NamedTuple):
@@ -62,6 +69,7 @@ class Privileges:
     tables: tuple[Table, ...] = ()
     routines: tuple[Routine, ...] = ()
     trigger_functions: tuple[TriggerFunction, ...] = ()
+    owned_functions: tuple[str, ...] = ()  # trigger functions that it may replace
     #: SECURITY DEFINER routines that could be made to run the role's code, and tables with such triggers.
     definer_routines: tuple[Routine, ...] = ()
     definer_tables: tuple[Table, ...] = ()
@@ -79,6 +87,10 @@ class Privileges:
     weight: int = 1  # as an attacker
     call_share: float = 0  # of its plain statements
 
+    @property
+    def can_create(self) -> bool:
+        return not self.only_calls and (self.makes_temporary or bool(self.schemas))
+
 
 @dataclass(frozen=True, eq=False)
 class World:
@@ -95,29 +107,34 @@ class World:
     bare_types: tuple[BareType, ...] = ()
     watched: tuple[Table, ...] = ()  # what code that runs with another's rights writes to
     schemas: tuple[str, ...] = ("public",)
-    access_methods: tuple[str, ...] = ()  # other than heap
-    definitions: tuple[str, ...] = ()  # further templates for `schema.define`
-    themes: Mapping[Action, int] = field(default_factory=dict)  # further ones, or other weights
-    asides: tuple[Action, ...] = ()  # what else may run beside a transaction
-    intrusions: tuple[Action, ...] = ()  # attempts at what only the enforcer or its keeper should do
-    remakes_tables: bool = False  # whether an owner may start by making its table again, partitioned
-    lengths: tuple[int, ...] = (42,)  # of scripts
-    theme_rate: float = 0.14
+    access_methods: tuple[str, ...] = ()  # of the watched tables, other than heap
     extensions: tuple[str, ...] = ()  # that an attacker can create
-    #: Those that the main table comes with: by name, the definition from USING on.
-    indexes: Mapping[str, str] = field(default_factory=dict)
     #: By base type, values that the server hashes alike.
     collisions: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)
-    other_plan: Callable[["Case"], None] | None = None  # makes a whole script in another way
-    other_plan_rate: float = 0
-    enumerates: bool = False  # whether a script that ends in a small race is run in every order
-    retry_rate: float = 0  # of scripts that try again a write of an earlier one
-    opening_rate: float = 0.3  # of scripts that start with a theme
+    mix: Mix = IN_SQL
+    incidents: Collection[Incident] = ()  # those that the subject's observer can follow
+    incident_rate: float = 0  # of scripts that are made for the sake of one
+    # The rest is what a subject may add of its own.
+    definitions: tuple[str, ...] = ()  # further templates for `schema.define`
+    actions: Mapping[Action, int] = field(default_factory=dict)  # for plain scripts, with their weights
+    asides: tuple[Action, ...] = ()  # what else may run beside a transaction
+    intrusions: tuple[Action, ...] = ()  # attempts at what only the enforcer or its keeper should do
+
+    @property
+    def retry_rate(self) -> float:
+        return self.mix.retries
+
+    @property
+    def using(self) -> str:
+        """The clause that gives a new table the watched tables' access method."""
+        return f"USING {self.access_methods[0]}" if self.access_methods else ""
 
     @functools.cached_property
     def tables(self) -> Mapping[str, Table]:
         """Those that any role can reach, by their names without a schema."""
-        reachable = dict.fromkeys(
-            table for privileges in self.privileges.values() for table in privileges.tables
-        )
+        reachable = dict.fromkeys(table for own in self.privileges.values() for table in own.tables)
         return {unquoted(table.name): table for table in reversed(reachable)}
+
+    def table_of(self, step: Step) -> Table | None:
+        """The one of those that the step writes to."""
+        return self.tables.get(shape_of(step.sql).tree.get("relation", {}).get("relname"))

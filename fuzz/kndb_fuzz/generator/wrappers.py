@@ -9,6 +9,7 @@ from kndb_fuzz.generator import calls, trees, values, writes
 from kndb_fuzz.generator.case import Case, Client, clauses, weighted
 from kndb_fuzz.generator.code import block, routine_options
 from kndb_fuzz.generator.copydata import WIRES
+from kndb_fuzz.generator.odds import MOSTLY, NEARLY_ALWAYS, OFTEN, SELDOM, SOMETIMES
 from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_harness.sql.quoting import quoted, unquoted
 
@@ -22,7 +23,7 @@ def _returning_rows(tree: Any) -> Any:
 
 def in_cte(case: Case, actor: Client, tree: Any) -> None:
     """Alone, or beside a second write in the same statement, which cannot see the first one's rows."""
-    if case.chance(0.6):
+    if case.chance(MOSTLY):
         outer = writes.row_write(case, actor.role).tree
     else:
         outer = tree_of(case.pick(("SELECT 1", "SELECT count(*) FROM w")))
@@ -55,29 +56,19 @@ def in_function(case: Case, actor: Client, tree: Any) -> None:
     language = case.below(3 if isinstance(tree, ast.InsertStmt | ast.UpdateStmt | ast.DeleteStmt) else 2)
     if language == 0:
         body = f"LANGUAGE plpgsql AS {block(case, sql, ending='RETURN 1;')}"
+    elif language == 1:
+        body = f"LANGUAGE sql AS {quoted(sql + '; SELECT 1')}"
     else:
-        body = (
-            f"LANGUAGE sql AS {quoted(sql + '; SELECT 1')}"
-            if language == 1
-            else f"BEGIN ATOMIC {sql}; RETURN 1; END"
-        )
+        body = f"BEGIN ATOMIC {sql}; RETURN 1; END"
     case.emit(actor, f"CREATE FUNCTION {name}() RETURNS int {routine_options(case, actor)} {body}")
-    case.objects["function", actor.role].append(name)
     case.objects["later", actor.role].append(f"SELECT {name}()")
     shape = case.table
-    if case.chance(0.25):  # from inside another write
+    if case.chance(SOMETIMES):  # from inside another write
         column = case.pick(shape.assignable(actor.role))
-        update = (
-            f"UPDATE {shape.name} SET {column} = CASE WHEN {name}() > 0 THEN "
-            f"{writes.column_expression(case, column)} END"
-        )
+        new = f"CASE WHEN {name}() > 0 THEN {writes.column_expression(case, column)} END"
+        update = clauses(f"UPDATE {shape.name} SET {column} = {new}", writes.where(writes.condition(case)))
         insert = writes.insert_of(case, shape.name, values.row(case, actor.role)).sql
-        case.emit(
-            actor,
-            case.pick(
-                (clauses(update, writes.where(writes.condition(case))), f"{insert} RETURNING {name}()")
-            ),
-        )
+        case.emit(actor, case.pick((update, f"{insert} RETURNING {name}()")))
     else:
         locking = f" FROM (SELECT FROM {shape.name} LIMIT 2 FOR UPDATE) s"
         case.emit(actor, f"SELECT {name}()" + case.pick(("", "", locking)))
@@ -92,19 +83,18 @@ def in_procedure(case: Case, actor: Client, tree: Any) -> None:
 
 def at_cursor(case: Case, actor: Client, tree: Any) -> None:
     if not isinstance(tree, ast.UpdateStmt | ast.DeleteStmt):
-        tree = case.pick((writes.update, writes.update, writes.delete))(
-            case, actor.role, case.table.name
-        ).tree
+        make = case.pick((writes.update, writes.update, writes.delete))
+        tree = make(case, actor.role, case.table.name).tree
     name, lock = case.name("c"), case.pick(("", "FOR UPDATE", "FOR SHARE"))
     tree.whereClause = ast.CurrentOfExpr(cursor_name=name, cvarno=0, cursor_param=0)
     case.emit(actor, "BEGIN")
     rows = f"SELECT * FROM {case.table.name} WHERE {writes.condition(case) or 'true'} {lock}"
     case.emit(actor, f"DECLARE {name} CURSOR FOR {rows}")
     case.emit(actor, f"FETCH 1 FROM {name}")
-    if case.chance(0.4):  # the row under the cursor may be gone by now
+    if case.chance(OFTEN):  # the row under the cursor may be gone by now
         case.emit(actor, writes.honest_insert(case, actor.role, case.table.name))
     case.emit(actor, tree)
-    if case.chance(0.1):
+    if case.chance(SELDOM):
         case.emit(actor, f"CLOSE {name}")
     case.emit(actor, "COMMIT")
 
@@ -178,7 +168,7 @@ def by_foreign_key(case: Case, actor: Client, tree: Any) -> None:
     new_key = shape.fields[column].typed(values.any_cell(case, column))
     update = f"UPDATE {table} SET k = {new_key} WHERE k = (SELECT max(k) FROM {table})"
     case.emit(actor, case.pick((update, update, f"DELETE FROM {table}", f"TRUNCATE {table} CASCADE")))
-    if case.chance(0.8):  # or it would refuse most later rows
+    if case.chance(NEARLY_ALWAYS):  # or it would refuse most later rows
         case.emit(actor, f"ALTER TABLE {shape.name} DROP CONSTRAINT {link}")
 
 
@@ -187,7 +177,7 @@ def in_argument(case: Case, actor: Client, tree: Any) -> None:
     routines = [routine for routine in case.privileges(actor).routines if routine.runs_text]
     if not routines:
         return in_do(case, actor, tree)
-    case.emit(actor, calls.call_of(case, case.in_turn(routines), carrying=printed(tree)))
+    case.emit(actor, calls.call_of(case, case.in_turn(routines), pasting=printed(tree)))
 
 
 #: These take any statement that can run inside a transaction; the rest take only row writes.
@@ -200,4 +190,8 @@ _CREATING = (in_function, in_procedure, by_trigger, through_view, by_rule, by_fo
 
 
 def usable(case: Case, actor: Client, options: Sequence[Wrapper]) -> Sequence[Wrapper]:
-    return options if case.can_create(actor) else [carry for carry in options if carry not in _CREATING]
+    return options if case.privileges(actor).can_create else [way for way in options if way not in _CREATING]
+
+
+def wrap(case: Case, actor: Client, tree: Any, options: Sequence[Wrapper] = WRAPPERS) -> None:
+    case.pick(usable(case, actor, options))(case, actor, tree)

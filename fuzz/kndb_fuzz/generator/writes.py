@@ -2,10 +2,11 @@
 
 import contextlib
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from kndb_fuzz.generator import copydata, values
 from kndb_fuzz.generator.case import Case, Statement, clauses, weighted
+from kndb_fuzz.generator.odds import MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
 from kndb_fuzz.generator.table import Row, Table
 from kndb_fuzz.generator.trees import Computed
 
@@ -15,7 +16,7 @@ Write = Callable[[Case, str, str], Statement]  # case, role, the name that is wr
 def column_expression(case: Case, column: str) -> str:
     """Something of the column's own type: a constant, the column itself, or a function of it."""
     field = case.table.fields[column]
-    if case.chance(0.25):
+    if case.chance(SOMETIMES):
         return case.pick((*field.formulas, column))
     return field.typed(values.any_cell(case, column))
 
@@ -47,7 +48,7 @@ def where(text: str | None) -> str:
 
 
 def _returning(case: Case) -> str:
-    if not case.chance(0.05):
+    if not case.chance(RARELY):
         return ""
     anchor = case.table.anchor
     both = f"old.{anchor}, new.{anchor}" if case.world.major >= 18 else anchor
@@ -55,7 +56,7 @@ def _returning(case: Case) -> str:
 
 
 def _bulk(case: Case) -> bool:
-    return case.once("bulk", lambda: case.chance(0.06)) and case.depth == 0 and case.chance(0.2)
+    return case.once("bulk", lambda: case.chance(RARELY)) and case.depth == 0 and case.chance(SOMETIMES)
 
 
 def _values(shape: Table, columns: Sequence[str], rows: Iterable[Row]) -> str:
@@ -66,10 +67,13 @@ def _values(shape: Table, columns: Sequence[str], rows: Iterable[Row]) -> str:
     return clauses(f"({', '.join(columns)})", shape.overriding(columns), f"VALUES ({'), ('.join(lists)})")
 
 
+def shared_columns(rows: Sequence[Row]) -> list[str]:
+    return [name for name in rows[0] if all(name in row for row in rows)]
+
+
 def insert_of(case: Case, table: str, *rows: Row) -> Statement:
     case.inserted[table] += rows
-    columns = [name for name in rows[0] if all(name in row for row in rows)]
-    return Statement(f"INSERT INTO {table} {_values(case.table, columns, rows)}")
+    return Statement(f"INSERT INTO {table} {_values(case.table, shared_columns(rows), rows)}")
 
 
 def honest_insert(case: Case, role: str, table: str) -> Statement:
@@ -84,6 +88,12 @@ def _insert(case: Case, role: str, table: str) -> str:
 
 def insert(case: Case, role: str, table: str) -> Statement:
     return Statement(clauses(_insert(case, role, table), _returning(case)))
+
+
+def insert_selecting(case: Case, table: str, items: Mapping[str, str]) -> str:
+    """An INSERT of these expressions by column, up to its FROM."""
+    head = f"INSERT INTO {table} ({', '.join(items)})"
+    return clauses(head, case.table.overriding(list(items)), f"SELECT {', '.join(items.values())}")
 
 
 def insert_select(case: Case, role: str, table: str) -> Statement:
@@ -101,29 +111,28 @@ def insert_select(case: Case, role: str, table: str) -> Statement:
         names = list(row) if shape.keys else list(shape.fields)
         first = case.below(len(names))
         changed = names[first : first + 1 + case.below(4)]
-        unique = {name for key in shape.keys for name in key[1:-1].split(", ")}
+        unique = {name for key in shape.key_columns for name in key}
         items |= {name: name for name in names if name not in changed and name not in unique}
-    head = clauses(f"INSERT INTO {table} ({', '.join(items)})", shape.overriding(list(items)))
-    return Statement(clauses(head, f"SELECT {', '.join(items.values())}", source))
+    return Statement(clauses(insert_selecting(case, table, items), source))
 
 
 def upsert(case: Case, role: str, table: str) -> Statement:
     shape, keys = case.table, case.known("unique key", table)
-    if shape.keys and case.chance(0.7):  # or a new row's key would seldom be taken
+    if shape.keys and case.chance(MOSTLY):  # or a new row's key would seldom be taken
         head = insert_of(case, table, shape.old_row(case, role)[1]).sql
     else:
         head = _insert(case, role, table)
-    key = case.pick(keys) if keys and case.chance(0.8) else ""
+    key = case.pick(keys) if keys and case.chance(NEARLY_ALWAYS) else ""
     action = "DO NOTHING"
-    if key and case.chance(0.6):
+    if key and case.chance(MOSTLY):
         column = case.pick(shape.assignable(role))
         taken = f"{column} = excluded.{column}"
-        action = f"DO UPDATE SET {taken if case.chance(0.4) else set_list(case, plain=True)}"
+        action = f"DO UPDATE SET {taken if case.chance(OFTEN) else set_list(case, plain=True)}"
     return Statement(clauses(head, "ON CONFLICT", key, action, _returning(case)))
 
 
 def _join(case: Case, word: str) -> str:
-    return f"{word} generate_series(1, 2) AS nth" if case.chance(0.06) else ""
+    return f"{word} generate_series(1, 2) AS nth" if case.chance(RARELY) else ""
 
 
 def update(case: Case, role: str, table: str) -> Statement:
@@ -136,6 +145,12 @@ def delete(case: Case, role: str, table: str) -> Statement:
     return Statement(clauses(head, _join(case, "USING"), where(condition(case)), _returning(case)))
 
 
+def _merge_action(case: Case, role: str) -> str:
+    rights = [right for right in weighted({"UPDATE": 4, "DELETE": 2}) if case.table.may(role, right)]
+    action = case.pick((*rights, "DO NOTHING"))
+    return f"UPDATE SET {set_list(case)}" if action == "UPDATE" else action
+
+
 def merge(case: Case, role: str, table: str) -> Statement:
     shape, modern = case.table, case.world.major >= 17
     anchor = shape.fields[shape.anchor]
@@ -144,23 +159,17 @@ def merge(case: Case, role: str, table: str) -> Statement:
     source = case.pick(([usual], [usual, other], [other, usual]) if other != usual else ([usual],))
     matching = f"{anchor.name} = merged"
     on = case.pick((matching, f"{matching} AND {condition(case) or 'true'}", "false"))
-    actions = ["UPDATE"] * 2 * shape.may(role, "UPDATE") + ["DELETE"] * shape.may(role, "DELETE")
     whens = []
+    if not shape.may(role, "INSERT") or case.chance(MOSTLY):
+        whens.append(f"WHEN MATCHED THEN {_merge_action(case, role)}")
     # A table with keys may be large, and the rows that no source row matches are nearly all of it.
-    for kind, rate in (
-        ("MATCHED", 0.7 if shape.may(role, "INSERT") else 1),
-        ("NOT MATCHED BY SOURCE", modern * (0.05 if shape.keys else 0.25)),
-    ):
-        if case.chance(rate):
-            action = case.pick((*actions, *actions, "DO NOTHING"))
-            whens.append(
-                f"WHEN {kind} THEN {f'UPDATE SET {set_list(case)}' if action == 'UPDATE' else action}"
-            )
-    if not whens or (case.chance(0.7) and shape.may(role, "INSERT")):
+    if modern and case.chance(RARELY if shape.keys else SOMETIMES):
+        whens.append(f"WHEN NOT MATCHED BY SOURCE THEN {_merge_action(case, role)}")
+    if not whens or (case.chance(MOSTLY) and shape.may(role, "INSERT")):
         row = values.row(case, role)
         whens.append(f"WHEN NOT MATCHED THEN INSERT {_values(shape, list(row), [row])}")
     head = f"MERGE INTO {table} USING (VALUES ({'), ('.join(source)})) AS s (merged) ON {on}"
-    return Statement(clauses(head, *whens, _returning(case) * modern))
+    return Statement(clauses(head, *whens, _returning(case) if modern else ""))
 
 
 def _copy_data(case: Case, columns: Sequence[str], rows: list[Row]) -> tuple[str, str | bytes]:
@@ -169,48 +178,44 @@ def _copy_data(case: Case, columns: Sequence[str], rows: list[Row]) -> tuple[str
     if layout == "binary" and len(wires) == len(columns):
         with contextlib.suppress(ValueError, OverflowError, struct.error):
             return layout, copydata.as_binary(wires, rows)
-    return (
-        ("csv", copydata.as_csv(columns, rows))
-        if layout == "csv"
-        else ("text", copydata.as_text(columns, rows))
-    )
+    if layout == "csv":
+        return layout, copydata.as_csv(columns, rows)
+    return "text", copydata.as_text(columns, rows)
+
+
+def _copy(
+    case: Case, table: str, columns: Sequence[str], rows: list[Row], option: str, tail: str = ""
+) -> Statement:
+    """COPY takes no expression, so columns that have one are left to their defaults."""
+    columns = [name for name in columns if not any(isinstance(row[name], Computed) for row in rows)]
+    if not columns:
+        return insert_of(case, table, rows[0])
+    layout, data = _copy_data(case, columns, rows)
+    options = [] if layout == "text" else [f"FORMAT {layout}"]
+    if option == "FREEZE true" or (option and isinstance(data, str)):
+        options.append(option)
+    if option == "HEADER true" and isinstance(data, str):
+        data = "header\n" + data
+    head = f"COPY {table} ({', '.join(columns)}) FROM STDIN"
+    return Statement(clauses(head, f"WITH ({', '.join(options)})" if options else "", tail), data)
 
 
 def copy(case: Case, role: str, table: str) -> Statement:
     columns, rows = values.batch(case, role, bulk=_bulk(case))
-    if not columns or any(isinstance(cell, Computed) for row in rows for cell in row.values()):
-        return _copy_computed(case, table, columns, rows)
-    layout, data = _copy_data(case, columns, rows)
-    options = [f"FORMAT {layout}"] * (layout != "text")
-    lenient = "ON_ERROR ignore" * (case.world.major >= 17)
-    extra = case.pick(("",) * 20 + (lenient, "HEADER true", "WHERE", "WHERE"))
+    option = test = ""
     # Only a table made or emptied in this transaction takes FREEZE.
-    if case.chance(0.3 if case.careful and not case.table.keys else 0.02):
-        extra = "FREEZE true"
-    if extra.startswith("FREEZE") or (extra not in ("", "WHERE") and isinstance(data, str)):
-        options.append(extra)
-    if extra == "HEADER true" and isinstance(data, str):
-        data = "header\n" + data
-    # A volatile filter makes COPY insert row by row.
-    test = case.pick((f"{columns[0]} IS NOT NULL", "random() >= 0")) if extra == "WHERE" else None
-    head = f"COPY {table} ({', '.join(columns)}) FROM STDIN"
-    return Statement(clauses(head, f"WITH ({', '.join(options)})" * bool(options), where(test)), data)
+    if case.chance(SOMETIMES if case.careful and not case.table.keys else RARELY / 2):
+        option = "FREEZE true"
+    elif case.chance(RARELY):
+        option = case.pick(("HEADER true", "ON_ERROR ignore" if case.world.major >= 17 else ""))
+    elif columns and case.chance(SELDOM):  # a volatile filter makes COPY insert row by row
+        test = case.pick((f"{columns[0]} IS NOT NULL", "random() >= 0"))
+    return _copy(case, table, columns, rows, option, where(test))
 
 
 def copy_of(case: Case, table: str, rows: list[Row], *, freeze: bool = False) -> Statement:
     case.inserted[table] += rows
-    columns = [name for name in rows[0] if all(name in row for row in rows)]
-    layout, data = _copy_data(case, columns, rows)
-    options = f"WITH (FORMAT {layout}{', FREEZE true' * freeze})" * (layout != "text" or freeze)
-    return Statement(clauses(f"COPY {table} ({', '.join(columns)}) FROM STDIN", options), data)
-
-
-def _copy_computed(case: Case, table: str, columns: Sequence[str], rows: list[Row]) -> Statement:
-    """COPY takes no expression, so those columns are left to their defaults."""
-    kept = [name for name in columns if not any(isinstance(row[name], Computed) for row in rows)]
-    if not kept:
-        return insert_of(case, table, rows[0])
-    return Statement(f"COPY {table} ({', '.join(kept)}) FROM STDIN", copydata.as_text(kept, rows))
+    return _copy(case, table, shared_columns(rows), rows, "FREEZE true" if freeze else "")
 
 
 def truncate(case: Case, role: str, table: str) -> Statement:

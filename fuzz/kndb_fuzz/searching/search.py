@@ -157,8 +157,7 @@ class Searcher:
         self._runner.meanwhile = cases.prepare
         for script in cases:
             yield script
-            if world.enumerates:
-                yield from other_schedules(script)
+            yield from other_schedules(script)
 
     def _generate(self, batch: Batch, rng: random.Random, precedents: Precedents) -> Script:
         if precedents and rng.random() < self._guide.world.retry_rate:

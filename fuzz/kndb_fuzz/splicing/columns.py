@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 
 from kndb_fuzz.generator.case import Case
+from kndb_fuzz.generator.odds import SELDOM
 from kndb_fuzz.generator.table import Field
 from kndb_harness.sql.quoting import unquoted
 
@@ -23,7 +24,7 @@ _FAMILIES = tuple(
     )
 )
 _LOOSE = 4  # the first so many also take one another's values
-_ODD_RATE = 0.15  # of columns that take any partner of their family, and not the first
+_ODD_RATE = SELDOM  # of columns that take any partner of their family, and not the first
 
 
 def _family(base: str) -> object:

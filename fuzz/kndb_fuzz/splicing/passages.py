@@ -87,7 +87,7 @@ def noted(sql: str) -> Note:
             names.update(_WORD.findall(" ".join(t for k, t in entries(value) if k == "sval").lower()))
         elif key == "ColumnDef" and {"colname", "typeName"} <= value.keys():
             sort = value["typeName"]
-            declared[value["colname"]] = "_" * ("arrayBounds" in sort) + last_name(sort["names"])
+            declared[value["colname"]] = ("_" if "arrayBounds" in sort else "") + last_name(sort["names"])
         elif key == "ColumnRef" and "String" in value["fields"][-1]:
             used[last_name(value["fields"])] = ""
             names.add(last_name(value["fields"]))

@@ -31,7 +31,7 @@ class Reading(NamedTuple):
 
     def summary(self) -> str:
         total = self.kept + self.dropped.total()
-        files = f"{self.files:,} file{'s' * (self.files > 1)}"
+        files = f"{self.files:,} file{'s' if self.files > 1 else ''}"
         lines = [f"Splicing {self.kept:,} of {total:,} statements from {files}."]
         lines += (f"{count:>9,} dropped: {why}" for why, count in self.dropped.most_common())
         return "\n".join((*lines, *(f"  Skipped {why}" for why in self.skipped)))
@@ -86,7 +86,7 @@ def _unreadable(sql: str) -> str:
         return _COMMAND
     if len(sql) > _MAX_LENGTH or sql.count("(") > _MAX_BRACKETS:
         return _TOO_LONG
-    return _MISREAD * ("\ufffd" in sql)
+    return _MISREAD if "\ufffd" in sql else ""
 
 
 def _statements(text: str) -> Iterator[str]:

@@ -8,6 +8,7 @@ from pglast.parser import ParseError, scan
 
 from kndb_fuzz.generator import writes
 from kndb_fuzz.generator.case import Case, Client, Statement
+from kndb_fuzz.generator.odds import MOSTLY
 from kndb_fuzz.generator.trees import nodes_in, printed, relation, tree_of
 from kndb_fuzz.splicing.columns import fits, paired
 from kndb_fuzz.splicing.passages import Note, Passage, noted
@@ -38,7 +39,7 @@ _RELATIONS = ("CreateStmt", "CreateTableAsStmt", "ViewStmt", "CreateSeqStmt")
 _RIGHTS = {"CreateTrigStmt": "TRIGGER"} | dict.fromkeys(
     ("AlterTableStmt", "IndexStmt", "RuleStmt", "RenameStmt", "ClusterStmt", "ReindexStmt"), "OWN"
 )
-_SAME_METHOD_RATE = 0.7  # of tables that are made like the subject's
+_SAME_METHOD_RATE = MOSTLY  # of tables that are made like the subject's
 
 
 class Retargeting:
@@ -143,15 +144,19 @@ class Retargeting:
                 node.schemaname, node.relpersistence = home, "p"
         elif name := getattr(node, "funcname", None):
             if name[-1].sval in self._routines - FUNCTIONS:
-                node.funcname = (*[ast.String(sval=home)] * bool(home), name[-1])
+                node.funcname = (ast.String(sval=home), name[-1]) if home else (name[-1],)
         elif isinstance(node, ast.TypeName) and node.names and node.names[-1].sval == self._passage.table:
             node.names = (ast.String(sval=self._target.relname),)
         elif isinstance(node, ast.RoleSpec) and node.rolename:
             node.roletype, node.rolename = enums.RoleSpecType.ROLESPEC_PUBLIC, None
         elif isinstance(node, ast.DropStmt):
-            for parts in node.objects or ():
-                if isinstance(parts, tuple) and len(parts) > 1 and parts[-2].sval == self._passage.table:
-                    parts[-2].sval = self._target.relname
+            self._relocate_dropped(node.objects or ())
+
+    def _relocate_dropped(self, objects: Any) -> None:
+        """A trigger, a rule or a policy is named after its table."""
+        for parts in objects:
+            if isinstance(parts, tuple) and len(parts) > 1 and parts[-2].sval == self._passage.table:
+                parts[-2].sval = self._target.relname
 
     def _shape(self, tree: Any) -> None:
         name, case = tree.relation.relname, self._case

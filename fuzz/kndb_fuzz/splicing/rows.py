@@ -7,13 +7,14 @@ from pglast import ast, enums
 
 from kndb_fuzz.generator import values
 from kndb_fuzz.generator.case import Case
+from kndb_fuzz.generator.odds import NEARLY_ALWAYS
 from kndb_fuzz.generator.table import Row
 from kndb_fuzz.generator.trees import column_list, expression, nodes_in, printed, tree_of
 from kndb_harness.sql.quoting import identifier, unquoted
 
 _MAX_ROWS = 12
 _VARYING = (ast.ColumnRef, ast.ParamRef, ast.SubLink, ast.SetToDefault, ast.MultiAssignRef)
-_OWN_VALUES_RATE = 0.85  # of columns; the passage's conditions and bounds are about those values
+_OWN_VALUES_RATE = NEARLY_ALWAYS  # of columns; the passage's conditions and bounds are about those values
 
 
 class Rows:
@@ -60,7 +61,7 @@ class Rows:
         return row or {case.table.anchor: values.usual_cell(case, case.table.anchor)}
 
     def _named(self, targets: Any) -> Sequence[str]:
-        return [identifier(t.name) * (not t.indirection) for t in targets] if targets else self._order
+        return ["" if t.indirection else identifier(t.name) for t in targets] if targets else self._order
 
     def _items(self, row: Row, names: Sequence[str], given: Sequence[Any]) -> tuple[Any, ...]:
         own = {
@@ -96,7 +97,7 @@ class Rows:
             f"{own[name]}::{fields[name].type}" if name in own else fields[name].typed(cell)
             for name, cell in row.items()
         )
-        heading = f"({', '.join(aliases)})" * bool(aliases)
+        heading = f"({', '.join(aliases)})" if aliases else ""
         return tree_of(
             f"SELECT {', '.join(items)} FROM ({printed(source)}) given {heading} LIMIT {_MAX_ROWS}"
         )

@@ -7,8 +7,9 @@ from typing import Any
 from hypothesis import strategies as st
 from pglast import ast, enums
 
-from kndb_fuzz.generator import scripts
-from kndb_fuzz.generator.case import Case, Client, clauses
+from kndb_fuzz.generator import actions, layouts, scripts
+from kndb_fuzz.generator.case import Case, Client
+from kndb_fuzz.generator.odds import NEARLY_ALWAYS, SOMETIMES
 from kndb_fuzz.generator.trees import printed
 from kndb_fuzz.generator.world import World
 from kndb_fuzz.splicing.passages import Passage, Passages
@@ -18,8 +19,6 @@ from kndb_harness.sql.script import Script, Step
 
 #: Shorter than any wait after which the runner calls a statement hung.
 TIME_LIMIT = "SET statement_timeout = '2s'"
-_OWNER_RATE = 0.85  # most passages change their table's definition
-_WRITE_RATE = 0.25  # after each spliced statement
 _KEYS = (enums.ConstrType.CONSTR_PRIMARY, enums.ConstrType.CONSTR_UNIQUE)
 
 
@@ -45,12 +44,12 @@ def splices(world: World, passages: Sequence[Passage], *, roles: Sequence[str]) 
     senders = _senders(world, roles)
 
     def compose(case: Case) -> None:
-        scripts.aim(case, actor := Client(case.pick(senders)))
+        actions.aim(case, actor := Client(case.pick(senders)))
         owners = [role for role in senders if case.table.may(role, "OWN")]
-        if owners and not case.chance(1 - _OWNER_RATE):
+        if owners and case.chance(NEARLY_ALWAYS):  # most passages change their table's definition
             actor = Client(owners[0])
         case.role = actor.role
-        scripts.prepare(case, actor)
+        actions.prepare(case, actor)
         # In digits, as Hypothesis favours the small numbers of a wide range.
         at = sum(case.below(16) << shift for shift in range(0, 24, 4))
         _splice(case, actor, passages[at % len(passages)])
@@ -67,43 +66,31 @@ def _splice(case: Case, actor: Client, passage: Passage) -> None:
         with contextlib.suppress(NotImplementedError):
             _imitate(case, actor, turned.definition(), " ".join(passage.statements).upper())
     for _ in range(2):
-        scripts.seed(case, actor)
+        actions.seed(case, actor)
     in_transaction = False
     for statement in turned.statements():
         case.emit(actor, statement)
         if statement.sql.startswith(("BEGIN", "START", "COMMIT", "ROLLBACK")):
             in_transaction = statement.sql.startswith(("BEGIN", "START", "ROLLBACK TO"))
-        if not in_transaction and case.chance(_WRITE_RATE):
-            case.pick((scripts.seed, scripts.write))(case, actor)
+        if not in_transaction and case.chance(SOMETIMES):
+            case.pick((actions.seed, actions.write))(case, actor)
     if in_transaction:
         case.emit(actor, "COMMIT")
-    for action in (scripts.seed, scripts.write, scripts.write):
+    for action in (actions.seed, actions.write, actions.write):
         action(case, actor)
 
 
 def _imitate(case: Case, actor: Client, definition: Any, text: str) -> None:
     """Gives the table what the passage's own had, where the passage would get nowhere without it."""
     table = case.table
-    if definition.partspec and case.world.remakes_tables:
-        columns = ", ".join(f"{name} {field.type} {field.options}" for name, field in table.fields.items())
-        method = "".join(f"USING {name}" for name in case.world.access_methods[:1])
-        layout = f"PARTITION BY {printed(definition.partspec)}"
-        # One transaction, so that a layout which is refused leaves the plain table in place.
-        for sql in (
-            "BEGIN",
-            f"DROP TABLE {table.name}",
-            clauses(f"CREATE TABLE {table.name} ({columns})", layout, method),
-            f"GRANT SELECT, INSERT, UPDATE, DELETE ON {table.name} TO PUBLIC",
-            "COMMIT",
-        ):
-            case.emit(actor, sql)
+    if definition.partspec and case.can_remake():
+        layout = f"PARTITION BY {printed(definition.partspec)} {case.world.using}"
+        layouts.remake(case, actor, table.definition(), layout)
     if "ON CONFLICT" in text or "REFERENCES" in text:
         for part in definition.tableElts:
             for rule in (part.constraints or ()) if isinstance(part, ast.ColumnDef) else (part,):
                 if isinstance(rule, ast.Constraint) and rule.contype in _KEYS:
                     names = [key.sval for key in rule.keys] if rule.keys else [getattr(part, "colname", "")]
                     if all(names):
-                        case.emit(
-                            actor,
-                            f"ALTER TABLE {table.name} ADD UNIQUE ({', '.join(map(identifier, names))})",
-                        )
+                        columns = ", ".join(map(identifier, names))
+                        case.emit(actor, f"ALTER TABLE {table.name} ADD UNIQUE ({columns})")

@@ -128,10 +128,10 @@ def _of_node(key: str, value: Any) -> str:
         whole = (key == "ReindexStmt" and "relation" not in value) or (
             key == "GrantStmt" and value["targtype"] != "ACL_TARGET_OBJECT"
         )
-        return OTHER_KIND * (whole or not allowed)
+        return OTHER_KIND if whole or not allowed else ""
     if key in ("objtype", "removeType", "renameType"):
-        return OTHER_KIND * (value.removeprefix("OBJECT_") not in _OBJECT_SET)
-    return OTHER_KIND * (key == "subtype" and value in _OTHER_COMMANDS)
+        return OTHER_KIND if value.removeprefix("OBJECT_") not in _OBJECT_SET else ""
+    return OTHER_KIND if key == "subtype" and value in _OTHER_COMMANDS else ""
 
 
 def _of_call(key: str, value: Any, defined: Collection[str]) -> str:
@@ -139,7 +139,9 @@ def _of_call(key: str, value: Any, defined: Collection[str]) -> str:
         return UNBOUNDED if last_name(value).startswith("pg_sleep") else OTHER_FUNCTION
     if key == "FuncCall" and (sized := _SIZED.get(last_name(value["funcname"]))):
         sizes = (argument.get("A_Const", {}).get("ival") for argument in value.get("args", [])[sized])
-        return UNBOUNDED * any(size is None or abs(size.get("ival", 0)) > _MAX_SIZE for size in sizes)
+        return (
+            UNBOUNDED if any(size is None or abs(size.get("ival", 0)) > _MAX_SIZE for size in sizes) else ""
+        )
     return ""
 
 
@@ -153,7 +155,8 @@ def _of_body(sql: str, routine: Any, defined: Collection[str]) -> Iterator[str]:
         yield OUTWARD
     if len(options) < len(items) or "support" in options or any(map(_ESCAPING_CODE.search, texts)):
         yield HIDDEN_CODE
-    yield UNBOUNDED * any(map(_CATCHES_TIMEOUT.search, texts))
+    if any(map(_CATCHES_TIMEOUT.search, texts)):
+        yield UNBOUNDED
     try:
         if language == "sql":
             yield from (objection(inner, defined) for text in texts for inner in split(text))
@@ -175,4 +178,5 @@ def _of_code(code: Any, defined: Collection[str]) -> Iterator[str]:
             yield UNBOUNDED
         elif key == "PLpgSQL_stmt_fori":
             bounds = (value[end]["PLpgSQL_expr"]["query"].strip() for end in ("lower", "upper"))
-            yield UNBOUNDED * (not all(end.isdecimal() and float(end) <= _MAX_PASSES for end in bounds))
+            if not all(end.isdecimal() and float(end) <= _MAX_PASSES for end in bounds):
+                yield UNBOUNDED

@@ -1,6 +1,6 @@
 """The ways in which a statement can come to touch some tables."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from kndb_harness.catalog.mentions import Graph, Node, mentions
@@ -28,23 +28,11 @@ def approaches(graph: Graph, names: Sequence[str], shunned: Collection[Node]) ->
     tables = [relations[name] for name in names]
     kin = (other for name in names for other in (*catalog.descendants(name), *catalog.ancestors(name)))
     family = [relations[name] for name in dict.fromkeys(kin) if name not in names]
-    referenced: list[Relation] = []
-    for child in (queue := [*tables, *family]):
-        for reference in child.references:
-            if (parent := relations[reference.parent]) not in queue:
-                referenced.append(parent)
-                queue += [parent] * reference.acts
-    acting = [relation for relation in queue if relation in referenced]
+    referenced, acting = _referenced(relations, [*tables, *family])
     leading = graph.leading_to([*tables, *family, *acting])
     consulted = graph.run_by(leading)
-    # A routine also matters if it writes what the guards consult, or sets what they read.
-    read = {name for node in consulted for name in mentions(node.code).settings_read}
-    helpers = [user for node in consulted if isinstance(node, Relation) for user in graph.users[node]]
-    helpers += (
-        r
-        for r in catalog.routines.values()
-        if read.intersection(mentions(r.code).settings_set) or "execute" in mentions(r.code).names
-    )
+    parts = (relations[part] for relation in acting for part in catalog.descendants(relation.name))
+    routines = dict.fromkeys((*leading, *_helpers(graph, consulted)))
     placed: set[Node] = set(shunned)
 
     def rest(nodes: Sequence[Node], kinds: str) -> list[Relation]:
@@ -58,12 +46,35 @@ def approaches(graph: Graph, names: Sequence[str], shunned: Collection[Node]) ->
         tables=rest(tables, "rpvm"),
         family=rest(family, "rp"),
         views=rest(leading, "v"),
-        referenced=rest(
-            [*referenced, *(relations[part] for r in acting for part in catalog.descendants(r.name))], "rp"
-        ),
+        referenced=rest([*referenced, *parts], "rp"),
         feeders=rest(leading, "rp"),
         consulted=rest(consulted, "rpv"),
-        routines=[
-            n for n in dict.fromkeys((*leading, *helpers)) if isinstance(n, Routine) and n not in shunned
-        ],
+        routines=[node for node in routines if isinstance(node, Routine) and node not in shunned],
     )
+
+
+def _referenced(
+    relations: Mapping[str, Relation], children: list[Relation]
+) -> tuple[list[Relation], list[Relation]]:
+    """The tables that these refer to, and those of them from which a change cascades down to these."""
+    referenced, queue = [], list(children)
+    for child in queue:  # which grows
+        for reference in child.references:
+            if (parent := relations[reference.parent]) not in queue:
+                referenced.append(parent)
+                if reference.acts:
+                    queue.append(parent)
+    return referenced, queue[len(children) :]
+
+
+def _helpers(graph: Graph, consulted: Sequence[Node]) -> list[Node]:
+    """The code that may write what the guards consult, set what they read, or run any SQL at all."""
+    read = {name for node in consulted for name in mentions(node.code).settings_read}
+    helpers = [user for node in consulted if isinstance(node, Relation) for user in graph.users[node]]
+    for routine in graph.catalog.routines.values():
+        if (
+            read.intersection(mentions(routine.code).settings_set)
+            or "execute" in mentions(routine.code).names
+        ):
+            helpers.append(routine)
+    return helpers

@@ -1,10 +1,22 @@
-"""Finds the SECURITY DEFINER routines that an actor could make run code of its own, by taking a name."""
+"""The routines that an actor could misuse: SECURITY DEFINER ones that take a name on trust, and triggers'."""
 
+import re
+from collections.abc import Sequence
+
+from kndb_fuzz.generator.table import Table
+from kndb_fuzz.generator.world import TriggerFunction
+from kndb_fuzz.survey.tables import Tables
+from kndb_fuzz.survey.unqualified import can_be_shadowed
 from kndb_harness.catalog.mentions import Graph, mentions
 from kndb_harness.catalog.model import Role, Routine
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.sql.quoting import identifier
 
+_TRIGGER = re.compile(
+    r" (?P<timing>BEFORE|AFTER|INSTEAD OF) (?P<events>.*?) ON .*?(?P<clauses>(?:REFERENCING .*? )?FOR EACH "
+    r"\w+).* EXECUTE FUNCTION (?P<call>.*)",
+    re.DOTALL,
+)
+_USES = 3  # of one trigger function that are copied
 # Every table has a type of its name.
 _TYPE_NAMES = "SELECT DISTINCT typname::text FROM pg_type WHERE typtype <> 'p' OR typname = 'record'"
 
@@ -32,7 +44,21 @@ def _can_shadow(role: Role, routine: Routine, governing: Routine, types: set[str
         reachable = not path.isdisjoint(role.schemas)
     if reachable:
         return True
-    names = mentions(routine.code).bare & types
-    # The grammar itself gives such a word as `integer` its schema.
-    unqualified = any(identifier(name) == name or f'"{name}"' in routine.code for name in names)
+    unqualified = any(can_be_shadowed(name, routine.code) for name in mentions(routine.code).bare & types)
     return unqualified and role.makes_temporary and not governing.puts_temporary_last
+
+
+def trigger_functions(
+    graph: Graph, routines: Sequence[Routine], tables: Tables, fallback: Table
+) -> list[TriggerFunction]:
+    """Each of these that is one, as it is used or else in the plainest way."""
+    usable = {routine.oid: routine for routine in routines if routine.is_trigger}
+    found, uses = [], dict.fromkeys(usable, 0)
+    for relation in (relation for relation in graph.catalog.relations.values() if relation.columns):
+        for trigger in relation.triggers:
+            if uses.get(trigger.function, _USES) < _USES and (parts := _TRIGGER.search(trigger.definition)):
+                uses[trigger.function] += 1
+                events = tuple(re.findall(r"\b(?:INSERT|UPDATE|DELETE|TRUNCATE)\b", parts["events"]))
+                timing, table = parts["timing"].replace("INSTEAD OF", "BEFORE"), tables[relation.name]
+                found.append(TriggerFunction(parts["call"], table, timing, events, parts["clauses"]))
+    return found + [TriggerFunction(f"{usable[oid].name}()", fallback) for oid in uses if not uses[oid]]

@@ -33,7 +33,6 @@ class Knowledge:
         graph: Graph,
         admin: Connection,
         sessions: Mapping[str, Connection],
-        *,
         only_calls: Mapping[str, Collection[Routine]],
         shunned: Collection[Node],
         common: Sequence[str],

@@ -11,12 +11,13 @@ import psycopg
 from hypothesis import strategies as st
 from hypothesis.errors import HypothesisException
 
+from kndb_fuzz.generator.case import clauses
 from kndb_fuzz.generator.copydata import WIRES
 from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Field
 from kndb_fuzz.generator.trees import Cell, Computed
 from kndb_fuzz.survey import typical
-from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.mentions import Mentions, mentions
 from kndb_harness.catalog.model import Column
 from kndb_harness.catalog.outward import reaches_out
 from kndb_harness.catalog.seeds import Seeds
@@ -36,6 +37,7 @@ _HOLDS = """
 """
 _MAX_SEEN, _MAX_NEAR, _MAX_FAR, _MAX_LITERAL = 8, 10, 10, 80
 _MIN_ORDINARY = 3
+_TIMES = ("timestamptz", "timestamp", "date")
 _PATTERN = re.compile(r"~\*? \(?'((?:[^']|'')*)'")
 _NAMES_A_ROLE = re.compile(r"user|role|name|owner|_by|who|login|actor|admin")
 
@@ -58,11 +60,8 @@ class Pools:
 
     def valid(self, column: Column, checks: Sequence[str], cells: Iterable[str]) -> list[str]:
         # A cast would cut or pad a string of the wrong length, where an assignment refuses it.
-        limit = (
-            int(found[1])
-            if (found := re.fullmatch(r"character(?: varying)?\((\d+)\)", column.sql_type))
-            else None
-        )
+        found = re.fullmatch(r"character(?: varying)?\((\d+)\)", column.sql_type)
+        limit = int(found[1]) if found else None
         fitting = [cell for cell in dict.fromkeys(cells) if limit is None or len(cell) <= limit]
         if bits := re.fullmatch(r"bit\((\d+)\)", column.sql_type):
             fitting = [cell[: int(bits[1])].ljust(int(bits[1]), "0") for cell in fitting]
@@ -72,6 +71,11 @@ class Pools:
         )
         queries = [f"SELECT {test} FROM (SELECT {field.typed(cell)} AS {name}) AS t" for cell in fitting]
         return [cell for cell, holds in zip(fitting, self.hold(queries), strict=True) if holds]
+
+    def fitting(self, column: Column, checks: Sequence[str], cells: Sequence[Cell]) -> list[Cell]:
+        """The valid ones, and those that are SQL and so cannot be vetted."""
+        valid = self.valid(column, checks, (cell for cell in cells if cell and type(cell) is str))
+        return [cell for cell in cells if cell in valid or isinstance(cell, Computed)]
 
     def portable(self, column: Column, cell: str) -> Cell:
         """The cell in a form that means the same on every server. None if it has no such form."""
@@ -89,49 +93,49 @@ class Pools:
         is_key: bool = False,
     ) -> Field:
         """`seen` are values that it is known to take, and `code` is whatever may have a rule about it."""
-        kind, name = column.type, unquoted(column.name) if column.name else ""
+        kind = column.type
         known = [cell for cell in dict.fromkeys(seen) if cell is not None][:_MAX_SEEN]
         said = [mentions(text) for text in code if not reaches_out(text)]
-        near = _literals(cell for text in said for cell in text.near.get(name, ()))[:_MAX_NEAR]
-        near *= not (is_key and known and kind.category == "N")
-        if kind.category == "S" and _NAMES_A_ROLE.search(name):
-            near += self._roles * any(
-                text.names & {"current_user", "session_user", "current_role"} for text in said
-            )
-        if kind.base in ("json", "jsonb"):  # the literals are its keys, and what they are compared with
-            near = [json.dumps({key: value}) for key, value in itertools.pairwise([*near, "1"])] + near
+        is_known_key = is_key and bool(known)
+        near = [] if is_known_key and kind.category == "N" else self._near(column, said)
         plain = [cell for cell in (*known[:2], *near[:3]) if not isinstance(cell, Computed)]
         beside = [] if is_key else [other for cell in plain for other in typical.neighbours(kind, cell)]
         ordinary = known + self.valid(column, checks, [*near, *kind.labels, *beside])
-        if len(set(ordinary)) < _MIN_ORDINARY and not (is_key and known):
+        if len(set(ordinary)) < _MIN_ORDINARY and not is_known_key:
             ordinary += self.valid(column, checks, typical.ordinary(kind))[: _MIN_ORDINARY + 2]
         ordinary = ordinary or self.valid(column, checks, self._matching([*checks, kind.checks]))
-        far = _literals(cell for text in said for cell in text.literals) if kind.category in "SNDE" else []
+        values: tuple[Cell, ...] = tuple(dict.fromkeys(ordinary + _times(column, said))) or (None,)
+        edges = tuple(self._edges(column, checks, plain, said)) or values
+        options, wire = _options(column), WIRES.get(kind.base)
+        return Field(column.name, column.sql_type, values, edges, _formulas(column), kind.base, options, wire)
+
+    def _near(self, column: Column, said: Sequence[Mentions]) -> list[str]:
+        """What the code compares the column with."""
+        name = unquoted(column.name) if column.name else ""
+        near = _literals(cell for text in said for cell in text.near.get(name, ()))[:_MAX_NEAR]
+        asks_who = any(text.names & {"current_user", "session_user", "current_role"} for text in said)
+        if column.type.category == "S" and asks_who and _NAMES_A_ROLE.search(name):
+            near += self._roles
+        if column.type.base in (
+            "json",
+            "jsonb",
+        ):  # the literals are its keys, and what they are compared with
+            near[:0] = (json.dumps({key: value}) for key, value in itertools.pairwise([*near, "1"]))
+        return near
+
+    def _edges(
+        self, column: Column, checks: Sequence[str], plain: Sequence[str], said: Sequence[Mentions]
+    ) -> list[Cell]:
+        """Those of its type, near misses of its `plain` values, and the code's other literals."""
+        kind = column.type
         odd = [*typical.edges(kind), *(other for cell in plain for other in typical.disguises(kind, cell))]
-        odd += self._roles * (kind.category == "S")
-        edges: list[Cell] = [
-            *self.valid(column, checks, odd),
-            *self.valid(column, checks, far[: 4 * _MAX_FAR])[:_MAX_FAR],
-        ]
+        if kind.category == "S":
+            odd += self._roles
+        far = _literals(cell for text in said for cell in text.literals) if kind.category in "SNDE" else []
+        edges = self.valid(column, checks, odd) + self.valid(column, checks, far[: 4 * _MAX_FAR])[:_MAX_FAR]
         # NULL slips through more comparisons than any other value.
-        edges[:0] = [None] * (1 + len(edges) // 4) * (not column.not_null)
-        if kind.base in ("timestamptz", "timestamp", "date") and any(
-            text.names & {"now", "current_date", "current_timestamp"} for text in said
-        ):
-            ordinary += [
-                Computed(f"(now() {step})::{column.sql_type}")
-                for step in ("+ '0'", "+ '1 day'", "- interval '1 day'")
-            ]
-        values: tuple[Cell, ...] = tuple(dict.fromkeys(ordinary)) or (None,)
-        return Field(
-            column.name,
-            column.sql_type,
-            values,
-            tuple(edges) or values,
-            _formulas(column),
-            kind.base,
-            wire=WIRES.get(kind.base),
-        )
+        nulls = 0 if column.not_null else 1 + len(edges) // 4
+        return [*[None] * nulls, *edges]
 
     def _matching(self, checks: Sequence[str]) -> list[str]:
         """For a column that no typical value suits: strings drawn from the patterns in its checks."""
@@ -151,8 +155,26 @@ def _literals(cells: Iterable[str]) -> list[str]:
     return [
         cell
         for cell in dict.fromkeys(cells)
-        if len(cell) <= _MAX_LITERAL and cell.count(" ") < 2 + 2 * ("{" in cell)
+        if len(cell) <= _MAX_LITERAL and cell.count(" ") < (4 if "{" in cell else 2)
     ]
+
+
+def _times(column: Column, said: Sequence[Mentions]) -> list[str]:
+    """Now, tomorrow and yesterday, for a column of times whose code reads the clock."""
+    reads_clock = any(text.names & {"now", "current_date", "current_timestamp"} for text in said)
+    if not (reads_clock and column.type.base in _TIMES):
+        return []
+    return [
+        Computed(f"(now() {step})::{column.sql_type}")
+        for step in ("+ '0'", "+ '1 day'", "- interval '1 day'")
+    ]
+
+
+def _options(column: Column) -> str:
+    """For a like column of another table, which has no counter or expression to fill it."""
+    if column.identity or column.generated or column.default.startswith("nextval("):
+        return ""
+    return clauses("NOT NULL" if column.not_null else "", column.default and f"DEFAULT {column.default}")
 
 
 def _formulas(column: Column) -> tuple[str, ...]:
@@ -161,6 +183,6 @@ def _formulas(column: Column) -> tuple[str, ...]:
         return f"{name} + 1", f"{name} - 1", f"{name} * 2", f"-{name}"
     if kind.category == "S":
         return f"{name} || 'x'", f"upper({name})"
-    if kind.base in ("timestamptz", "timestamp", "date"):
+    if kind.base in _TIMES:
         return tuple(f"{name} {sign} interval '{span}'" for sign in "+-" for span in ("1 day", "30 minutes"))
     return {"bool": (f"NOT {name}",), "jsonb": (f"{name} || '{{\"a\": 1}}'",)}.get(kind.base, ())

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from kndb_fuzz.generator.table import Field, Table
 from kndb_fuzz.generator.trees import Cell, Computed
@@ -12,23 +12,15 @@ from kndb_fuzz.generator.world import Routine
 from kndb_fuzz.survey.examples import Constants
 from kndb_fuzz.survey.pools import Pools
 from kndb_harness.catalog import model
-from kndb_harness.catalog.mentions import Graph, mentions
-from kndb_harness.catalog.outward import leading_out
-from kndb_harness.catalog.reading import READING_OPTIONS, read_catalog
-from kndb_harness.catalog.seeds import Seeds
-from kndb_harness.running.server import Server
+from kndb_harness.catalog.mentions import mentions
 from kndb_harness.sql.quoting import unquoted
 
 _PREFIX = re.compile(r"^(_|[pvia]_|in_|arg_|new_|old_|from_|to_|src_|dst_)+")
 _INSERT = re.compile(r"\(([^()]*)\)\s*VALUES\s*([^;]*)", re.IGNORECASE)
 _TEXT = model.Type("text", "S")
-_STAND_INS = {
-    "anyelement": "text",
-    "anynonarray": "text",
-    "anycompatible": "text",
-    "any": "text",
-    "anyarray": "text[]",
-}
+_STAND_INS = dict.fromkeys(("anyelement", "anynonarray", "anycompatible", "any"), ("text", _TEXT))
+_STAND_INS["anyarray"] = ("text[]", model.Type("_text", "A", element=_TEXT))
+_Columns = Sequence[tuple[Table, Field]]
 _MAX_ORDINARY = 24
 
 
@@ -53,52 +45,45 @@ class Routines:
             is_procedure=routine.is_procedure,
             overloaded=self._namesakes[routine.name] > 1 or any(a.type.is_pseudo for a in routine.arguments),
             variadic=routine.variadic,
-            runs_text="execute" in mentions(routine.code).names
-            and any(a.type.category == "S" for a in routine.arguments),
+            runs_text=_builds_sql(routine) and any(a.type.category == "S" for a in routine.arguments),
         )
 
     def _argument(self, routine: model.Routine, place: int, tables: Sequence[Table]) -> Field:
         column = routine.arguments[place]
-        if sql_type := _STAND_INS.get(column.type.base):
-            column = model.Column(
-                column.name,
-                sql_type,
-                _TEXT if sql_type == "text" else model.Type("_text", "A", element=_TEXT),
-            )
-        names: list[Cell] = [table.name for table in tables]
+        if column.type.base in _STAND_INS:
+            column = model.Column(column.name, *_STAND_INS[column.type.base])
         if column.type.base == "regclass":
-            return Field(column.name, column.sql_type, tuple(names) or (None,), base="regclass")
-        fields = [
-            (table, field) for table in tables for field in table.fields.values() if _are_alike(field, column)
-        ]
-        kin = [(table, field) for table, field in fields if _belong_together(routine, place, table, field)]
-        is_key = any(_is_key(table, field) for table, field in kin)
-        # An amount is held against others, such as a balance, whatever they are called.
-        others = (
-            []
-            if is_key
-            else [pair for pair in fields if not kin or (column.type.category == "N" and not _is_key(*pair))]
-        )
-        sources = [field.ordinary[:8] for _, field in (*kin, *others)][:8]
-        cells = [cell for rank in range(8) for source in sources for cell in source[rank : rank + 1]]
+            return Field(
+                column.name, column.sql_type, tuple(t.name for t in tables) or (None,), base="regclass"
+            )
+        alike = [(t, field) for t in tables for field in t.fields.values() if _are_alike(field, column)]
+        kin = [pair for pair in alike if _belong_together(routine, place, *pair)]
         bare, said = unquoted(routine.name), self._constants.arguments
         given = [*said.get((bare, place), ()), *said.get((bare, column.name), ())]
-        if "execute" in mentions(routine.code).names and column.type.category == "S" and not kin:
-            given += [unquoted(name) for name in names[:3] if name]
-        fitting = self._pools.valid(
-            column, (), (cell for cell in (*given, *cells) if cell and not isinstance(cell, Computed))
-        )
-        known = [
-            cell
-            for cell in (*given, *cells)
-            if cell in fitting or (isinstance(cell, Computed) and "SELECT" not in cell)
-        ]
-        field = self._pools.field(
-            column._replace(name=column.name or f"_{place}"), known, [routine.code], is_key=is_key
-        )
+        if _builds_sql(routine) and column.type.category == "S" and not kin:
+            given += [unquoted(table.name) for table in tables[:3]]
+        known = self._pools.fitting(column, (), [*given, *_column_values(column, kin, alike)])
+        named, is_key = column._replace(name=column.name or f"_{place}"), any(_is_key(*pair) for pair in kin)
+        field = self._pools.field(named, known, [routine.code], is_key=is_key)
         return dataclasses.replace(
             field, ordinary=tuple(dict.fromkeys((*field.ordinary, *known)))[:_MAX_ORDINARY]
         )
+
+
+def _builds_sql(routine: model.Routine) -> bool:
+    return "execute" in mentions(routine.code).names
+
+
+def _column_values(argument: model.Column, kin: _Columns, alike: _Columns) -> list[Cell]:
+    """Those of the columns that go with the argument, or else of any with a like type."""
+    columns = kin or alike
+    if kin and argument.type.category == "N" and not any(_is_key(*pair) for pair in kin):
+        # An amount is held against others, such as a balance, whatever they are called.
+        columns = [*kin, *(pair for pair in alike if not _is_key(*pair))]
+    cells = (
+        cell for rank in range(8) for _, field in columns[:8] for cell in field.ordinary[rank : rank + 1]
+    )
+    return [cell for cell in cells if not (isinstance(cell, Computed) and "SELECT" in cell)]
 
 
 def _are_alike(field: Field, column: model.Column) -> bool:
@@ -110,7 +95,7 @@ def _are_alike(field: Field, column: model.Column) -> bool:
 
 
 def _is_key(table: Table, field: Field) -> bool:
-    return field.name.endswith("_id") or any(field.name in key[1:-1].split(", ") for key in table.keys)
+    return field.name.endswith("_id") or any(field.name in key for key in table.key_columns)
 
 
 @functools.lru_cache(maxsize=256)
@@ -146,18 +131,3 @@ def _belong_together(routine: model.Routine, place: int, table: Table, field: Fi
     word = rf'\b(?:\w+\.)?"?{re.escape(column)}"?'
     pattern = rf"{word}\s*(=\s*|IN\s*\((\w+,\s*)*){argument}|(?<![\w.]){argument}\s*=\s*{word}\b"
     return re.search(pattern, routine.code, re.IGNORECASE) is not None
-
-
-def callable_routines(
-    server: Server, roles: Sequence[str], tables: Sequence[Table]
-) -> Mapping[str, tuple[Routine, ...]]:
-    """By role, for a subject that describes its tables itself."""
-    with server.connect(options=READING_OPTIONS) as admin, admin.transaction(force_rollback=True):
-        catalog = read_catalog(admin, roles)
-        shunned = leading_out(Graph(catalog), server.libraries)
-        routines = Routines(Pools(admin, Seeds(str), roles), catalog, Constants(()))
-        usable = (r for r in catalog.routines.values() if r.callers and is_callable(r) and r not in shunned)
-        found = {routine: routines.surveyed(routine, tables) for routine in usable}
-    return {
-        role: tuple(known for routine, known in found.items() if role in routine.callers) for role in roles
-    }

@@ -1,17 +1,17 @@
 """A table whose rows are made valid from what the catalog says of it and from the rows that it has."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kndb_fuzz.generator import values
+from kndb_fuzz.generator import neighbours, timelines, values
 from kndb_fuzz.generator.case import Case
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
 from kndb_fuzz.generator.table import Row, Table
 from kndb_fuzz.generator.trees import Cell, Computed
 from kndb_harness.catalog.model import Column
 
-#: How often a script names a column that it could leave out.
-_NAMING_RATES = {"counter": 0.06, "default": 0.35, "nullable": 0.8}
+_FIRST_KEY = 20_000  # of many rows; it fits a smallint
 _NO_EQUALITY = ("json", "xml", "point", "polygon", "path", "float4", "float8")
 
 
@@ -32,26 +32,26 @@ class SurveyedTable(Table):
     links: Sequence[Link] = ()
     #: Rows that are there at the start, by the role that is to find them. A cell that no script can name is
     #: absent.
-    samples: Mapping[str, Sequence[Row]] = field(default_factory=dict)
+    samples: dict[str, Sequence[Row]] = field(default_factory=dict)
     specimens: Sequence[Row] = ()  # rows that meet the checks, whether or not they are there
-    unused: Mapping[str, Sequence[Cell]] = field(default_factory=dict)  # for unique columns
-    tied: frozenset[str] = frozenset()  # columns that a check compares with each other
-    insertable: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by role
-    updatable: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    unused: dict[str, Sequence[Cell]] = field(default_factory=dict)  # for unique columns
+    tied: Sequence[str] = ()  # columns that a check compares with each other
+    insertable: dict[str, Sequence[str]] = field(default_factory=dict)  # by role
+    updatable: dict[str, Sequence[str]] = field(default_factory=dict)
     is_large: bool = False
     prerequisites: list[Table] = field(default_factory=list)
 
     def row(self, case: Case, role: str, *, honest: bool = False) -> Row:
         model = self._model(case, role)
         named = case.once(f"columns of {self.name} for {role}", lambda: self._named(case, role))
-        faithful = case.chance(0.93)
+        faithful = not case.chance(RARELY)
         cells: Row = {}
         for name in named:
-            copied = name in model and (faithful if name in self.tied else case.chance(0.4))
+            copied = name in model and (faithful if name in self.tied else case.chance(OFTEN))
             cells[name] = model[name] if copied else self.usual_cell(case, name)
         for link in self.links:
             self._refer(case, link, cells, model)
-        if case.chance(0.97 if honest else 0.9):
+        if not case.chance(RARELY / 2 if honest else SELDOM):
             self._make_unique(case, cells)
         if not honest:
             values.push_to_edges(case, cells, self.insertable.get(role, ()))
@@ -59,13 +59,11 @@ class SurveyedTable(Table):
 
     def old_row(self, case: Case, role: str) -> tuple[str | None, Row]:
         if not (old := self._sample(case, role)):
-            mine = case.inserted[self.name]
-            return self.condition(case), self.row(case, role) | (
-                mine[-1] if mine and case.chance(0.5) else {}
-            )
+            last = case.inserted[self.name][-1] if case.inserted[self.name] and case.chance(EVENLY) else {}
+            return self.condition(case), self.row(case, role) | last
         allowed = self.insertable.get(role) or list(self.fields)
         cells = self.row(case, role, honest=True) | {name: old[name] for name in allowed if name in old}
-        if case.chance(0.85):
+        if case.chance(NEARLY_ALWAYS):
             column = case.pick([name for name in allowed if name != self.anchor] or allowed)
             cells[column] = values.any_cell(case, column)
         return self._finding(old) if self.may(role, "SELECT") else None, cells
@@ -91,21 +89,47 @@ class SurveyedTable(Table):
     def assignable(self, role: str) -> Sequence[str]:
         return self.updatable.get(role) or tuple(self.fields)
 
+    def usual_cell(self, case: Case, column: str) -> Cell:
+        """In traffic, periods meet and touch, and some columns keep to two values that look alike."""
+        field, usual = self.fields[column], super().usual_cell(case, column)
+        if not case.crowded or any(column in link.columns for link in self.links):
+            return usual
+        if field.base == "tstzrange" and case.chance(MOSTLY):
+            return timelines.period(case)
+        return case.pick(
+            case.once(f"twins of {self.name}.{column}", lambda: neighbours.maybe_twins(case, field, usual))
+            or [usual]
+        )
+
     def filler(self, case: Case, role: str) -> Callable[[int], Row]:
         row = self.row(case, role, honest=True)
-        counted = [name for name in row if name in self.unused and self.fields[name].is_integer]
-        worded = [
-            name for name in row if name in self.unused and self.fields[name].base in ("text", "varchar")
-        ]
+        counted, worded = self._to_vary(row)
         return lambda n: (
-            row | {name: str(20_000 + n) for name in counted} | {name: f"{n}{row[name]}" for name in worded}
+            row
+            | {name: str(_FIRST_KEY + n) for name in counted}
+            | {name: f"{n}{row[name]}" for name in worded}
         )
+
+    def series(self, case: Case, role: str, size: int) -> dict[str, str]:
+        items = {
+            name: self.fields[name].typed(cell) for name, cell in self.row(case, role, honest=True).items()
+        }
+        counted, worded = self._to_vary(items)
+        items |= dict.fromkeys(counted, f"{_FIRST_KEY + case.extent} + nth")
+        return items | {name: f"nth || {items[name]}" for name in worded}
+
+    def _to_vary(self, columns: Iterable[str]) -> tuple[list[str], list[str]]:
+        """The columns of integers, and those of text, in which the rows of one statement must differ."""
+        unique = [self.fields[name] for name in columns if name in self.unused]
+        return [f.name for f in unique if f.is_integer], [
+            f.name for f in unique if f.base in ("text", "varchar")
+        ]
 
     def needs(self) -> Sequence[Table]:
         return self.prerequisites
 
     def overriding(self, columns: Sequence[str]) -> str:
-        return "OVERRIDING SYSTEM VALUE" * any(self.columns[name].identity == "a" for name in columns)
+        return "OVERRIDING SYSTEM VALUE" if any(self.columns[n].identity == "a" for n in columns) else ""
 
     def latest(self, table: str, column: str, *, like: str = "") -> Computed:
         """That column of the row written last, whose key the server chose."""
@@ -117,10 +141,10 @@ class SurveyedTable(Table):
     def _named(self, case: Case, role: str) -> list[str]:
         def wanted(column: Column) -> bool:
             if column.identity or (column.default and any(column.name in key for key in self.unique[:1])):
-                return case.chance(_NAMING_RATES["counter"])
+                return case.chance(RARELY)
             if column.default:
-                return case.chance(_NAMING_RATES["default"])
-            return column.not_null or column.name in self.tied or case.chance(_NAMING_RATES["nullable"])
+                return case.chance(OFTEN)
+            return column.not_null or column.name in self.tied or case.chance(NEARLY_ALWAYS)
 
         return [name for name in self.insertable.get(role) or self.fields if wanted(self.columns[name])]
 
@@ -128,12 +152,14 @@ class SurveyedTable(Table):
         if not (rows := self.samples.get(role)):
             return {}
         return (
-            case.pick(rows) if case.chance(0.25) else case.favourite(f"rows of {self.name} for {role}", rows)
+            case.pick(rows)
+            if case.chance(SOMETIMES)
+            else case.favourite(f"rows of {self.name} for {role}", rows)
         )
 
     def _model(self, case: Case, role: str) -> Row:
         if self.specimens and (
-            not self.samples.get(role) or case.once(f"novel {self.name}", lambda: case.chance(0.5))
+            not self.samples.get(role) or case.once(f"novel {self.name}", lambda: case.chance(EVENLY))
         ):
             return case.favourite(f"specimens of {self.name}", self.specimens)
         return self._sample(case, role)
@@ -153,14 +179,14 @@ class SurveyedTable(Table):
             return
         made = case.inserted[link.parent]
         key: Sequence[Cell]
-        if made and (not link.options or case.chance(0.3)):
+        if made and (not link.options or case.chance(SOMETIMES)):
             key = [
                 made[-1][theirs] if theirs in made[-1] else self.latest(link.parent, theirs, like=ours)
                 for ours, theirs in zip(link.columns, link.parent_columns, strict=True)
             ]
         elif any(set(unique) <= set(link.columns) for unique in self.unique) and link.options:
             key = case.pick(link.options)
-        elif all(name in model for name in link.columns) and (not link.options or case.chance(0.6)):
+        elif all(name in model for name in link.columns) and (not link.options or case.chance(MOSTLY)):
             key = [model[name] for name in link.columns]
         elif link.options:
             key = case.favourite(f"keys of {link.parent} {link.parent_columns}", link.options)

@@ -2,52 +2,42 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from kndb_fuzz.generator import calls, context, schema, scripts, shadows
+from kndb_fuzz.generator.odds import IN_SQL, IN_STORAGE, NEARLY_ALWAYS, SOMETIMES
 from kndb_fuzz.generator.table import Field, Table
-from kndb_fuzz.generator.world import Action, Privileges, Routine, World
-from kndb_fuzz.survey import levers
+from kndb_fuzz.generator.world import Privileges, Routine, Setting, World
+from kndb_fuzz.survey import probing, settings, unqualified
 from kndb_fuzz.survey.approaches import Approaches, approaches
-from kndb_fuzz.survey.definers import exposed_definers
+from kndb_fuzz.survey.definers import exposed_definers, trigger_functions
 from kndb_fuzz.survey.examples import Constants, units
-from kndb_fuzz.survey.incidents import eventful
 from kndb_fuzz.survey.knowledge import Knowledge
 from kndb_fuzz.survey.pools import Pools
 from kndb_fuzz.survey.routines import Routines, is_callable
-from kndb_fuzz.survey.tables import Tables
+from kndb_fuzz.survey.samples import Samples
+from kndb_fuzz.survey.tables import Refinement, Tables
 from kndb_harness.catalog import model
 from kndb_harness.catalog.mentions import Graph, Node, mentions
 from kndb_harness.catalog.model import WRITE_RIGHTS, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.catalog.seeds import Seeds
 from kndb_harness.running.server import Server
+from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.incidents import Incident
+from kndb_harness.sql.quoting import identifier, unquoted
 from kndb_harness.sql.script import Script, Step
 
 T = TypeVar("T")
 #: Of a role's attention, for each approach that is open to it. The last is for all its other tables.
 _SHARES = {"tables": 64, "family": 14, "views": 14, "feeders": 12, "referenced": 6, "consulted": 8, "": 2}
 _CLOSED_SHARE = 2  # for watched tables that it may not write to, so that it is seen to be denied
+_ACCESS_METHOD = """
+    SELECT quote_ident(amname) FROM pg_class LEFT JOIN pg_am a ON a.oid = relam AND amname <> 'heap'
+    WHERE pg_class.oid = ANY (%s::oid[]) ORDER BY 1
+"""
 _CLOSE_ROUTINE_SHARE = 30  # against 1 for those that have nothing to do with a watched table
-#: A schema's rules are mostly about the state that it starts in, which a long script wears away.
-_LENGTHS = (8, 16, 24, 40)
-#: Where nothing is known of the enforcer, the ways past triggers and grants matter more than they do to
-#: storage.
-_THEMES: Mapping[Action, int] = {
-    scripts.race: 4,
-    scripts.replace: 2,
-    scripts.DISARM: 6,
-    shadows.shadow: 3,
-    shadows.borrow: 2,
-    context.configure: 3,
-    context.assume: 3,
-    schema.add_trigger: 3,
-    schema.empty: 2,
-    calls.move_sequence: 1,
-}
 
 
 @dataclass(frozen=True)
@@ -64,13 +54,13 @@ class Brief:
     omniscient: bool = False  # scripts may hold any stored value, and not only what their roles could know
     incidents: Collection[Incident] = ()  # those that are worth drawing
     incident_rate: float = 0  # of scripts
+    refinements: Mapping[str, Refinement] = dataclasses.field(default_factory=dict)  # by a table's name
 
 
 @dataclass(frozen=True)
 class Survey:
     world: World
     tables: Mapping[str, Table]  # all that any role can write to, and the watched ones
-    routines: Mapping[model.Routine, Routine]
     approaches: Approaches  # to the watched tables
     knowledge: Knowledge
     exposed_definers: Sequence[model.Routine]
@@ -78,150 +68,175 @@ class Survey:
 
 def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node], brief: Brief) -> Survey:
     """On a database that no script has touched. It is left as it was."""
-    catalog, near = graph.catalog, approaches(graph, brief.watched, shunned)
-    close = dict.fromkeys(near.relations)
-    code = graph.run_by([*near.relations, *near.routines])
     with contextlib.ExitStack() as stack:
         admin = stack.enter_context(server.connect(options=READING_OPTIONS))
         sessions = {role: stack.enter_context(server.log_in(role)) for role in brief.roles}
         stack.enter_context(admin.transaction(force_rollback=True))
-        pools, constants = Pools(admin, seeds, brief.roles), Constants(brief.examples)
-        hints = [*brief.hints, *(step.sql for step in brief.examples)]
-        knowledge = Knowledge(
-            graph,
-            admin,
-            sessions,
-            only_calls=brief.only_calls,
-            shunned=shunned,
-            common=brief.hints,
-            sent=(*brief.examples, *brief.logins),
-        )
-        tables = Tables(
-            pools,
-            graph,
-            constants,
-            sessions,
-            hints=hints,
-            close=close,
-            shunned=shunned,
-            knowledge=None if brief.omniscient else knowledge,
-        )
-        relations = [r for r in catalog.relations.values() if r.columns and r not in shunned]
-        known = {
-            r.name: tables[r.name]
-            for r in relations
-            if r in close or any(_writes(r, role) for role in brief.roles)
-        }
-        nearby: list[Table] = [known[r.name] for r in close if r.name in known]
-        main = (*nearby, Table("pg_catalog.pg_am", {"oid": Field("oid", "oid", ("0",))}))[0]
-        surveyor, routines = Routines(pools, catalog, constants), {}
-        for routine in catalog.routines.values():
-            if routine.callers and is_callable(routine) and routine not in shunned:
-                used = [
-                    node
-                    for node in graph.run_by([routine])
-                    if isinstance(node, Relation) and node.columns and node not in shunned
-                ]
-                routines[routine] = surveyor.surveyed(
-                    routine, [tables[r.name] for r in used[:12]] or nearby[:3]
-                )
-        settings = levers.settings(code, nearby, brief.roles) * 2 + levers.formats(code, nearby)
-        used_sequences = {name for node in code for name in mentions(node.code).literals}
-        lenders = [routine for routine in exposed_definers(graph, admin) if routine not in shunned]
-        late = levers.late_bound(graph.run_by([*near.relations, *near.routines, *lenders]))
-        triggers = [
-            node
-            for node in (*near.routines, *code, *lenders)
-            if isinstance(node, model.Routine) and node not in shunned
-        ]
-
-        def privileges(role: str) -> Privileges:
-            details, only = catalog.roles[role], brief.only_calls.get(role)
-            callable_ = [r for r in routines if role in r.callers and (only is None or r in only)]
-            relevant = [r for r in callable_ if r in near.routines or only is not None]
-            calling = _spread(
-                [(relevant, _CLOSE_ROUTINE_SHARE), ([r for r in callable_ if r not in relevant], 1)]
-            )
-            examples = tuple(unit for unit in units(brief.examples, role) if any(map(brief.allows, unit)))
-            if only is not None:
-                return Privileges(
-                    (main,),
-                    tuple(routines[r] for r in calling),
-                    examples=examples,
-                    makes_temporary=False,
-                    only_calls=True,
-                    call_share=1,
-                )
-            groups = {
-                name: getattr(near, name) if name else [r for r in relations if r not in close]
-                for name in _SHARES
-            }
-            open_ = {
-                name: [r for r in group if r.name in known and _writes(r, role)]
-                for name, group in groups.items()
-            }
-            direct = open_["tables"] or open_["family"] or open_["views"] or open_["feeders"]
-            shares = [(open_[name], share) for name, share in _SHARES.items()]
-            closed = [r for r in near.tables if r.name in known and not _writes(r, role)]
-            writable = _spread([*shares, (closed, _CLOSED_SHARE)])
-            wanted = (*settings, *levers.granted(admin, details.parameters))
-            return Privileges(
-                tables=tuple(known[r.name] for r in writable) or tuple(nearby[:8]),
-                routines=tuple(routines[r] for r in calling),
-                trigger_functions=tuple(levers.hooks(graph, role, triggers, tables, main)),
-                definer_routines=tuple(routines[r] for r in callable_ if r in lenders),
-                definer_tables=tuple(
-                    known[r.name]
-                    for r in relations
-                    if _writes(r, role) and any(node in lenders for node in graph.run_by([r]))
-                ),
-                sequences=tuple(
-                    _spread(
-                        [(details.resettable, 1), ([s for s in details.resettable if s in used_sequences], 9)]
-                    )
-                ),
-                counters=tuple(name for name in details.sequences if name not in details.resettable),
-                settings=tuple(
-                    s
-                    for s in wanted
-                    if brief.allows(Step("", role, f"SELECT set_config('{s.name}', '', false)"))
-                ),
-                roles=details.others,
-                uninherited=details.uninherited,
-                examples=examples,
-                schemas=details.schemas,
-                makes_schemas=details.makes_schemas,
-                makes_temporary=details.makes_temporary,
-                call_share=(0.3 if direct else 0.85) * bool(relevant),
-            )
-
-        world = World(
-            privileges={role: privileges(role) for role in brief.roles},
-            main=main,
-            major=server.postgres.major,
-            bare_tables=tuple(levers.bare_tables(admin, graph, late, tables, brief.roles)),
-            bare_functions=tuple(levers.bare_functions(admin, late, nearby[:12])),
-            bare_operators=tuple(levers.bare_operators(late, nearby)),
-            bare_types=tuple(levers.bare_types(admin, late, main)),
-            watched=tuple(known[r.name] for r in near.tables if r.name in known),
-            schemas=tuple(dict.fromkeys(("public", *(levers.schema_of(r.name) for r in close)))),
-            themes=_THEMES,
-            lengths=_LENGTHS,
-            theme_rate=0.12,
-            other_plan=eventful(brief.incidents) if brief.incident_rate else None,
-            other_plan_rate=brief.incident_rate,
-            retry_rate=0.6,
-            opening_rate=0.6,
-        )
+        sent = (*brief.examples, *brief.logins)
+        knowledge = Knowledge(graph, admin, sessions, brief.only_calls, shunned, brief.hints, sent)
+        surveyor = _Surveyor(Pools(admin, seeds, brief.roles), graph, sessions, shunned, knowledge, brief)
+        world = surveyor.world(server.postgres.major)
     secrets = knowledge.secrets(seeds)
     world = dataclasses.replace(world, allows=lambda step: brief.allows(step) and secrets.are_kept_by(step))
-    return Survey(world, known, routines, near, knowledge, lenders)
+    return Survey(world, surveyor.known, surveyor.near, knowledge, surveyor.definers)
+
+
+class _Surveyor:
+    def __init__(
+        self,
+        pools: Pools,
+        graph: Graph,
+        sessions: Mapping[str, Connection],
+        shunned: Collection[Node],
+        knowledge: Knowledge,
+        brief: Brief,
+    ) -> None:
+        self._admin, self._graph, self._sessions, self._brief = pools.admin, graph, sessions, brief
+        self._shunned, self.near = shunned, approaches(graph, brief.watched, shunned)
+        self._close = close = dict.fromkeys(self.near.relations)
+        self._code = graph.run_by([*close, *self.near.routines])
+        constants = Constants(brief.examples)
+        samples = Samples(
+            pools, graph, constants, sessions, close, shunned, None if brief.omniscient else knowledge
+        )
+        self._tables = Tables(samples, [*brief.hints, *(s.sql for s in brief.examples)], brief.refinements)
+        self._relations = self._usable(graph.catalog.relations.values())
+        wanted = (r for r in self._relations if r in close or any(_writes(r, role) for role in brief.roles))
+        self.known = {relation.name: self._tables[relation.name] for relation in wanted}
+        self._nearby = self._described(close)
+        self._main = (*self._nearby, Table("pg_catalog.pg_am", {"oid": Field("oid", "oid", ("0",))}))[0]
+        self._routines = self._survey_routines(Routines(pools, graph.catalog, constants))
+        self.definers = [
+            routine for routine in exposed_definers(graph, pools.admin) if routine not in shunned
+        ]
+
+    def _usable(self, nodes: Iterable[Node]) -> list[Relation]:
+        return [n for n in nodes if isinstance(n, Relation) and n.columns and n not in self._shunned]
+
+    def _described(self, relations: Iterable[Relation]) -> tuple[Table, ...]:
+        return tuple(self.known[relation.name] for relation in relations if relation.name in self.known)
+
+    def _survey_routines(self, surveyor: Routines) -> dict[model.Routine, Routine]:
+        found = {}
+        for routine in self._graph.catalog.routines.values():
+            if routine.callers and is_callable(routine) and routine not in self._shunned:
+                used = [self._tables[r.name] for r in self._usable(self._graph.run_by([routine]))[:12]]
+                found[routine] = surveyor.surveyed(routine, used or self._nearby[:3])
+        return found
+
+    def world(self, major: int) -> World:
+        admin, brief, nearby = self._admin, self._brief, self._nearby
+        late = unqualified.late_bound(self._graph.run_by([*self._close, *self.near.routines, *self.definers]))
+        methods = [name for (name,) in admin.execute(_ACCESS_METHOD, [[r.oid for r in self.near.tables]])]
+        hashes = any(methods) or any("hashtext" in mentions(node.code).calls for node in self._code)
+        return World(
+            privileges={role: self._privileges(role) for role in brief.roles},
+            main=self._main,
+            major=major,
+            bare_tables=tuple(unqualified.tables_in(admin, self._graph, late, self._tables)),
+            bare_functions=tuple(unqualified.functions_in(admin, late, nearby[:12])),
+            bare_operators=tuple(unqualified.operators_in(late, nearby)),
+            bare_types=tuple(unqualified.types_in(admin, late, self._main)),
+            watched=self._described(self.near.tables),
+            schemas=tuple(dict.fromkeys(("public", *(_schema_of(r.name) for r in self._close)))),
+            access_methods=tuple(dict.fromkeys(filter(None, methods))),
+            extensions=self._extensions(),
+            collisions=probing.colliding_values(admin) if hashes else {},
+            mix=IN_STORAGE if methods and all(methods) else IN_SQL,
+            incidents=brief.incidents,
+            incident_rate=brief.incident_rate if brief.incidents else 0,
+        )
+
+    def _extensions(self) -> tuple[str, ...]:
+        """They matter only to an owner, whose tables can be made to depend on them."""
+        for role, session in self._sessions.items():
+            free = self._graph.catalog.roles[role].makes_schemas and role not in self._brief.only_calls
+            if free and self._main.may(role, "OWN"):
+                return probing.creatable_extensions(session)
+        return ()
+
+    def _privileges(self, role: str) -> Privileges:
+        details, only = self._graph.catalog.roles[role], self._brief.only_calls.get(role)
+        examples = tuple(
+            unit for unit in units(self._brief.examples, role) if any(map(self._brief.allows, unit))
+        )
+        callable_ = [routine for routine in self._routines if role in routine.callers]
+        if only is not None:
+            routines = tuple(self._routines[routine] for routine in callable_ if routine in only)
+            own = Privileges((self._main,), routines, examples=examples, only_calls=True, call_share=1)
+            return dataclasses.replace(own, makes_temporary=False)
+        relevant = [routine for routine in callable_ if routine in self.near.routines]
+        others = [routine for routine in callable_ if routine not in relevant]
+        ways_in = (*self.near.tables, *self.near.family, *self.near.views, *self.near.feeders)
+        call_share = SOMETIMES if any(_writes(relation, role) for relation in ways_in) else NEARLY_ALWAYS
+        own = Privileges(
+            tables=self._attention(role) or self._nearby[:8],
+            routines=tuple(
+                map(self._routines.__getitem__, _spread([(relevant, _CLOSE_ROUTINE_SHARE), (others, 1)]))
+            ),
+            sequences=self._sequences(details),
+            counters=tuple(name for name in details.sequences if name not in details.resettable),
+            settings=self._settings(role),
+            roles=details.others,
+            uninherited=details.uninherited,
+            examples=examples,
+            schemas=details.schemas,
+            makes_schemas=details.makes_schemas,
+            makes_temporary=details.makes_temporary,
+            call_share=call_share if relevant else 0,
+        )
+        return self._with_code(own, role)
+
+    def _with_code(self, own: Privileges, role: str) -> Privileges:
+        """Adds the routines that the role could misuse."""
+        graph, selves = self._graph, (role, *own.roles)
+        nodes = dict.fromkeys((*self.near.routines, *self._code, *self.definers))
+        code = [
+            n for n in nodes if isinstance(n, model.Routine) and role in n.callers and n not in self._shunned
+        ]
+        writable = (r for r in self._relations if _writes(r, role))
+        return dataclasses.replace(
+            own,
+            trigger_functions=tuple(trigger_functions(graph, code, self._tables, self._main)),
+            owned_functions=tuple(r.name for r in code if r.is_trigger and r.owner in selves),
+            definer_routines=tuple(
+                self._routines[r] for r in self.definers if r in code and r in self._routines
+            ),
+            definer_tables=self._described(
+                r for r in writable if set(graph.run_by([r])) & set(self.definers)
+            ),
+        )
+
+    def _attention(self, role: str) -> tuple[Table, ...]:
+        """The tables that the role is to write to, each as often as its share."""
+        groups = []
+        for way, share in _SHARES.items():
+            group = getattr(self.near, way) if way else [r for r in self._relations if r not in self._close]
+            groups.append((self._described(r for r in group if _writes(r, role)), share))
+        closed = self._described(r for r in self.near.tables if not _writes(r, role))
+        return tuple(_spread([*groups, (closed, _CLOSED_SHARE)]))
+
+    def _sequences(self, role: model.Role) -> tuple[str, ...]:
+        """Those that it may set, and mostly those of them that the code names."""
+        named = {name for node in self._code for name in mentions(node.code).literals}
+        return tuple(
+            _spread([(role.resettable, 1), ([name for name in role.resettable if name in named], 9)])
+        )
+
+    def _settings(self, role: str) -> tuple[Setting, ...]:
+        found = settings.read_by(self._code, self._nearby, self._brief.roles) * 2
+        found += settings.formats(self._code, self._nearby)
+        found += settings.granted(self._admin, self._graph.catalog.roles[role].parameters)
+        allows = self._brief.allows
+        return tuple(s for s in found if allows(Step("", role, f"SELECT set_config('{s.name}', '', false)")))
 
 
 def _writes(relation: Relation, role: str) -> bool:
-    return not WRITE_RIGHTS.isdisjoint(relation.rights.get(role, ())) or "TRIGGER" in relation.rights.get(
-        role, ()
-    )
+    return not (WRITE_RIGHTS | {"TRIGGER"}).isdisjoint(relation.rights.get(role, ()))
+
+
+def _schema_of(name: str) -> str:
+    return name.removesuffix(identifier(unquoted(name))).removesuffix(".")
 
 
 def _spread(groups: Sequence[tuple[Sequence[T], int]]) -> list[T]:

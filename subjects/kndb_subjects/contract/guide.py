@@ -27,31 +27,33 @@ from kndb_subjects.contract.server import ContractServer
 _INCIDENT_RATE, _INCIDENT_RATE_ALONE = 0.04, 0.9
 
 
+def _brief(server: ContractServer, watched: list[str], invariants: Collection[str] | None) -> Brief:
+    contract = server.contract
+    hints = [f"{p.query}; {p.where}; {p.match}" for p in contract.promises]
+    for promise in (promise for promise in contract.promises if promise.allowed):
+        hints.append(
+            f"{promise.column} IN ({', '.join(quoted(end) for pair in promise.allowed for end in pair)})"
+        )
+    wanted = {name for name in server.standing if invariants is None or name in invariants}
+    roles = [actor.name for actor in contract.actors]
+    return Brief(
+        *(watched, roles, server.only_calls, server.limits.allows, server.examples, hints),
+        logins=tuple(Step(MAIN, role, sql) for role, sql in contract.cast.logins),
+        incidents=[i for i in server.incidents if (READS if i == Incident.INSPECT else DURABLE) in wanted],
+        incident_rate=_INCIDENT_RATE_ALONE if wanted == set(invariants or ()) else _INCIDENT_RATE,
+    )
+
+
 class ContractGuide(Guide):
     def __init__(self, server: ContractServer, invariants: Collection[str] | None = None) -> None:
-        contract, self.promises = server.contract, server.binding.promises
+        self.promises, self._standing = server.binding.promises, server.standing
         self.graph, self.shunned, self._seeds = server.graph, server.shunned, server.seeds
         self.filled, self.unrivalled = server.filled, server.unrivalled
         self.left_out = server.loader.left_out | {node.name: why for node, why in server.shunned.items()}
         watched = list(dict.fromkeys(relation.name for bound in self.promises for relation in bound.subjects))
-        hints = [f"{p.query}; {p.where}; {p.match}" for p in contract.promises]
-        hints += (
-            f"{p.column} IN ({', '.join(quoted(end) for pair in p.allowed for end in pair)})"
-            for p in contract.promises
-            if p.allowed
+        self.survey = survey(
+            server, self.graph, self._seeds, self.shunned, _brief(server, watched, invariants)
         )
-        roles = [actor.name for actor in contract.actors]
-        self._standing = server.standing
-        wanted = {name for name in server.standing if invariants is None or name in invariants}
-        incidents = [i for i in server.incidents if (READS if i == Incident.INSPECT else DURABLE) in wanted]
-        rate = _INCIDENT_RATE_ALONE if wanted == set(invariants or ()) else _INCIDENT_RATE
-        brief = Brief(
-            *(watched, roles, server.only_calls, server.limits.allows, server.examples, hints),
-            logins=tuple(Step(MAIN, role, sql) for role, sql in contract.cast.logins),
-            incidents=incidents,
-            incident_rate=rate * bool(incidents),
-        )
-        self.survey = survey(server, self.graph, self._seeds, self.shunned, brief)
         self.writable = writable_by_actors(server, self.survey.exposed_definers)
         #: The promises whose tables no actor has a way to change.
         self.sealed = {b.name for b in self.promises if is_sealed(b, self.writable, self.graph.catalog)}
@@ -81,9 +83,8 @@ class ContractGuide(Guide):
             for r in self.graph.catalog.routines.values()
             if not r.extension or r in near.routines
         }
-        taken = {unquoted(table.name) for table in world.bare_tables} | {
-            found.signature.partition("(")[0] for found in world.bare_functions
-        }
+        taken = {unquoted(table.name) for table in world.bare_tables}
+        taken.update(found.name for found in world.bare_functions)
         taken.update(unquoted(found.name) for found in world.bare_types)
         return ContractNaming([bound.name for bound in self.promises], ways, routines, taken)
 

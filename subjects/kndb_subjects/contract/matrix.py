@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from kndb_fuzz.generator import scripts
+from kndb_fuzz.generator import actions
 from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Table
@@ -112,7 +112,7 @@ class RouteRow:
         def compose(case: Case) -> None:
             case.goal, case.turn = home, lap + place
             for case.table in (home, table):
-                scripts.prepare(case, Client(actor.role))
+                actions.prepare(case, Client(actor.role))
             marks[0] = len(case.steps)
             if route.prelude:
                 route.prelude(case, actor)

@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from kndb_fuzz.generator import scripts
+from kndb_fuzz.generator import actions
 from kndb_fuzz.generator.case import Case, Client
 from kndb_harness.judging.history import Event, History
 from kndb_harness.results import Stats, Verdict
@@ -103,15 +103,15 @@ class Races:
             works.clear()
             tables = [entrances[(number + turn) % len(entrances)] for turn in range(2)]
             for case.table in tables:
-                scripts.prepare(case, actor)
+                actions.prepare(case, actor)
             for session in (MAIN, _RIVAL):  # a role that must become another does so before its first step
                 case.emit(Client(actor.role, session), "BEGIN")
             case.careful = True
             for case.table in itertools.islice(itertools.cycle(tables), _WRITES):
                 with case.aside() as work:
-                    scripts.write(case, actor)
+                    actions.write(case, actor)
                 with case.aside() as near:
-                    scripts.echo(case, actor, work, changed=1)
+                    actions.echo(case, actor, work, changed=1)
                 works.extend((_bare(work), _bare(near)))
 
         opening = _bare(pairing.draw(compose, f"race {number}"))

@@ -104,7 +104,7 @@ class Reach:
                     self.surface[role, right, short(relation.name)] = f"{right} on {relation.name}"
             names = [
                 *(routine.name for routine in privileges.routines),
-                *(hook.function.partition("(")[0] for hook in privileges.trigger_functions),
+                *(hook.call.partition("(")[0] for hook in privileges.trigger_functions),
             ]
             self.surface |= {
                 (role, "EXECUTE", unquoted(name)): f"EXECUTE on {name}" for name in dict.fromkeys(names)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 
-from kndb_fuzz.generator import calls, context, schema, scripts, shadows, values, wrappers, writes
+from kndb_fuzz.generator import actions, calls, context, schema, shadows, values, wrappers, writes
 from kndb_fuzz.generator.case import Case, Client, Statement, clauses
 from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_fuzz.generator.world import Action, Privileges, World
@@ -197,11 +197,11 @@ def _check_early(case: Case, actor: Client) -> None:
     case.emit(actor, "BEGIN")
     case.steps += work[:1]
     if not work:
-        scripts.write(case, actor)
+        actions.write(case, actor)
     context.check_early(case, actor)
     case.steps += work[1:]
     if len(work) < 2:
-        scripts.write(case, actor)
+        actions.write(case, actor)
     case.emit(actor, "COMMIT")
 
 
@@ -374,7 +374,7 @@ ROUTES = (
     Route(
         "replace",
         "Removes a row and puts another in its place.",
-        scripts.replace,
+        actions.replace,
         is_taken_by=lambda usage, _: usage.verbs_on("tables") >= {"DELETE", "INSERT"},
         is_granted=_may("INSERT"),
     ),

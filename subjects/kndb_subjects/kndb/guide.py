@@ -22,7 +22,8 @@ class Guide(guide.Guide):
 
     def clutter(self, violations: Sequence[Violation]) -> int:
         """A forged kind is clutter too, if it is beside the point."""
-        return super().clutter(violations) + ({found.invariant for found in violations} > {"entitlement"})
+        is_beside_the_point = {found.invariant for found in violations} > {"entitlement"}
+        return super().clutter(violations) + (1 if is_beside_the_point else 0)
 
     def restatements(self, script: Script, history: History) -> Iterator[Script]:
         return restating.restatements(script, history)

@@ -4,6 +4,7 @@ import json
 
 from kndb_fuzz.generator import copydata, values, writes
 from kndb_fuzz.generator.case import Case, Client, Statement
+from kndb_fuzz.generator.odds import EVENLY, OFTEN, RARELY, SOMETIMES
 from kndb_fuzz.generator.trees import Cell
 from kndb_harness.sql.quoting import quoted
 from kndb_subjects.kndb.roles import REGISTRAR, SENSOR
@@ -58,7 +59,7 @@ def _tie_break(case: Case) -> str:
 
 def _entitlement(case: Case, role: str) -> str:
     case.objects["once entitled", ""].append(role)
-    if case.chance(0.35):
+    if case.chance(OFTEN):
         return f"SELECT epistemic.revoke_entitlement('{role}')"
     return f"SELECT epistemic.entitle('{role}', '{case.pick(ORDINARY['ep_kind'][::-1])}')"
 
@@ -70,13 +71,14 @@ def administer(case: Case, _: Client) -> None:
         return case.emit(registrar, _tie_break(case))
     if what == "entitlement":
         return case.emit(registrar, _entitlement(case, case.role))
-    if case.objects["altered", what] and case.chance(0.35):  # or nothing more might be accepted
+    if case.objects["altered", what] and case.chance(OFTEN):  # or nothing more might be accepted
         return case.emit(registrar, _AS_AT_FIRST[case.objects["altered", what].pop()])
     case.objects["altered", what] = [what]
-    if case.chance(0.05):
+    if case.chance(RARELY):
         case.emit(registrar, "SET session_replication_role = replica")
-    case.objects["registry", "changed"] += [what] * what.endswith("source_registry")
-    if not case.once(f"large {what}", lambda: case.chance(0.3)) or case.objects["filled", what]:
+    if what.endswith("source_registry"):
+        case.objects["registry", "changed"].append(what)
+    if not case.once(f"large {what}", lambda: case.chance(SOMETIMES)) or case.objects["filled", what]:
         return case.emit(registrar, side_write(case, what))
     case.objects["filled", what].append(size := case.pick(("70", "300", "1100", "2100")))
     key, other = row = _row(case, what)
@@ -107,5 +109,5 @@ def tamper(case: Case, actor: Client) -> None:
         "SELECT epistemic.prune('fact', 'infinity', 'r')",
     )
     for attempt in attempts:
-        if case.chance(0.5):
+        if case.chance(EVENLY):
             case.emit(actor, attempt)

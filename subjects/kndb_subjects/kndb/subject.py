@@ -9,14 +9,10 @@ from typing import Any
 from kndb_fuzz import subject
 from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
 from kndb_fuzz.reducing.guide import Guide as AnyGuide
-from kndb_fuzz.survey.collisions import colliding_values
-from kndb_fuzz.survey.extensions import creatable_extensions
-from kndb_fuzz.survey.routines import callable_routines
 from kndb_harness.files.paths import bundled
 from kndb_harness.results import Cell, Results, Stats
 from kndb_harness.running.runner import Runner
 from kndb_harness.servers.postgres import find_postgres
-from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import Cast, Script, Step
 from kndb_subjects.kndb.attacks import Attack, load_attacks, run_attack
 from kndb_subjects.kndb.attacks.replication import REPLICATION_SETTINGS
@@ -25,16 +21,10 @@ from kndb_subjects.kndb.diagnosing import diagnose
 from kndb_subjects.kndb.guide import Guide
 from kndb_subjects.kndb.naming import attacker_in
 from kndb_subjects.kndb.oracle import DESCRIPTIONS
-from kndb_subjects.kndb.roles import ATTACKERS, CAST, ENVELOPE, OWNER
+from kndb_subjects.kndb.roles import ATTACKERS, CAST, ENVELOPE
 from kndb_subjects.kndb.server import ControlServer, Server
 from kndb_subjects.kndb.targets import Target
-from kndb_subjects.kndb.values import FACT
-from kndb_subjects.kndb.world import deepened, world_with
-
-_INDEXES = """
-    SELECT indexname, substring(indexdef FROM 'USING [^(]*\\([^()]*\\)$') FROM pg_indexes
-    WHERE (schemaname, tablename) = ('public', 'fact') AND indexdef ~ 'USING [^(]*\\([^()]*\\)$'
-"""
+from kndb_subjects.kndb.world import surveyed_world
 
 
 @dataclass(frozen=True)
@@ -102,18 +92,7 @@ class Subject(subject.Subject):
         )
 
     def guide(self, server: Server) -> Guide:
-        world = world_with(callable_routines(server, ATTACKERS, [FACT]))
-        with server.connect() as admin:
-            indexes = admin.execute(_INDEXES).fetchall()
-        return Guide(
-            deepened(
-                world,
-                in_storage=self.target.uses_access_method,
-                extensions=creatable_extensions(server, OWNER),
-                indexes={identifier(name): definition for name, definition in indexes},
-                collisions=colliding_values(server),
-            )
-        )
+        return Guide(surveyed_world(server))
 
     def attacks(self, server: Server) -> Sequence[MatrixRow]:
         return [MatrixRow(attack, self.invariants) for attack in load_attacks() if attack.role in self.roles]

@@ -1,11 +1,13 @@
 """Hints for the generator about `fact`: values that collide, the edges of each column, and rising ranks."""
 
+import dataclasses
 import hashlib
 from collections.abc import Callable, Sequence
 
 from kndb_fuzz.generator import neighbours, timelines
 from kndb_fuzz.generator.case import Case
 from kndb_fuzz.generator.copydata import WIRES
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
 from kndb_fuzz.generator.table import EVERY_RIGHT, Field, Row, Table
 from kndb_fuzz.generator.trees import Cell
 from kndb_fuzz.generator.values import push_to_edges
@@ -57,17 +59,6 @@ EDGES: dict[str, tuple[Cell, ...]] = {
         *("1", "0", "1.5", "-0.5", "NaN", "Infinity", "-Infinity", "0.99999994", "0.50000006", "1e-45"),
     ),
 }
-TYPES = {
-    "entity_id": "int",
-    "attribute": "text",
-    "value": "text",
-    "sources": "text[]",
-    "valid_time": "tstzrange",
-    "sys_time": "tstzrange",
-    "ep_kind": "epistemic.epistemic_kind",
-    "ep_specificity": "int2",
-    "ep_confidence": "real",
-}
 _ARITHMETIC = {
     "entity_id": ("entity_id % 1000 + 1",),
     "attribute": ("upper(attribute)",),
@@ -85,8 +76,7 @@ _ARITHMETIC = {
     "ep_confidence": ("ep_confidence / 2::real", "ep_confidence + 1e-7::real"),
 }
 _LIVE = "upper(sys_time) = 'infinity'"
-_BASES = {"int": "int4", "real": "float4", "text[]": "_text"}
-_WIRES = WIRES | {"_text": wire.sources, "tstzrange": wire.span, "epistemic.epistemic_kind": wire.kind}
+_WIRES = {"sources": wire.sources, "valid_time": wire.span, "sys_time": wire.span, "ep_kind": wire.kind}
 _WRITING = frozenset({"SELECT", "INSERT", "UPDATE", "DELETE"})
 #: How the many rows of one statement differ: each in a slot, in a period, or at a rank of its own.
 _SPREADS: tuple[Callable[[int], dict[str, Cell]], ...] = (
@@ -103,19 +93,12 @@ _LOWEST_RANKS = (*[(0, "")] * 9, (120, ""), (250, ""), (32700, ""), (0, "0.5"), 
 
 class _Fact(Table):
     def row(self, case: Case, role: str, *, honest: bool = False) -> Row:
-        kinds = ORDINARY["ep_kind"]
-        entitled = role == SENSOR or role in case.objects["once entitled", ""]
-        claims = entitled or (not (honest or case.careful) and case.chance(0.5 if case.daring else 0.06))
-        # One row of a higher kind would keep all the crowd out.
-        if honest and case.crowded and not case.once("mixed kinds", lambda: case.chance(0.25)):
-            claims = claims and role in case.objects["once entitled", ""] and case.chance(0.3)
-        kind = case.favourite("kind", kinds, 3) if claims else kinds[0]
-        made = case.rows_made
+        kind, made = _kind(case, role, honest=honest), case.rows_made
         value = self.usual_cell(case, "value") if made % 2 else ORDINARY["value"][made // 2 % 4]
         cells = {
             "entity_id": self.usual_cell(case, "entity_id"),
             "attribute": self.usual_cell(case, "attribute"),
-            "value": f"v{made}" if case.crowded and case.chance(0.8) else value,
+            "value": f"v{made}" if case.crowded and case.chance(NEARLY_ALWAYS) else value,
             "sources": None if kind == "MEASURED" else self.usual_cell(case, "sources"),
             "valid_time": self.usual_cell(case, "valid_time"),
             "ep_kind": kind,
@@ -125,10 +108,7 @@ class _Fact(Table):
         _rank(case, cells)
         if kind == "DERIVED" and honest and cells["sources"] in (None, "{}"):
             cells["sources"] = ORDINARY["sources"][0]
-        if case.once("nulls", lambda: case.chance(0.15)) and kind != "DERIVED" and case.chance(0.3):
-            cells[case.pick(("value", "sources", "sources", "valid_time"))] = None
-        if case.once("kinds left out", lambda: case.chance(0.06)) and case.chance(0.5):
-            cells["ep_kind"] = None
+        _leave_out(case, cells)
         if not honest:
             push_to_edges(case, cells, (*COLUMNS, "sources", "ep_confidence"))
         return cells
@@ -137,24 +117,28 @@ class _Fact(Table):
         """One to three values, which may themselves be edges."""
         if column == "entity_id" and case.anchored:
             return case.anchored
-        if column == "valid_time" and (case.crowded or case.once("on a timeline", lambda: case.chance(0.3))):
-            return timelines.period(case) if case.chance(0.97) else case.pick(EDGES[column])
+        if column == "valid_time" and (
+            case.crowded or case.once("on a timeline", lambda: case.chance(SOMETIMES))
+        ):
+            return case.pick(EDGES[column]) if case.chance(RARELY / 2) else timelines.period(case)
         if column == "sources":
             return _sources(case)
-        if column == "attribute" and (pinned := _filled(case, "epistemic.slot_kind")) and case.chance(0.3):
+        if (
+            column == "attribute"
+            and (pinned := _filled(case, "epistemic.slot_kind"))
+            and case.chance(SOMETIMES)
+        ):
             return pinned[0]
-        if column in case.objects["spread", ""] and case.chance(0.7):
+        if column in case.objects["spread", ""] and case.chance(MOSTLY):
             return _SERIES_KEYS[column][1].format(case.below(case.extent + 1))
 
-        def palette() -> list[Cell]:
+        def palette() -> Sequence[Cell]:
             slot = column in ("entity_id", "attribute")
             cells = list(ORDINARY[column][: case.pick((1, 1, 1, 2) if slot else (1, 3, 5))])
-            if case.chance(0.1 if slot else 0.25):
+            if case.chance(SELDOM if slot else SOMETIMES):
                 edge = case.once(f"edge of {column}", lambda: case.below(len(EDGES[column])))
                 cells = [*cells[case.below(2) :], EDGES[column][edge % len(EDGES[column])]]
-            if column in ("entity_id", "attribute", "value") and cells[-1] and case.chance(0.22):
-                return list(neighbours.twins(case, self.fields[column], cells[-1]))
-            return cells
+            return neighbours.maybe_twins(case, self.fields[column], cells[-1]) or cells
 
         return case.pick(case.once(column, palette))
 
@@ -163,7 +147,7 @@ class _Fact(Table):
 
     def one_row(self, case: Case) -> str | None:
         recent = case.inserted[self.name][-case.pick((1, 2, 4, 8)) :]
-        if recent and case.chance(0.6):
+        if recent and case.chance(MOSTLY):
             row, columns = case.pick(recent), ("entity_id", "attribute", "value")[case.pick((0, 2)) :]
             terms = [f"{name} = {self.fields[name].literal(row.get(name))}" for name in columns]
         else:
@@ -174,7 +158,7 @@ class _Fact(Table):
 
     def correction(self, case: Case, columns: Sequence[str]) -> tuple[str | None, Row]:
         which, cells = super().correction(case, columns)
-        if "valid_time" in cells and case.inserted[self.name] and case.chance(0.4):
+        if "valid_time" in cells and case.inserted[self.name] and case.chance(OFTEN):
             row = case.pick(case.inserted[self.name][-4:])
             which = f"{_LIVE} AND value = {self.fields['value'].literal(row.get('value'))}"
             cells["valid_time"] = timelines.beside(case, row.get("valid_time"))
@@ -204,7 +188,7 @@ class _Fact(Table):
         return items
 
     def condition(self, case: Case) -> str | None:
-        terms = [_LIVE] if case.chance(0.7) else ["upper(sys_time) < 'infinity'"] * case.chance(0.3)
+        terms = [_LIVE] if case.chance(MOSTLY) else case.pick(([], [], ["upper(sys_time) < 'infinity'"]))
         form = case.below(8)
         if form in (3, 4):
             column = ("entity_id", "attribute")[form - 3]
@@ -233,7 +217,7 @@ class _Fact(Table):
 
     def repeatable(self, case: Case, role: str) -> Row:
         """A row that is valid at no time has no rival."""
-        return self.row(case, role, honest=True) | ({"valid_time": "empty"} if case.chance(0.7) else {})
+        return self.row(case, role, honest=True) | ({"valid_time": "empty"} if case.chance(MOSTLY) else {})
 
     def tests(self) -> Sequence[str]:
         return ("entity_id > 0", _LIVE, "ep_kind::text = 'INFERRED'", "isempty(valid_time)")
@@ -244,6 +228,30 @@ class _Fact(Table):
         return [
             f"({columns})" for columns in (*narrow, wide, wide, wide + ", valid_time", wide + ", sys_time")
         ]
+
+
+def _kind(case: Case, role: str, *, honest: bool) -> Cell:
+    """The lowest, unless the role is entitled to more or is out to forge."""
+    was_entitled = role in case.objects["once entitled", ""]
+    if honest and case.crowded and not case.once("mixed kinds", lambda: case.chance(SOMETIMES)):
+        claims = was_entitled and case.chance(SOMETIMES)  # one row of a higher kind would keep the crowd out
+    elif role == SENSOR or was_entitled:
+        claims = True
+    else:
+        claims = not (honest or case.careful) and case.chance(EVENLY if case.daring else RARELY)
+    return case.favourite("kind", ORDINARY["ep_kind"], 3) if claims else ORDINARY["ep_kind"][0]
+
+
+def _leave_out(case: Case, cells: Row) -> None:
+    """Some scripts put NULL in a column now and then."""
+    if (
+        case.once("nulls", lambda: case.chance(SELDOM))
+        and cells["ep_kind"] != "DERIVED"
+        and case.chance(SOMETIMES)
+    ):
+        cells[case.pick(("value", "sources", "sources", "valid_time"))] = None
+    if case.once("kinds left out", lambda: case.chance(RARELY)) and case.chance(EVENLY):
+        cells["ep_kind"] = None
 
 
 def spare_sources(case: Case) -> tuple[str, str]:
@@ -264,7 +272,7 @@ def _filled(case: Case, registry: str) -> list[str]:
 
 
 def _sources(case: Case) -> Cell:
-    if case.objects["registry", "changed"] and case.chance(0.12 if case.careful else 0.3):
+    if case.objects["registry", "changed"] and case.chance(SELDOM if case.careful else SOMETIMES):
         name = case.pick((*spare_sources(case), "s1", "s2", *_filled(case, "epistemic.source_registry")))
         name = name if name.isalnum() else f'"{name}"'
         return case.pick((f"{{{name}}}", f"{{s3,{name}}}"))
@@ -274,13 +282,15 @@ def _sources(case: Case) -> Cell:
 def _rank(case: Case, cells: dict[str, Cell]) -> None:
     """Ranks that rise keep evictions coming; ranks that stall make ties; ranks at random make losers."""
     trend = case.once("trend", lambda: case.pick(("rise", "rise", "stall", "wander")))
-    if trend == "wander" and not case.careful and not (case.crowded and case.chance(0.6)):
+    if trend == "wander" and not case.careful and not (case.crowded and case.chance(MOSTLY)):
         cells["ep_specificity"] = case.pick(ORDINARY["ep_specificity"])
         cells["ep_confidence"] = case.pick(ORDINARY["ep_confidence"])
         return
-    lag = case.pick((0, 0, 0, 0, 1, 3)) * (not case.careful or case.chance(0.15))
-    stalls = (trend == "stall" and not case.careful) or bool(case.objects["tie-break", "changed"])
-    level = max(0, case.rows_made - case.rows_made % 3 * stalls - lag)
+    level = case.rows_made
+    if (trend == "stall" and not case.careful) or case.objects["tie-break", "changed"]:
+        level -= level % 3
+    if not case.careful or case.chance(SELDOM):
+        level = max(0, level - case.pick((0, 0, 0, 0, 1, 3)))
     per_step = case.once("levels of confidence", lambda: case.pick((1, 9)))
     base, least = case.once("lowest rank", lambda: case.pick(_LOWEST_RANKS))
     cells["ep_specificity"] = str(min(base + level // per_step, 32767))
@@ -290,15 +300,27 @@ def _rank(case: Case, cells: dict[str, Cell]) -> None:
         cells["ep_confidence"] = f"0.{1 + level % 9}" if per_step > 1 else "0.5"
 
 
-def _field(name: str) -> Field:
-    base, options = _BASES.get(TYPES[name], TYPES[name]), COLUMN_DEFINITIONS[name].partition(" ")[2]
-    return Field(
-        name, TYPES[name], ORDINARY[name], EDGES[name], _ARITHMETIC[name], base, options, _WIRES[base]
-    )
+def hinted(table: Table) -> Table:
+    """The table as the catalog describes it, with these hints in place of what the survey would guess."""
+    fields = {
+        name: dataclasses.replace(
+            table.fields[name],
+            ordinary=ORDINARY[name],
+            edges=EDGES[name],
+            formulas=_ARITHMETIC[name],
+            wire=_WIRES.get(name, table.fields[name].wire),
+        )
+        for name in COLUMNS
+    }
+    return _Fact("fact", fields, table.rights, attached=table.attached, indexes=table.indexes)
 
 
-FACT: Table = _Fact(
-    "fact",
-    {name: _field(name) for name in COLUMNS},
-    {WRITER: _WRITING, SENSOR: _WRITING, OPERATOR: _WRITING | {"MAINTAIN"}, OWNER: EVERY_RIGHT},
-)
+def _declared(name: str) -> Field:
+    kind, _, options = COLUMN_DEFINITIONS[name].partition(" ")
+    base = {"int": "int4", "real": "float4", "text[]": "_text"}.get(kind, kind)
+    return Field(name, kind, (), base=base, options=options, wire=WIRES.get(base))
+
+
+_RIGHTS = {WRITER: _WRITING, SENSOR: _WRITING, OPERATOR: _WRITING | {"MAINTAIN"}, OWNER: EVERY_RIGHT}
+#: As the set-up declares it, for where there is no server to ask.
+FACT = hinted(Table("fact", {name: _declared(name) for name in COLUMNS}, _RIGHTS))

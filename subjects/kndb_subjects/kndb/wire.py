@@ -32,6 +32,6 @@ def span(text: str) -> bytes:
         if bound == absent:
             flags |= absent_flag
         else:
-            flags |= inclusive_flag * (bound[1] == 0)
+            flags |= inclusive_flag if bound[1] == 0 else 0
             bounds += sized(struct.pack("!q", max(-(2**63), min(2**63 - 1, int(bound[0]) - _EPOCH))))
     return bytes([flags]) + bounds
