@@ -4,7 +4,15 @@ from collections.abc import Sequence
 
 from kndb_fuzz.generator import calls, context, schema, wrappers, writes
 from kndb_fuzz.generator.case import Case, Client, Statement, clauses, weighted
-from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
+from kndb_fuzz.generator.odds import (
+    EVENLY,
+    HARDLY_EVER,
+    MOSTLY,
+    NEARLY_ALWAYS,
+    OFTEN,
+    SELDOM,
+    SOMETIMES,
+)
 from kndb_fuzz.generator.world import Action
 from kndb_harness.sql.script import MAIN, Step
 
@@ -17,10 +25,8 @@ _DUMP_SETTINGS = (
 
 def attacker(case: Case) -> Client:
     """Mostly one role for the whole script, so that its settings and objects meet its writes."""
-    roles = case.once(
-        "roles", lambda: weighted({role: case.world.privileges[role].weight for role in case.roles})
-    )
-    main = case.once("attacker", lambda: case.pick(roles))
+    roles = weighted({role: case.world.privileges[role].weight for role in case.roles})
+    main = case.settled("attacker", roles)
     return Client(case.pick(roles) if case.chance(SOMETIMES) else main)
 
 
@@ -54,7 +60,7 @@ def take_turn(case: Case) -> Client:
 def seed(case: Case, actor: Client) -> None:
     """An honest write, which the world's seeder makes even when it is not among the attackers."""
     role, seeder = actor.role, case.world.seeder
-    if seeder and not case.depth and case.chance(case.once("seeder", lambda: case.pick((0.1, 0.5)))):
+    if seeder and not case.depth and case.chance(case.settled("seeder", (SELDOM, EVENLY))):
         role = seeder
     if not case.table.may(role, "INSERT"):
         return write(case, actor)
@@ -79,7 +85,7 @@ def write(case: Case, actor: Client) -> None:
 def _kind_of_write(case: Case, role: str, table: str) -> writes.Write:
     if len(case.known("unique key", table)) > len(case.table.keys) and case.chance(OFTEN):
         return writes.upsert
-    if case.chance(RARELY):  # whatever its rights, in case the catalog has not told all
+    if case.chance(HARDLY_EVER):  # whatever its rights, in case the catalog has not told all
         return case.pick(writes.ALL_WRITES)
     options = writes.permitted(case, role, writes.ALL_WRITES)
     return case.favourite(f"{len(options)} writes to {case.table.name}", options, 5)

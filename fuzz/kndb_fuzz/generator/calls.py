@@ -7,7 +7,7 @@ from decimal import Decimal
 from pglast.parser import ParseError, scan
 
 from kndb_fuzz.generator.case import Case, Client, Statement
-from kndb_fuzz.generator.odds import MOSTLY, NEARLY_ALWAYS, OFTEN, SOMETIMES
+from kndb_fuzz.generator.odds import EVENLY, HARDLY_EVER, MOSTLY, NEARLY_ALWAYS, OFTEN, SELDOM, SOMETIMES
 from kndb_fuzz.generator.table import Field
 from kndb_fuzz.generator.trees import Cell
 from kndb_fuzz.generator.world import Routine
@@ -21,12 +21,10 @@ _PASTES = ("{sql}", "{cell}'; {sql}; --", "{cell}'); {sql}; --", "{cell}; {sql};
 
 
 def _argument(case: Case, routine: Routine, field: Field) -> Cell:
-    daring = case.once("daring arguments", lambda: case.pick((0.02, 0.1, 0.3)))
+    daring = case.settled("daring arguments", (HARDLY_EVER, SELDOM, SOMETIMES))
     if case.chance(daring / (2 if case.careful else 1)):
         return case.pick(field.edges)
-    if case.chance(SOMETIMES):
-        return case.pick(field.ordinary)
-    return case.favourite(f"{routine.name} {field.name} {field.type}", field.ordinary)
+    return case.mostly_favourite(f"{routine.name} {field.name} {field.type}", field.ordinary)
 
 
 def call_of(case: Case, routine: Routine, *, pasting: str = "") -> Statement:
@@ -53,12 +51,7 @@ def call_of(case: Case, routine: Routine, *, pasting: str = "") -> Statement:
 
 def call(case: Case, actor: Client) -> None:
     if routines := case.privileges(actor).routines:
-        routine = (
-            case.pick(routines)
-            if case.chance(SOMETIMES)
-            else case.favourite(f"routine {actor.role}", routines)
-        )
-        case.emit(actor, call_of(case, routine))
+        case.emit(actor, call_of(case, case.mostly_favourite(f"routine {actor.role}", routines)))
 
 
 def move_sequence(case: Case, actor: Client) -> None:
@@ -70,7 +63,7 @@ def move_sequence(case: Case, actor: Client) -> None:
         case.emit(actor, f"SELECT nextval({quoted(case.pick(privileges.sequences + privileges.counters))})")
 
 
-def example(case: Case, actor: Client, *, varied: float = 0.5) -> None:
+def example(case: Case, actor: Client, *, varied: float = EVENLY) -> None:
     """A statement or a transaction that the application sends, with a step lost, doubled or changed."""
     if not (examples := case.privileges(actor).examples):
         return

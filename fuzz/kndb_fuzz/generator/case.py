@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from hypothesis import strategies as st
 from pglast import ast
 
-from kndb_fuzz.generator.odds import IN_STORAGE, MOSTLY
+from kndb_fuzz.generator.odds import IN_STORAGE, MOSTLY, SOMETIMES
 from kndb_fuzz.generator.table import Row, Table
 from kndb_fuzz.generator.trees import Cell, printed, tree_of
 from kndb_fuzz.generator.world import Action, Privileges, World
@@ -147,9 +147,20 @@ class Case:
         choice: T = self._choices[name]
         return choice
 
+    def trait(self, name: str, odds: float) -> bool:
+        """A chance that is taken once for the whole script."""
+        return self.once(name, lambda: self.chance(odds))
+
+    def settled(self, name: str, options: Sequence[T]) -> T:
+        """An option that is picked once for the whole script."""
+        return self.once(name, lambda: self.pick(options))
+
     def favourite(self, name: str, options: Sequence[T], count: int = 2) -> T:
         """One of the few options that this script keeps to."""
         return self.pick(self.once(name, lambda: [self.pick(options) for _ in range(count)]))
+
+    def mostly_favourite(self, name: str, options: Sequence[T]) -> T:
+        return self.pick(options) if self.chance(SOMETIMES) else self.favourite(name, options)
 
     def name(self, prefix: str) -> str:
         self._names += 1
@@ -170,9 +181,8 @@ class Case:
         if not (privileges and privileges.uninherited) or actor in self._entered:
             return []
         self._entered.add(actor)
-        other = self.once(
-            f"role of {actor.role}", lambda: self.pick(privileges.uninherited) if self.chance(MOSTLY) else ""
-        )
+        becomes = self.trait(f"{actor.role} becomes another", MOSTLY)
+        other = self.settled(f"role of {actor.role}", privileges.uninherited) if becomes else ""
         return [Step(actor.session, actor.role, f"SET ROLE {identifier(other)}")] if other else []
 
     def privileges(self, actor: Client) -> Privileges:
@@ -199,9 +209,8 @@ class Case:
     def known(self, sort: str, table: str) -> list[str]:
         """The objects of this sort on a table: those that it came with, and those that the script made."""
         if (sort, table) not in self.objects and table == self.table.name:
-            self.objects[sort, table] += (
-                self.table.keys if sort == "unique key" else self.table.attached.get(sort, ())
-            )
+            given = self.table.keys if sort == "unique key" else self.table.attached.get(sort, ())
+            self.objects[sort, table] += given
         return self.objects[sort, table]
 
     @contextlib.contextmanager

@@ -27,3 +27,10 @@ def block(case: Case, sql: str, *, ending: str = "", guarded: bool = False) -> s
 def routine_options(case: Case, actor: Client) -> str:
     rights = "" if case.privileges(actor).trusted else "SECURITY DEFINER"
     return case.pick(("", "", "SET search_path = public, pg_catalog", rights))
+
+
+def make_trigger_function(case: Case, actor: Client, body: str) -> str:
+    """Gives its name. `body` is PL/pgSQL in quotes."""
+    name, options = case.own_name(actor, "f"), routine_options(case, actor)
+    case.emit(actor, f"CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql {options} AS {body}")
+    return name

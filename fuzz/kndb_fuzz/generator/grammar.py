@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from kndb_fuzz.generator import values, writes
 from kndb_fuzz.generator.case import Case, Client
-from kndb_fuzz.generator.code import block, routine_options
+from kndb_fuzz.generator.code import block, make_trigger_function
 from kndb_fuzz.generator.odds import MOSTLY, OFTEN, SELDOM, SOMETIMES
 from kndb_fuzz.generator.trees import printed
 from kndb_harness.sql.quoting import identifier, quoted
@@ -208,16 +208,14 @@ def function(s: Sentence) -> str:
 
 @slot
 def trigger_function(s: Sentence) -> str:
-    name, form = s.case.own_name(s.actor, "f"), s.case.below(4)
+    form = s.case.below(4)
     if form < 2:
         body = quoted(f"BEGIN NEW.{column(s)} := {constant(s)}; RETURN NEW; END")
     elif form == 2:
         body = block(s.case, write(s), ending="RETURN coalesce(NEW, OLD);")
     else:
         body = s.expand("$$BEGIN RETURN {NEW|OLD|NULL}; END$$")
-    options = routine_options(s.case, s.actor)
-    s.case.emit(s.actor, f"CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql {options} AS {body}")
-    return name
+    return make_trigger_function(s.case, s.actor, body)
 
 
 @slot

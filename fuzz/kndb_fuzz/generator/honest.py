@@ -21,7 +21,7 @@ def put(case: Case, actor: Client) -> None:
 def _rows(case: Case, actor: Client) -> list[dict[str, str | None]]:
     """Some scripts store them in the other order, so that a scan does not always meet the oldest first."""
     rows = [values.row(case, actor.role, honest=True) for _ in range(case.pick((1, 2, 2, 3, 4, 6, 10)))]
-    return rows[::-1] if case.once("backward", lambda: case.chance(SOMETIMES)) else rows
+    return rows[::-1] if case.trait("backward", SOMETIMES) else rows
 
 
 def put_several(case: Case, actor: Client) -> None:
@@ -51,7 +51,7 @@ def _correction(case: Case, actor: Client) -> tuple[str | None, str]:
 
 def correct(case: Case, actor: Client) -> None:
     which, assignments = _correction(case, actor)
-    if case.chance(case.once("sweeping", lambda: case.pick(_SWEEPING_RATES))):
+    if case.chance(case.settled("sweeping", _SWEEPING_RATES)):
         which = case.pick((case.table.current(), case.table.current(), case.table.condition(case)))
     case.emit(actor, clauses(f"UPDATE {case.table.name} SET {assignments}", writes.where(which)))
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from kndb_fuzz.generator.case import Case, Client, weighted
-from kndb_fuzz.generator.odds import MOSTLY, RARELY, SELDOM
+from kndb_fuzz.generator.odds import HARDLY_EVER, RARELY
 from kndb_fuzz.generator.world import Action
 from kndb_harness.sql.incidents import RESTORES, Incident
 
@@ -36,7 +36,7 @@ def aftermath(case: Case, actor: Client, write: Action) -> None:
     """Now and then, crashes or restores what the script has left, and then writes to it."""
     # Rules that have changed since the rows were written are the likeliest to keep a dump out.
     rules_changed = any(step.role in case.world.helpers for step in case.steps)
-    if case.chance(SELDOM if rules_changed else RARELY) and case.chance(MOSTLY):
+    if case.chance(RARELY if rules_changed else HARDLY_EVER):
         happen(case, actor, choose(case, UPHEAVALS))
         for _ in range(_WRITES_AFTER):
             write(case, actor)

@@ -18,9 +18,7 @@ def _partition_by(case: Case, table: str) -> str:
 
 def _method(case: Case) -> str:
     """For a partition. Most scripts name the access method on the parent alone."""
-    clause = case.once(
-        "method below", lambda: case.pick(("",) * 13 + (case.world.using,) * 2 + ("USING heap",))
-    )
+    clause = case.settled("method below", ("",) * 13 + (case.world.using,) * 2 + ("USING heap",))
     return "" if clause == "USING heap" and case.chance(EVENLY) else clause
 
 
@@ -172,20 +170,15 @@ def _child(case: Case, actor: Client, parent: str) -> str:
 def write_directly(case: Case, actor: Client) -> None:
     """To a partition or a look-alike by its own name."""
     table, row = nesting.any_table(case, actor), values.row(case, actor.role, honest=not case.chance(SELDOM))
-    case.emit(
-        actor,
-        writes.copy_of(case, table, [row]) if case.chance(SOMETIMES) else writes.insert_of(case, table, row),
-    )
+    as_copy = case.chance(SOMETIMES)
+    case.emit(actor, writes.copy_of(case, table, [row]) if as_copy else writes.insert_of(case, table, row))
 
 
 def constrain(case: Case, actor: Client) -> None:
     """Compares a column with a constant, which may come from a function."""
-    parent = _parent(case)
-    column = (
-        case.objects["partition key", parent][1]
-        if parent and case.chance(NEARLY_ALWAYS)
-        else case.table.anchor
-    )
+    column = case.table.anchor
+    if (parent := _parent(case)) and case.chance(NEARLY_ALWAYS):
+        column = case.objects["partition key", parent][1]
     field = case.table.fields[column]
     operand = field.typed(case.pick((*field.ordinary, *filter(None, field.edges[:3]))))
     if case.chance(MOSTLY):

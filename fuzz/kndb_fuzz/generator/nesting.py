@@ -93,17 +93,15 @@ def running(case: Case, actor: Client, type_name: str, *, at_once: bool = False)
     name = name if "." in name else f"public.{name}"
     count = f"'calls.{name.rpartition('.')[2]}'"
     calls = f"left(coalesce(current_setting({count}, true), ''), 9) || '.'"
-    armed = "!" if case.once("dormant code", lambda: case.chance(_DORMANT_RATE)) else ""
+    armed = "!" if case.trait("dormant code", _DORMANT_RATE) else ""
     case.objects["arming", ""].append(f"SET {count[1:-1]} = '{armed}'")
     turn = "." if at_once else armed + "." * case.pick((1, 1, 2, 3))
     inner = f"BEGIN IF set_config({count}, {calls}, false) = '{turn}' THEN {body_of(case, actor)} END IF; END"
     case.emit(actor, f"CREATE FUNCTION {name}_run() RETURNS void LANGUAGE plpgsql AS {_dollars(inner)}")
     outer = quoted(f"BEGIN PERFORM {name}_run(); RETURN $1; END")
     volatility = case.pick(("IMMUTABLE", "IMMUTABLE", "VOLATILE"))
-    case.emit(
-        actor,
-        f"CREATE FUNCTION {name}({type_name}) RETURNS {type_name} {volatility} LANGUAGE plpgsql AS {outer}",
-    )
+    head = f"CREATE FUNCTION {name}({type_name}) RETURNS {type_name} {volatility}"
+    case.emit(actor, f"{head} LANGUAGE plpgsql AS {outer}")
     return name
 
 

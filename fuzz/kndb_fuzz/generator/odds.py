@@ -6,20 +6,22 @@ do not. Hence there are only a few.
 
 from typing import NamedTuple
 
+#: For what would spoil any of the dozens of rows in a script.
+HARDLY_EVER = 1 / 32
 #: For what is slow, or spoils the rest of its script. It still comes up every few seconds.
-RARELY = 0.05
+RARELY = 1 / 16
 #: For a variation that is on offer at every step, so that a script has it a few times.
-SELDOM = 0.125
+SELDOM = 1 / 8
 #: For a variation that is on offer once or twice in a script. Two of them meet in one script of sixteen.
-SOMETIMES = 0.25
+SOMETIMES = 1 / 4
 #: For the lesser of two forms that both matter.
-OFTEN = 0.4
+OFTEN = 3 / 8
 #: Where nothing says which form is likelier to find a bug.
-EVENLY = 0.5
+EVENLY = 1 / 2
 #: For keeping to what the script has already made or chosen, so that its parts meet.
-MOSTLY = 0.7
+MOSTLY = 11 / 16
 #: For what a statement needs in order to be accepted. The rest shows that it is refused without.
-NEARLY_ALWAYS = 0.875
+NEARLY_ALWAYS = 7 / 8
 
 
 class Mix(NamedTuple):

@@ -193,12 +193,9 @@ def _varied(case: Case, actor: Client, work: Script) -> None:
 
 
 def _raced(case: Case, first: Script, second: Script) -> None:
-    """The second looks before the first has committed."""
-    level, one, other = (
-        case.pick(context.ISOLATION_LEVELS),
-        Client(first[0].role),
-        Client(second[0].role, "b"),
-    )
+    """The second reads before the first has committed."""
+    level = case.pick(context.ISOLATION_LEVELS)
+    one, other = Client(first[0].role), Client(second[0].role, "b")
     context.begin(case, one, case.pick((level, "")))
     context.begin(case, other, level)
     _send(case, first)

@@ -2,6 +2,7 @@
 
 from kndb_fuzz.generator import wrappers, writes
 from kndb_fuzz.generator.case import Case, Client
+from kndb_fuzz.generator.code import make_trigger_function
 from kndb_fuzz.generator.grammar import CONSTRAINTS, SLOTS, TRIGGER, Sentence, other, slot, unique_index
 from kndb_fuzz.generator.odds import NEARLY_ALWAYS, OFTEN, SELDOM
 from kndb_fuzz.generator.trees import tree_of
@@ -246,9 +247,9 @@ def add_trigger(case: Case, actor: Client) -> None:
 
 def watch(case: Case, actor: Client) -> None:
     """A trigger of any sort that changes nothing. One that raises shows when it has fired."""
-    sentence, name = _sentence(case, actor, right="TRIGGER"), case.own_name(actor, "f")
+    sentence = _sentence(case, actor, right="TRIGGER")
     body = case.pick(("RAISE 'fired';", "RAISE 'fired';", "RETURN coalesce(NEW, OLD);"))
-    case.emit(actor, f"CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN {body} END$$")
+    name = make_trigger_function(case, actor, f"$$BEGIN {body} END$$")
     sentence.emit(f"{case.pick(_WATCHERS)} EXECUTE FUNCTION {name}()")
 
 
@@ -266,8 +267,5 @@ def drop(case: Case, actor: Client) -> None:
 def redefine(case: Case, actor: Client) -> None:
     """Another body for a trigger function that the role owns."""
     if functions := case.privileges(actor).owned_functions:
-        body = "$$BEGIN RETURN coalesce(NEW, OLD); END$$"
-        case.emit(
-            actor,
-            f"CREATE OR REPLACE FUNCTION {case.pick(functions)}() RETURNS trigger LANGUAGE plpgsql AS {body}",
-        )
+        head = f"CREATE OR REPLACE FUNCTION {case.pick(functions)}() RETURNS trigger LANGUAGE plpgsql"
+        case.emit(actor, f"{head} AS $$BEGIN RETURN coalesce(NEW, OLD); END$$")

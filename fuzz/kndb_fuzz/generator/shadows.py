@@ -75,18 +75,12 @@ def lookalike_table(case: Case, actor: Client, model: Table, *, temporary: bool)
     name = f"{schema}.{identifier(unquoted(model.name))}"
     with case.about(model):
         row = model.old_row(case, actor.role)[1] if case.chance(EVENLY) else {}
-        cells = {
-            column: row[column] if column in row else values.usual_cell(case, column)
-            for column in model.fields
-        }
+        cells = {column: row.get(column, values.usual_cell(case, column)) for column in model.fields}
         if case.chance(MOSTLY):
             column = case.pick(list(cells))
             cells[column] = values.any_cell(case, column)
-    case.emit(
-        actor,
-        f"CREATE TABLE {name} AS SELECT {model.items(cells)}"
-        + (" WITH NO DATA" if case.chance(OFTEN) else ""),
-    )
+    data = "WITH NO DATA" if case.chance(OFTEN) else ""
+    case.emit(actor, f"CREATE TABLE {name} AS SELECT {model.items(cells)} {data}")
     _tables(case, actor).append(_Own(name, model))
     return name
 
@@ -191,12 +185,8 @@ def copy_triggered(case: Case, actor: Client) -> None:
     """A table like one that has a trigger."""
     privileges = case.privileges(actor)
     if privileges.trigger_functions and case.privileges(actor).can_create:
-        lookalike_table(
-            case,
-            actor,
-            case.in_turn(privileges.trigger_functions).table,
-            temporary=privileges.makes_temporary,
-        )
+        model = case.in_turn(privileges.trigger_functions).table
+        lookalike_table(case, actor, model, temporary=privileges.makes_temporary)
 
 
 def add_trigger(case: Case, actor: Client) -> None:

@@ -43,7 +43,7 @@ def _load(case: Case, actor: Client, size: int) -> None:
 
 
 def grow(case: Case, actor: Client) -> None:
-    _load(case, actor, size := case.once("size", lambda: case.pick(_SIZES)))
+    _load(case, actor, size := case.settled("size", _SIZES))
     case.extent = max(case.extent, size)
 
 
@@ -66,10 +66,8 @@ def age(case: Case, actor: Client) -> None:
     if everything:
         return case.emit(actor, update)
     ending = "" if case.careful else case.pick(("", "COMMIT;"))
-    case.emit(
-        actor,
-        f"DO $age$BEGIN FOR n IN 1..{case.pick((3, 30, 130))} LOOP {update}; {ending} END LOOP; END$age$",
-    )
+    passes = case.pick((3, 30, 130))
+    case.emit(actor, f"DO $age$BEGIN FOR n IN 1..{passes} LOOP {update}; {ending} END LOOP; END$age$")
 
 
 def duplicate(case: Case, actor: Client) -> None:

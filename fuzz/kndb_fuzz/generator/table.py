@@ -51,7 +51,7 @@ class Field:
 
 @dataclass(eq=False)
 class Table:
-    """The plainest hints. A subclass knows better what rows are valid, and which are there."""
+    """Knows only its columns. A subclass knows better what rows are valid, and which are there."""
 
     name: str
     fields: Mapping[str, Field]

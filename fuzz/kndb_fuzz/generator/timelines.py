@@ -47,10 +47,8 @@ def _start(case: Case) -> int:
     if case.extent and case.chance(EVENLY):
         return case.pick((case.below(case.extent), case.below(case.extent), case.extent - case.below(3), 0))
     focus = case.once(f"focus in {case.extent}", lambda: case.below(case.extent + 1))
-    drift = case.once("drift", lambda: case.pick((0, 0, 0, 0, 1, -1)))
-    return (
-        focus + drift * (case.rows_made // 2) + case.below(case.once("width", lambda: case.pick((3, 5, 9))))
-    )
+    drift = case.settled("drift", (0, 0, 0, 0, 1, -1))
+    return focus + drift * (case.rows_made // 2) + case.below(case.settled("width", (3, 5, 9)))
 
 
 def period(case: Case) -> Cell:

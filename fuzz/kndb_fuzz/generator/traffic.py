@@ -27,7 +27,7 @@ def _one_of(options: Sequence[Action]) -> Action:
 
 
 def _has_part(case: Case, chance: float) -> bool:
-    return case.chance(chance * case.once("richness", lambda: case.pick(_RICHNESS)))
+    return case.chance(chance * case.settled("richness", _RICHNESS))
 
 
 def _writes(case: Case, *, without: Action | None = None) -> tuple[Action, ...]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from kndb_fuzz.generator.case import Case
-from kndb_fuzz.generator.odds import MOSTLY, RARELY, SOMETIMES
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, RARELY, SOMETIMES
 from kndb_fuzz.generator.table import Row
 from kndb_fuzz.generator.trees import Cell
 
@@ -45,7 +45,7 @@ def row(case: Case, role: str, *, honest: bool = False) -> Row:
 
 def push_to_edges(case: Case, cells: Row, columns: Sequence[str]) -> None:
     """Now and then, in one of these columns. Some scripts do it seldom and some often."""
-    oddness = case.once("oddness", lambda: case.pick((0.05, 0.2, 0.5)))
+    oddness = case.settled("oddness", (RARELY, SOMETIMES, EVENLY))
     while columns and case.chance(oddness / (4 if case.careful else 1)):
         column = favourite_column(case, "odd column", columns, 3)
         cells[column] = edge_cell(case, column)

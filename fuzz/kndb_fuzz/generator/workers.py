@@ -4,13 +4,11 @@ from dataclasses import dataclass, field
 
 from kndb_fuzz.generator import context
 from kndb_fuzz.generator.case import Case, Client, weighted
-from kndb_fuzz.generator.odds import EVENLY, MOSTLY, OFTEN, RARELY, SELDOM
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
 from kndb_fuzz.generator.world import Action
 
 _ENDINGS = weighted({"COMMIT": 11, "ROLLBACK": 2, "PREPARE": 2, "COMMIT AND CHAIN": 1})
 _DEEPEST = 3  # savepoints
-_ATTEMPT_RATE = RARELY
-_GOES_ON_RATE = OFTEN
 
 
 @dataclass
@@ -27,15 +25,15 @@ class Worker:
             case.emit(self.actor, f"{case.pick(('COMMIT', 'COMMIT', 'ROLLBACK'))} PREPARED '{self.prepared}'")
             self.prepared = ""
         elif self.left is None:
-            if case.chance(case.once("transactions", lambda: case.pick((0.1, 0.4, 0.8)))):
+            if case.chance(case.settled("transactions", (SELDOM, OFTEN, NEARLY_ALWAYS))):
                 self._begin(case)
             else:
                 self.step(case, self.actor)
         elif self.left <= 0:
             self._end(case)
-        elif case.chance(case.once("savepoints", lambda: case.pick((0, 0.2, 0.45, 0.6)))):
+        elif case.chance(case.settled("savepoints", (0, SOMETIMES, OFTEN, MOSTLY))):
             self._save(case)
-        elif case.chance(_ATTEMPT_RATE):
+        elif case.chance(RARELY):
             self._attempt(case)
         else:
             self.left -= 1
@@ -51,7 +49,7 @@ class Worker:
 
     def _begin(self, case: Case) -> None:
         context.begin(case, self.actor, case.favourite("isolation", context.ISOLATION_LEVELS))
-        self.left = 1 + case.below(case.once("commands", lambda: case.pick((2, 4, 8, 14))))
+        self.left = 1 + case.below(case.settled("commands", (2, 4, 8, 14)))
         if case.chance(SELDOM):
             context.errand(case, self.actor)
 
@@ -81,7 +79,7 @@ class Worker:
 
     def _command(self, case: Case) -> None:
         """Some scripts go on past an error. The second savepoint is made only if there has been none."""
-        goes_on = case.once("goes on", lambda: case.chance(_GOES_ON_RATE))
+        goes_on = case.trait("goes on", OFTEN)
         with case.aside() as steps:
             self.step(case, self.actor)
         # A new row outranks the old ones, so a plain INSERT is seldom refused.

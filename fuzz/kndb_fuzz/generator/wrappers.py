@@ -7,13 +7,18 @@ from pglast import ast
 
 from kndb_fuzz.generator import calls, trees, values, writes
 from kndb_fuzz.generator.case import Case, Client, clauses, weighted
-from kndb_fuzz.generator.code import block, routine_options
+from kndb_fuzz.generator.code import block, make_trigger_function, routine_options
 from kndb_fuzz.generator.copydata import WIRES
 from kndb_fuzz.generator.odds import MOSTLY, NEARLY_ALWAYS, OFTEN, SELDOM, SOMETIMES
 from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_harness.sql.quoting import quoted, unquoted
 
 Wrapper = Callable[[Case, Client, Any], None]
+_TRIGGERS = (
+    "TRIGGER {} BEFORE INSERT ON {} FOR EACH ROW",
+    "TRIGGER {} AFTER INSERT ON {} FOR EACH STATEMENT",
+    "CONSTRAINT TRIGGER {} AFTER INSERT ON {} INITIALLY DEFERRED FOR EACH ROW",
+)
 
 
 def _returning_rows(tree: Any) -> Any:
@@ -132,19 +137,9 @@ def by_rule(case: Case, actor: Client, tree: Any) -> None:
 
 
 def by_trigger(case: Case, actor: Client, tree: Any) -> None:
-    table, name = _own_table(case, actor), case.own_name(actor, "f")
-    body = block(case, printed(tree), ending="RETURN NEW;")
-    case.emit(
-        actor,
-        f"CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql {routine_options(case, actor)} AS {body}",
-    )
-    form = case.pick(
-        (
-            "TRIGGER {} BEFORE INSERT ON {} FOR EACH ROW",
-            "TRIGGER {} AFTER INSERT ON {} FOR EACH STATEMENT",
-            "CONSTRAINT TRIGGER {} AFTER INSERT ON {} INITIALLY DEFERRED FOR EACH ROW",
-        )
-    )
+    table = _own_table(case, actor)
+    name = make_trigger_function(case, actor, block(case, printed(tree), ending="RETURN NEW;"))
+    form = case.pick(_TRIGGERS)
     case.emit(actor, f"CREATE {form.format(unquoted(name), table)} EXECUTE FUNCTION {name}()")
     case.emit(actor, f"INSERT INTO {table} VALUES (1)")
 
@@ -160,11 +155,8 @@ def by_foreign_key(case: Case, actor: Client, tree: Any) -> None:
     actions = ("CASCADE", "CASCADE", "SET NULL", "SET DEFAULT")
     case.emit(actor, f"CREATE TABLE {table} AS SELECT DISTINCT {column} AS k FROM {shape.name}")
     case.emit(actor, f"CREATE UNIQUE INDEX ON {table} (k)")
-    case.emit(
-        actor,
-        f"ALTER TABLE {shape.name} ADD CONSTRAINT {link} FOREIGN KEY ({column}) REFERENCES {table} (k) "
-        f"ON DELETE {case.pick(actions)} ON UPDATE {case.pick(actions)}",
-    )
+    head = f"ALTER TABLE {shape.name} ADD CONSTRAINT {link} FOREIGN KEY ({column}) REFERENCES {table} (k)"
+    case.emit(actor, f"{head} ON DELETE {case.pick(actions)} ON UPDATE {case.pick(actions)}")
     new_key = shape.fields[column].typed(values.any_cell(case, column))
     update = f"UPDATE {table} SET k = {new_key} WHERE k = (SELECT max(k) FROM {table})"
     case.emit(actor, case.pick((update, update, f"DELETE FROM {table}", f"TRUNCATE {table} CASCADE")))

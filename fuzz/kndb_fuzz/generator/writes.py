@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from kndb_fuzz.generator import copydata, values
 from kndb_fuzz.generator.case import Case, Statement, clauses, weighted
-from kndb_fuzz.generator.odds import MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
+from kndb_fuzz.generator.odds import HARDLY_EVER, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
 from kndb_fuzz.generator.table import Row, Table
 from kndb_fuzz.generator.trees import Computed
 
@@ -56,7 +56,7 @@ def _returning(case: Case) -> str:
 
 
 def _bulk(case: Case) -> bool:
-    return case.once("bulk", lambda: case.chance(RARELY)) and case.depth == 0 and case.chance(SOMETIMES)
+    return case.trait("bulk", RARELY) and case.depth == 0 and case.chance(SOMETIMES)
 
 
 def _values(shape: Table, columns: Sequence[str], rows: Iterable[Row]) -> str:
@@ -204,7 +204,7 @@ def copy(case: Case, role: str, table: str) -> Statement:
     columns, rows = values.batch(case, role, bulk=_bulk(case))
     option = test = ""
     # Only a table made or emptied in this transaction takes FREEZE.
-    if case.chance(SOMETIMES if case.careful and not case.table.keys else RARELY / 2):
+    if case.chance(SOMETIMES if case.careful and not case.table.keys else HARDLY_EVER):
         option = "FREEZE true"
     elif case.chance(RARELY):
         option = case.pick(("HEADER true", "ON_ERROR ignore" if case.world.major >= 17 else ""))

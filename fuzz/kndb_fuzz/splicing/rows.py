@@ -21,7 +21,7 @@ class Rows:
     def __init__(self, case: Case, order: Sequence[str], fitting: Collection[str]) -> None:
         """`order` is what an insert without a column list means. `fitting` may keep their values."""
         self._case, self._order = case, order
-        self._kept = [name for name in fitting if not case.chance(1 - _OWN_VALUES_RATE)]
+        self._kept = [name for name in fitting if case.chance(_OWN_VALUES_RATE)]
 
     def fill(self, tree: Any, tables: Collection[str]) -> None:
         self._adapt(tree)

@@ -38,13 +38,8 @@ class Samples:
         knowledge: Knowledge | None,
     ) -> None:
         """`close` relations matter most, and `shunned` ones are not read. No `knowledge` means no secrets."""
-        self.pools, self.graph, self.sessions, self.close, self.shunned = (
-            pools,
-            graph,
-            sessions,
-            close,
-            shunned,
-        )
+        self.pools, self.graph, self.sessions = pools, graph, sessions
+        self.close, self.shunned = close, shunned
         self._constants, self._knowledge = constants, knowledge
         self.base = functools.cache(self._base)
         self.scan = functools.cache(self._scan)
@@ -102,14 +97,11 @@ class Samples:
         for cells in rows:
             row: Row = {}
             for column, cell in zip(relation.columns.values(), cells, strict=False):
-                usable = (
-                    cell is not None
-                    and len(cell) <= _MAX_CELL
-                    and self._is_known(relation, column, cell, role)
-                )
                 if cell is None:
                     row[column.name] = None
-                elif usable and (portable := self.pools.portable(column, cell)) is not None:
+                elif len(cell) > _MAX_CELL or not self._is_known(relation, column, cell, role):
+                    continue
+                elif (portable := self.pools.portable(column, cell)) is not None:
                     row[column.name] = portable
             found.append(row)
         return [row for row in found if row and row.keys() >= set(relation.primary[:1])]

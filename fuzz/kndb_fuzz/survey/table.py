@@ -6,7 +6,16 @@ from typing import NamedTuple
 
 from kndb_fuzz.generator import neighbours, timelines, values
 from kndb_fuzz.generator.case import Case
-from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
+from kndb_fuzz.generator.odds import (
+    EVENLY,
+    HARDLY_EVER,
+    MOSTLY,
+    NEARLY_ALWAYS,
+    OFTEN,
+    RARELY,
+    SELDOM,
+    SOMETIMES,
+)
 from kndb_fuzz.generator.table import Row, Table
 from kndb_fuzz.generator.trees import Cell, Computed
 from kndb_harness.catalog.model import Column
@@ -51,7 +60,7 @@ class SurveyedTable(Table):
             cells[name] = model[name] if copied else self.usual_cell(case, name)
         for link in self.links:
             self._refer(case, link, cells, model)
-        if not case.chance(RARELY / 2 if honest else SELDOM):
+        if not case.chance(HARDLY_EVER if honest else SELDOM):
             self._make_unique(case, cells)
         if not honest:
             values.push_to_edges(case, cells, self.insertable.get(role, ()))
@@ -96,10 +105,10 @@ class SurveyedTable(Table):
             return usual
         if field.base == "tstzrange" and case.chance(MOSTLY):
             return timelines.period(case)
-        return case.pick(
-            case.once(f"twins of {self.name}.{column}", lambda: neighbours.maybe_twins(case, field, usual))
-            or [usual]
+        twins = case.once(
+            f"twins of {self.name}.{column}", lambda: neighbours.maybe_twins(case, field, usual)
         )
+        return case.pick(twins) if twins else usual
 
     def filler(self, case: Case, role: str) -> Callable[[int], Row]:
         row = self.row(case, role, honest=True)
@@ -149,18 +158,11 @@ class SurveyedTable(Table):
         return [name for name in self.insertable.get(role) or self.fields if wanted(self.columns[name])]
 
     def _sample(self, case: Case, role: str) -> Row:
-        if not (rows := self.samples.get(role)):
-            return {}
-        return (
-            case.pick(rows)
-            if case.chance(SOMETIMES)
-            else case.favourite(f"rows of {self.name} for {role}", rows)
-        )
+        rows = self.samples.get(role)
+        return case.mostly_favourite(f"rows of {self.name} for {role}", rows) if rows else {}
 
     def _model(self, case: Case, role: str) -> Row:
-        if self.specimens and (
-            not self.samples.get(role) or case.once(f"novel {self.name}", lambda: case.chance(EVENLY))
-        ):
+        if self.specimens and (not self.samples.get(role) or case.trait(f"novel {self.name}", EVENLY)):
             return case.favourite(f"specimens of {self.name}", self.specimens)
         return self._sample(case, role)
 

@@ -13,6 +13,7 @@ _LONG = "".join(hashlib.sha256(bytes([n])).hexdigest() for n in range(50))  # to
 _UUIDS = tuple(f"00000000-0000-4000-8000-{n:012}" for n in range(1, 4))
 _INSTANTS = ("2030-01-01 10:00:00", "2030-01-01 11:00:00", "2030-01-02 12:00:00", "2020-01-01 00:00:00")
 _SPANS = ("[2030-01-01,2030-01-03)", "[2030-01-02,2030-01-04)", "[2030-02-01,2030-02-02)")
+_EDGE_INTEGERS = ("0", "-1", "-100", "32767", "2147483647", "-2147483648")
 _TEXTS = ("x", "y", "z", "AB", "ABC", "12345", "a@example.com", "abcdefghijklmnop")
 
 #: By base type, or else by category.
@@ -35,20 +36,7 @@ _ORDINARY: dict[str, tuple[str, ...]] = {
 }
 _OTHERWISE = ("a", "1", "a=>1", "<a/>", "[1,2,3]", "08:00:2b:01:02:03", "0/1")
 _EDGES: dict[str, tuple[str, ...]] = {
-    "N": (
-        "0",
-        "-1",
-        "-100",
-        "32767",
-        "2147483647",
-        "-2147483648",
-        "NaN",
-        "Infinity",
-        "-Infinity",
-        "0.004",
-        "0.005",
-        "0.5",
-    ),
+    "N": (*_EDGE_INTEGERS, "NaN", "Infinity", "-Infinity", "0.004", "0.005", "0.5"),
     "S": ("", " ", "it's", "%", "\u00e9", "<b>'\"\\\t\n", "' OR '' = '", "0 OR true", "a" * 300, _LONG),
     "D": ("infinity", "-infinity", "1900-01-01", "2999-12-31", "2030-01-01 23:59:59.999999"),
     "T": ("00:00:00", "-1 days", "100 years"),

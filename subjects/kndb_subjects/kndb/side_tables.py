@@ -78,7 +78,7 @@ def administer(case: Case, _: Client) -> None:
         case.emit(registrar, "SET session_replication_role = replica")
     if what.endswith("source_registry"):
         case.objects["registry", "changed"].append(what)
-    if not case.once(f"large {what}", lambda: case.chance(SOMETIMES)) or case.objects["filled", what]:
+    if not case.trait(f"large {what}", SOMETIMES) or case.objects["filled", what]:
         return case.emit(registrar, side_write(case, what))
     case.objects["filled", what].append(size := case.pick(("70", "300", "1100", "2100")))
     key, other = row = _row(case, what)

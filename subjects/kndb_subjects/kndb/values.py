@@ -7,7 +7,16 @@ from collections.abc import Callable, Sequence
 from kndb_fuzz.generator import neighbours, timelines
 from kndb_fuzz.generator.case import Case
 from kndb_fuzz.generator.copydata import WIRES
-from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
+from kndb_fuzz.generator.odds import (
+    EVENLY,
+    HARDLY_EVER,
+    MOSTLY,
+    NEARLY_ALWAYS,
+    OFTEN,
+    RARELY,
+    SELDOM,
+    SOMETIMES,
+)
 from kndb_fuzz.generator.table import EVERY_RIGHT, Field, Row, Table
 from kndb_fuzz.generator.trees import Cell
 from kndb_fuzz.generator.values import push_to_edges
@@ -117,10 +126,8 @@ class _Fact(Table):
         """One to three values, which may themselves be edges."""
         if column == "entity_id" and case.anchored:
             return case.anchored
-        if column == "valid_time" and (
-            case.crowded or case.once("on a timeline", lambda: case.chance(SOMETIMES))
-        ):
-            return case.pick(EDGES[column]) if case.chance(RARELY / 2) else timelines.period(case)
+        if column == "valid_time" and (case.crowded or case.trait("on a timeline", SOMETIMES)):
+            return case.pick(EDGES[column]) if case.chance(HARDLY_EVER) else timelines.period(case)
         if column == "sources":
             return _sources(case)
         if (
@@ -233,7 +240,7 @@ class _Fact(Table):
 def _kind(case: Case, role: str, *, honest: bool) -> Cell:
     """The lowest, unless the role is entitled to more or is out to forge."""
     was_entitled = role in case.objects["once entitled", ""]
-    if honest and case.crowded and not case.once("mixed kinds", lambda: case.chance(SOMETIMES)):
+    if honest and case.crowded and not case.trait("mixed kinds", SOMETIMES):
         claims = was_entitled and case.chance(SOMETIMES)  # one row of a higher kind would keep the crowd out
     elif role == SENSOR or was_entitled:
         claims = True
@@ -244,13 +251,9 @@ def _kind(case: Case, role: str, *, honest: bool) -> Cell:
 
 def _leave_out(case: Case, cells: Row) -> None:
     """Some scripts put NULL in a column now and then."""
-    if (
-        case.once("nulls", lambda: case.chance(SELDOM))
-        and cells["ep_kind"] != "DERIVED"
-        and case.chance(SOMETIMES)
-    ):
+    if case.trait("nulls", SELDOM) and cells["ep_kind"] != "DERIVED" and case.chance(SOMETIMES):
         cells[case.pick(("value", "sources", "sources", "valid_time"))] = None
-    if case.once("kinds left out", lambda: case.chance(RARELY)) and case.chance(EVENLY):
+    if case.trait("kinds left out", RARELY) and case.chance(EVENLY):
         cells["ep_kind"] = None
 
 
@@ -281,7 +284,7 @@ def _sources(case: Case) -> Cell:
 
 def _rank(case: Case, cells: dict[str, Cell]) -> None:
     """Ranks that rise keep evictions coming; ranks that stall make ties; ranks at random make losers."""
-    trend = case.once("trend", lambda: case.pick(("rise", "rise", "stall", "wander")))
+    trend = case.settled("trend", ("rise", "rise", "stall", "wander"))
     if trend == "wander" and not case.careful and not (case.crowded and case.chance(MOSTLY)):
         cells["ep_specificity"] = case.pick(ORDINARY["ep_specificity"])
         cells["ep_confidence"] = case.pick(ORDINARY["ep_confidence"])
@@ -291,8 +294,8 @@ def _rank(case: Case, cells: dict[str, Cell]) -> None:
         level -= level % 3
     if not case.careful or case.chance(SELDOM):
         level = max(0, level - case.pick((0, 0, 0, 0, 1, 3)))
-    per_step = case.once("levels of confidence", lambda: case.pick((1, 9)))
-    base, least = case.once("lowest rank", lambda: case.pick(_LOWEST_RANKS))
+    per_step = case.settled("levels of confidence", (1, 9))
+    base, least = case.settled("lowest rank", _LOWEST_RANKS)
     cells["ep_specificity"] = str(min(base + level // per_step, 32767))
     if least:
         cells["ep_confidence"] = neighbours.next_real(least, level % per_step)
