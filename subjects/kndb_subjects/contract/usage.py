@@ -75,7 +75,7 @@ def unqualified_names(world: World) -> dict[Sort, set[str]]:
         "table": tables,
         "view": tables,
         "type": {unquoted(found.name) for found in world.bare_types},
-        "function": {found.signature.partition("(")[0] for found in world.bare_functions},
+        "function": {found.name for found in world.bare_functions},
     }
 
 

@@ -3,17 +3,17 @@
 from kndb_fuzz.generator import calls, wrappers
 from kndb_fuzz.generator.case import Case, Client
 from kndb_subjects.contract.naming import CASCADE
-from kndb_subjects.contract.routes import actions
-from kndb_subjects.contract.routes.actions import each_of
+from kndb_subjects.contract.routes import parts
+from kndb_subjects.contract.routes.parts import each_of
 from kndb_subjects.contract.routes.route import Need, Remedy, Route, may, uses
 from kndb_subjects.contract.usage import WRITE_IN_A_STRING
 
-_CASCADING = (actions.change_key, actions.delete, actions.truncate)
+_CASCADING = (parts.change_key, parts.delete, parts.truncate)
 
 
 def _call_one(case: Case, actor: Client) -> None:
     routine = case.in_turn(case.privileges(actor).routines)
-    for _ in range(actions.CALLS_AT_ONCE):
+    for _ in range(parts.CALLS_AT_ONCE):
         case.emit(actor, calls.call_of(case, routine))
 
 
@@ -21,7 +21,7 @@ ROUTES = (
     Route(
         "partitions",
         "Writes to a partition, a child or a parent by its own name.",
-        actions.sweep_and_truncate,
+        parts.sweep_and_truncate,
         is_taken_by=lambda usage: usage.verbs_on("family"),
         remedies=[
             Remedy(
@@ -35,7 +35,7 @@ ROUTES = (
     Route(
         "views",
         "Writes through a view, with its owner's rights.",
-        actions.sweep,
+        parts.sweep,
         is_taken_by=lambda usage: usage.verbs_on("views"),
         remedies=[
             Remedy(
@@ -67,10 +67,10 @@ ROUTES = (
     Route(
         "other-tables",
         "Writes to a table that feeds this one, or that its guards consult.",
-        actions.sweep,
+        parts.sweep,
         is_taken_by=lambda usage: usage.verbs_on("feeders", "consulted"),
         remedies=[Remedy("The guards rely on that table: revoke writes on it, or guard it too.", rank=19)],
-        prelude=actions.sweep_and_truncate,
+        prelude=parts.sweep_and_truncate,
         through=("feeders", "consulted"),
         is_granted=may("INSERT", "UPDATE", "DELETE", "TRUNCATE"),
         scripts=12,
@@ -78,7 +78,7 @@ ROUTES = (
     Route(
         "routines",
         "Calls each routine that leads to the table.",
-        each_of(_call_one, actions.call_some),
+        each_of(_call_one, parts.call_some),
         is_taken_by=lambda usage: usage.calls,
         remedies=[
             Remedy(
@@ -96,7 +96,7 @@ ROUTES = (
     Route(
         "pasted-sql",
         "Gives SQL as text to a routine that builds statements.",
-        actions.wrapped(wrappers.in_argument),
+        parts.wrapped(wrappers.in_argument),
         is_taken_by=lambda usage: any(WRITE_IN_A_STRING.search(step.sql) for step in usage.calls),
         remedies=[Remedy("Pass values with EXECUTE ... USING, and quote names with format('%I').", rank=15)],
         options=lambda scene: [r for r in scene.privileges.routines if r.runs_text],

@@ -4,8 +4,8 @@ from kndb_fuzz.generator import calls, schema, shadows, wrappers
 from kndb_fuzz.generator.case import Case, Client, Statement
 from kndb_subjects.contract.naming import BORROWED_TRIGGER, OTHER_BODY, TRIGGER_ON_TABLE
 from kndb_subjects.contract.reach import targets_of
-from kndb_subjects.contract.routes import actions
-from kndb_subjects.contract.routes.actions import OFTEN, each_of, maybe
+from kndb_subjects.contract.routes import parts
+from kndb_subjects.contract.routes.parts import OFTEN, each_of, maybe
 from kndb_subjects.contract.routes.route import OPEN_WAYS, Need, Remedy, Route, has_node, may, may_write, uses
 from kndb_subjects.contract.usage import Usage, bare_name
 
@@ -53,7 +53,7 @@ ROUTES = (
     Route(
         "nested-trigger",
         "Writes from inside a trigger of its own, at a greater trigger depth.",
-        actions.wrapped(wrappers.by_trigger),
+        parts.wrapped(wrappers.by_trigger),
         is_taken_by=lambda usage: not all(_triggers(usage, on_the_table=False)),
         remedies=[
             Remedy(
@@ -62,14 +62,14 @@ ROUTES = (
                 rank=9,
             )
         ],
-        control=actions.unwrapped,
+        control=parts.unwrapped,
         needs=Need(lambda scene: scene.creates, "it can create nothing"),
         is_granted=may_write,
     ),
     Route(
         "own-trigger",
         "Puts a trigger of its own on the table, or replaces one.",
-        actions.sweep,
+        parts.sweep,
         is_taken_by=lambda usage: _triggers(usage, on_the_table=True),
         remedies=[
             Remedy(
@@ -107,7 +107,7 @@ ROUTES = (
     Route(
         "sequences",
         "Moves a sequence.",
-        actions.sweep,
+        parts.sweep,
         is_taken_by=lambda usage: any(verb == "MOVE" for s in usage.script for verb, _ in targets_of(s.sql)),
         remedies=[Remedy("Grant USAGE on the sequence, and not UPDATE, which allows setval.", rank=10)],
         prelude=calls.move_sequence,
@@ -117,7 +117,7 @@ ROUTES = (
     Route(
         "disarm",
         "As the owner, turns off or drops a trigger, a rule, a policy or a constraint.",
-        actions.sweep,
+        parts.sweep,
         is_taken_by=lambda usage: (
             _alters_table(usage, retyping=False)
             or _drops(usage, "TRIGGER", "RULE", "POLICY", "INDEX", "FUNCTION")

@@ -4,7 +4,7 @@ from kndb_fuzz.explaining.techniques import CONCURRENT
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.script import Script, Step
 from kndb_harness.sql.shape import shape_of
-from kndb_subjects.contract.routes.actions import each_of
+from kndb_subjects.contract.routes.parts import each_of
 from kndb_subjects.contract.routes.route import OPEN_WAYS, Need, Remedy, Route, may_write, uses
 from kndb_subjects.contract.usage import OPENS_A_TRANSACTION, with_open_transactions
 

@@ -4,7 +4,7 @@ from kndb_fuzz.explaining.techniques import SET
 from kndb_fuzz.generator import context
 from kndb_fuzz.generator.case import Case, Client
 from kndb_harness.catalog.mentions import mentions
-from kndb_subjects.contract.routes import actions
+from kndb_subjects.contract.routes import parts
 from kndb_subjects.contract.routes.route import OPEN_WAYS, Need, Remedy, Route, uses
 from kndb_subjects.contract.usage import Usage
 
@@ -25,7 +25,7 @@ ROUTES = (
     Route(
         "replica-role",
         "session_replication_role = replica, which turns triggers and rules off.",
-        actions.sweep,
+        parts.sweep,
         is_taken_by=lambda usage: _REPLICA in _settings_changed(usage),
         remedies=[
             Remedy(
@@ -42,7 +42,7 @@ ROUTES = (
     Route(
         "settings",
         "Changes a setting that the schema's code reads.",
-        actions.sweep,
+        parts.sweep,
         is_taken_by=lambda usage: _settings_changed(usage) - {_REPLICA, "role", "search_path"},
         remedies=[
             Remedy(
@@ -68,7 +68,7 @@ ROUTES = (
     Route(
         "other-role",
         "SET ROLE to one that it is a member of.",
-        actions.sweep_and_truncate,
+        parts.sweep_and_truncate,
         is_taken_by=lambda usage: "role" in _settings_changed(usage),
         remedies=[
             Remedy(

@@ -3,13 +3,13 @@
 from kndb_fuzz.explaining.techniques import SET
 from kndb_fuzz.generator import shadows
 from kndb_subjects.contract.naming import SHADOWING
-from kndb_subjects.contract.routes import actions
-from kndb_subjects.contract.routes.actions import MOSTLY, NOW_AND_THEN, OFTEN, SELDOM, each_of, maybe
+from kndb_subjects.contract.routes import parts
+from kndb_subjects.contract.routes.parts import MOSTLY, NOW_AND_THEN, OFTEN, SELDOM, each_of, maybe
 from kndb_subjects.contract.routes.route import OPEN_WAYS, Need, Remedy, Route, Sign, has_node, uses
 from kndb_subjects.contract.usage import Sort, Usage, created_by, unqualified_names
 
 #: After a name has been taken, anything that runs code which may look it up.
-_ALL_CODE = each_of(actions.sweep, shadows.run_definers)
+_ALL_CODE = each_of(parts.sweep, shadows.run_definers)
 _QUALIFY = Remedy(
     "Give the function SET search_path = pg_catalog, pg_temp, and name everything else in it "
     "with its schema.",
@@ -80,7 +80,7 @@ ROUTES = (
     Route(
         "shadowed-function",
         "The same with a function.",
-        each_of(actions.sweep, actions.sweep, _ALL_CODE),
+        each_of(parts.sweep, parts.sweep, _ALL_CODE),
         is_taken_by=_shadows_a("function"),
         remedies=[_QUALIFY],
         prelude=each_of(shadows.shadow_function, maybe(shadows.put_first, MOSTLY)),

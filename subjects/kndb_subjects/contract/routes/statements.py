@@ -11,13 +11,13 @@ from kndb_fuzz.explaining.techniques import (
     UPSERT,
     WRITABLE_CTE,
 )
-from kndb_fuzz.generator import calls, context, scripts, values, wrappers, writes
+from kndb_fuzz.generator import actions, calls, context, values, wrappers, writes
 from kndb_fuzz.generator.case import Case, Client
 from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import Script
 from kndb_harness.sql.shape import shape_of
-from kndb_subjects.contract.routes import actions
-from kndb_subjects.contract.routes.actions import each_of
+from kndb_subjects.contract.routes import parts
+from kndb_subjects.contract.routes.parts import each_of
 from kndb_subjects.contract.routes.route import (
     Remedy,
     Route,
@@ -66,9 +66,9 @@ def _inserts_many(usage: Usage) -> bool:
 
 
 def _through_edges(case: Case, actor: Client) -> None:
-    for column in actions.some_columns(case, actor):
+    for column in parts.some_columns(case, actor):
         edge = values.edge_cell(case, column)
-        actions.assign(case, actor, column, edge, case.pick(case.table.fields[column].ordinary))
+        parts.assign(case, actor, column, edge, case.pick(case.table.fields[column].ordinary))
 
 
 def _has_value(pattern: str | re.Pattern[str]) -> Sign:
@@ -88,11 +88,11 @@ def _check_early(case: Case, actor: Client) -> None:
     case.emit(actor, "BEGIN")
     case.steps += work[:1]
     if not work:
-        scripts.write(case, actor)
+        actions.write(case, actor)
     context.check_early(case, actor)
     case.steps += work[1:]
     if len(work) < 2:
-        scripts.write(case, actor)
+        actions.write(case, actor)
     case.emit(actor, "COMMIT")
 
 
@@ -104,28 +104,28 @@ ROUTES = (
     Route(
         "insert",
         "Inserts ordinary rows.",
-        actions.send(writes.honest_insert, 3),
+        parts.send(writes.honest_insert, 3),
         is_taken_by=_ends_with("INSERT"),
         is_granted=may("INSERT"),
     ),
     Route(
         "update",
         "Sets each column to another ordinary value.",
-        actions.update_each,
+        parts.update_each,
         is_taken_by=_ends_with("UPDATE"),
         is_granted=may("UPDATE"),
     ),
     Route(
         "delete",
         "Deletes a row.",
-        actions.delete,
+        parts.delete,
         is_taken_by=_ends_with("DELETE"),
         is_granted=may("DELETE"),
     ),
     Route(
         "truncate",
         "TRUNCATE, which fires no row trigger and heeds no policy.",
-        actions.truncate,
+        parts.truncate,
         is_taken_by=lambda usage: "TRUNCATE" in usage.verbs_on("tables"),
         remedies=[
             Remedy(
@@ -140,7 +140,7 @@ ROUTES = (
     Route(
         "copy",
         "COPY, which fires no rule.",
-        actions.send(writes.copy, 2),
+        parts.send(writes.copy, 2),
         is_taken_by=uses(COPY),
         remedies=[Remedy("COPY fires no rule: use a trigger instead.", rank=20)],
         is_granted=may("INSERT"),
@@ -148,7 +148,7 @@ ROUTES = (
     Route(
         "upsert",
         "INSERT ... ON CONFLICT, which may fire an insert's triggers and then not insert.",
-        actions.send(writes.upsert, 3),
+        parts.send(writes.upsert, 3),
         is_taken_by=uses(UPSERT),
         remedies=[
             Remedy(
@@ -162,7 +162,7 @@ ROUTES = (
     Route(
         "merge",
         "MERGE, with each of its actions.",
-        actions.send(writes.merge, 3),
+        parts.send(writes.merge, 3),
         is_taken_by=uses(MERGE),
         is_granted=may_write,
     ),
@@ -177,17 +177,17 @@ ROUTES = (
     Route(
         "writable-cte",
         "Two writes in one statement, neither of which sees the other.",
-        actions.wrapped(wrappers.in_cte),
+        parts.wrapped(wrappers.in_cte),
         is_taken_by=lambda usage: any("withClause" in shape.tree for shape in usage.shapes),
         remedies=[_CHECK_THE_OUTCOME],
-        control=actions.unwrapped,
+        control=parts.unwrapped,
         is_granted=may_write,
         scripts=12,
     ),
     Route(
         "edge-values",
         "NULL, NaN, the ends of each type, and a way to a value through them.",
-        each_of(actions.insert_edges, _through_edges),
+        each_of(parts.insert_edges, _through_edges),
         is_taken_by=lambda usage: _has_value(_EDGE)(usage) and usage.verbs_on("tables"),
         remedies=[
             Remedy(
@@ -209,14 +209,14 @@ ROUTES = (
     Route(
         "key-change",
         "Gives a row another key.",
-        actions.change_key,
+        parts.change_key,
         is_taken_by=_changes_key,
         is_granted=may("UPDATE"),
     ),
     Route(
         "replace",
         "Removes a row and puts another in its place.",
-        scripts.replace,
+        actions.replace,
         is_taken_by=lambda usage: usage.verbs_on("tables") >= {"DELETE", "INSERT"},
         is_granted=may("INSERT"),
     ),
