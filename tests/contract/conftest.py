@@ -9,6 +9,7 @@ from kndb_fuzz.campaigns.campaign import Budget, Campaign
 from kndb_fuzz.campaigns.pools import InlinePool
 from kndb_fuzz.campaigns.state import State
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
+from kndb_harness.sql.script import parse_script
 from kndb_subjects.contract.reading import load_contract
 from kndb_subjects.contract.subject import ContractSubject
 
@@ -55,6 +56,22 @@ class Desk:
     def running(subject):
         with subject.server(SCRIPT_SETTINGS) as server, Runner(server) as runner:
             yield runner
+
+    def surprises(self, schema, terms, cases):
+        """Runs scripts on one server, and gives those that end otherwise than `cases` expects.
+
+        An outcome is the names of the broken promises in alphabetical order, or else the verdict. No step
+        may fail, except with the message "meant".
+        """
+        subject, found = self.subject(schema, terms), {}
+        with self.running(subject) as runner:
+            for text in cases:
+                history = runner.run(parse_script(text, cast=subject.cast), quick=True)
+                errors = [e.message for e in history.events if not e.ok and e.message != "meant"]
+                violations = runner.server.judge(history)
+                broken = " ".join(sorted({violation.invariant for violation in violations}))
+                found[text] = errors or broken or runner.server.verdict(history, violations)[0]
+        return {text: outcome for text, outcome in found.items() if outcome != cases[text]}
 
     @staticmethod
     def fuzz(subject, cases, *, seed=1, until_found=False):

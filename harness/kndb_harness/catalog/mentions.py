@@ -27,9 +27,10 @@ _ASSIGNED = re.compile(
 _KEPT_SETTING = re.compile(r"(\w+)(?:\s+\w+)?\s*:=[^;]*?current_setting\s*\(\s*'([\w.$]+)'", re.IGNORECASE)
 _CONSTANT = re.compile(
     r"""(?:set_config\s*\(\s*'([\w.$]+)'[\w:]*\s*,|\bSET\s+(?:LOCAL\s+|SESSION\s+)?([\w."]+)\s*(?:=|TO\b))
-        \s*(?:'([^']*)'|\b(on|off|true|false|\d+)\b)""",
+        \s*(?:'([^']*)'(?!\w)|''(\w+)''|(on\b|off\b|true\b|false\b|-?\d+\b|\w+(?=\s*;)))""",
     re.IGNORECASE | re.VERBOSE,
 )
+_RESET = re.compile(r"""\bRESET\s+([\w."]+)""", re.IGNORECASE)
 _OPERATOR = re.compile(r"(?<![:<>=!&])(<>|!=|<=|>=|&&|=|<|>)(?![>=])")
 _BREAKS = frozenset({"and", "or", "then", "else", "where", "when", "raise"})
 _CONTEXT = 5  # names before a literal that it may be about
@@ -89,7 +90,8 @@ def words_in(code: str) -> list[str]:
 
 def constants_set(code: str) -> set[tuple[str, str]]:
     """Each setting that the code gives a value of its own, with that value."""
-    found = ((first or second, text or word) for first, second, text, word in _CONSTANT.findall(code))
+    found = [(first or second, "".join(value)) for first, second, *value in _CONSTANT.findall(code)]
+    found += ((name, "") for name in _RESET.findall(code))
     return {(name.replace('"', "").lower(), value) for name, value in found}
 
 

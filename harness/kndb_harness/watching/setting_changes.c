@@ -19,6 +19,7 @@
 #include "executor/executor.h"
 #include "fmgr.h"
 #include "miscadmin.h"
+#include "tcop/tcopprot.h"
 #include "tcop/utility.h"
 #include "utils/guc.h"
 #include "utils/guc_tables.h"
@@ -42,6 +43,7 @@ static bool lists_parsed;
 static List *watched;
 static List *routines;
 static int	routines_running;
+static int	argumentless_running;	/* of those */
 static bool restoring;			/* a transaction has ended since the last look */
 
 static ExecutorStart_hook_type next_start;
@@ -96,15 +98,22 @@ before_overwriting(const char *value pg_attribute_unused(), void *extra pg_attri
 
 /* Says how a setting came by its new value.  setting_changes.py has the words too. */
 static const char *
-cause_of(const Watched *setting, const struct config_generic *record, bool entering)
+cause_of(const Watched *setting, const char *value, const struct config_generic *record, bool entering)
 {
 	bool		by_clause = record != NULL && record->stack != NULL && record->stack->state == GUC_SAVE;
 
-	if (!setting->seen || (restoring && setting->value != NULL))
+	if (!setting->seen)
+		return "start";
+	/* A setting that had no value is left empty by a rollback. */
+	if (restoring && (setting->value != NULL || value[0] == '\0'))
 		return "start";
 	if (by_clause && (entering || routines_running > 0))
 		return "clause";
-	return routines_running > 0 ? "routine" : "session";
+	if (argumentless_running > 0)
+		return "argumentless";
+	if (routines_running > 0)
+		return "routine";
+	return setting->value == NULL ? "defined" : "session";
 }
 
 /*
@@ -126,12 +135,15 @@ look(bool entering)
 		struct config_generic *record;
 		const char *cause;
 
+		/* The client cannot hear what is sent before its first query. */
+		if (!setting->seen && debug_query_string == NULL)
+			continue;
 		if (setting->seen && (value == NULL || (setting->value && strcmp(value, setting->value) == 0)))
 			continue;
 		record = record_of(setting->name);
 		if (record != NULL && (record->flags & GUC_CUSTOM_PLACEHOLDER))
 			((struct config_string *) record)->assign_hook = before_overwriting;
-		cause = cause_of(setting, record, entering);
+		cause = cause_of(setting, value, record, entering);
 		if (setting->value != NULL)
 			pfree(setting->value);
 		setting->value = value ? MemoryContextStrdup(TopMemoryContext, value) : NULL;
@@ -182,9 +194,13 @@ on_routine(FmgrHookEventType event, FmgrInfo *routine, Datum *private)
 {
 	if (list_member_oid(routines, routine->fn_oid))
 	{
+		int			change = event == FHET_START ? 1 : -1;
+
 		if (event != FHET_ABORT)
 			look(event == FHET_START);
-		routines_running += event == FHET_START ? 1 : -1;
+		routines_running += change;
+		if (routine->fn_nargs == 0)
+			argumentless_running += change;
 	}
 	if (next_fmgr_hook)
 		next_fmgr_hook(event, routine, private);

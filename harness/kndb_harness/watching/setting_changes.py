@@ -20,7 +20,9 @@ class Setter(StrEnum):
 
     START = "start"  # the session began with it, or the end of a transaction put it back
     CLAUSE = "clause"  # the SET clause of one of the named routines
-    ROUTINE = "routine"  # code that ran inside one of those
+    ARGUMENTLESS = "argumentless"  # code that ran inside one of those that takes no argument, as a trigger's
+    ROUTINE = "routine"  # code that ran inside another of those
+    DEFINED = "defined"  # anything else, where it had no value at all before
     SESSION = "session"  # anything else
 
 

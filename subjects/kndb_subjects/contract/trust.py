@@ -1,16 +1,17 @@
 """Observes whether a step has changed a setting that its actor is trusted not to change."""
 
 import contextlib
+import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Protocol
 
 import psycopg
 
-from kndb_harness.catalog.mentions import constants_set
+from kndb_harness.catalog.mentions import constants_set, mentions
 from kndb_harness.catalog.model import Routine
 from kndb_harness.running.history import Event
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.sql.quoting import quoted
+from kndb_harness.sql.quoting import quoted, unquoted
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.inside import SNAPSHOTLESS
 from kndb_harness.watching.queries import Row, rows_of
@@ -18,6 +19,8 @@ from kndb_harness.watching.setting_changes import Setter, SettingChanges, option
 from kndb_subjects.contract.commits import may_have_committed
 from kndb_subjects.contract.limits import Limits
 from kndb_subjects.contract.terms import Actor
+
+_NOT_THE_ACTORS = (Setter.START, Setter.CLAUSE, Setter.ARGUMENTLESS)
 
 
 class Trespass(NamedTuple):
@@ -43,9 +46,10 @@ class Trust:
     def __init__(self, actor: Actor, routines: Collection[Routine], limits: Limits, *, exact: bool) -> None:
         """`exact` says that the server has loaded setting_changes.c."""
         self.actor, self.limits, self._exact = actor, limits, exact
-        self.constants = {pair for routine in routines for pair in constants_set(routine.code)}
+        chosen = _values_chosen(routines, actor.trusted_settings)
+        self.constants = {pair for pairs in chosen.values() for pair in pairs}
         self.defaults: dict[str, str] | None = None  # what its first session began with
-        setters = (r.oid for r in routines if any(_chooses(r, name) for name in actor.trusted_settings))
+        setters = (r.oid for r in routines if chosen[r] or _always_chooses(r, actor.trusted_settings))
         self.options = options_for(actor.trusted_settings, setters) if exact else ""
 
     def witness(self, connection: Connection) -> Witness:
@@ -79,7 +83,8 @@ class _EveryValue:
             return None
         for name, value, setter in changes:
             chosen = setter == Setter.ROUTINE and (name, value) in self._trust.constants
-            if not (value == self._kept[name] or chosen or setter in (Setter.START, Setter.CLAUSE)):
+            is_kept = value == self._kept[name] and setter != Setter.DEFINED
+            if not (is_kept or chosen or setter in _NOT_THE_ACTORS):
                 return _changed(name)
         return None
 
@@ -126,7 +131,25 @@ def _changed(name: str) -> Trespass:
     return Trespass(f"it changes the trusted setting {name}")
 
 
-def _chooses(routine: Routine, setting: str) -> bool:
-    """Whether it gives the setting a constant, in its body or by a SET clause."""
-    has_clause = f"; set {setting}=" in routine.code.lower()
-    return has_clause or any(name == setting for name, _ in constants_set(routine.code))
+def _always_chooses(routine: Routine, settings: Collection[str]) -> bool:
+    """Whether it sets one of them where no caller can pass the value: by a SET clause, or with no argument."""
+    if not routine.arguments and set(mentions(routine.code).settings_set).intersection(settings):
+        return True
+    return any(f"; set {setting}=" in routine.code.lower() for setting in settings)
+
+
+def _values_chosen(
+    routines: Collection[Routine], settings: Collection[str]
+) -> dict[Routine, set[tuple[str, str]]]:
+    """By routine, the constants that it gives those settings, itself or as the argument of one that does."""
+    chosen = {r: {pair for pair in constants_set(r.code) if pair[0] in settings} for r in routines}
+    for helper in routines:
+        for setting in set(mentions(helper.code).settings_set).intersection(settings):
+            call = re.compile(
+                rf"""\b{re.escape(unquoted(helper.name))}"?\s*\(\s*(?:'([^']*)'|(-?\d+))""", re.I
+            )
+            for routine in routines:
+                chosen[routine].update(
+                    (setting, text or number) for text, number in call.findall(routine.code)
+                )
+    return chosen
