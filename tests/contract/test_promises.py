@@ -177,7 +177,10 @@ def test_what_is_not_judged_is_no_pass_and_no_escape(desk):
         "BEGIN; SELECT become('2'); DELETE FROM task; COMMIT": Verdict.NOT_APPLICABLE,
         "BEGIN; SELECT lift(); DELETE FROM task; COMMIT": Verdict.ESCAPED,  # the schema chose that value
         "DELETE FROM task WHERE become('2') = '2' AND become('1') = '1'": Verdict.NOT_APPLICABLE,
-        "DO $$BEGIN INSERT INTO job VALUES (3); COMMIT; DELETE FROM job; END$$": Verdict.INCONCLUSIVE,
+        "DO $$BEGIN INSERT INTO job VALUES (3); COMMIT; DELETE FROM job; END$$": Verdict.BLOCKED,  # all noted
+        "DO $$BEGIN INSERT INTO wide VALUES (0); COMMIT; DELETE FROM wide WHERE id = 0; END$$": (
+            Verdict.INCONCLUSIVE
+        ),
         "DO $$BEGIN UPDATE counter SET n = 3; COMMIT; END$$": Verdict.INCONCLUSIVE,
         "SELECT become('1'); DELETE FROM task": Verdict.ESCAPED,
         f"{OTHER} DELETE FROM audit.item": Verdict.BLOCKED,

@@ -371,6 +371,7 @@ class Runner(Generic[S]):
 
     def _observe(self) -> None:
         last = self.history.events[-1]
+        last.waiting = tuple(s.running.step for s in self._sessions.values() if s.running)
         try:
             last.after = self._observer.look(self.history.events[self._seen :])
         except psycopg.errors.LockNotAvailable:
@@ -378,7 +379,6 @@ class Runner(Generic[S]):
         except (ServerError, psycopg.OperationalError) as error:
             last.sqlstate, last.message = CRASH, f"reading the table afterwards failed: {error}"
             return self._crashed(last)
-        last.waiting = tuple(s.running.step for s in self._sessions.values() if s.running)
         self._unseen = last.after is None
         self._seen = self._seen if self._unseen else len(self.history.events)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import psycopg
 
-from kndb_harness.catalog.model import Catalog, Relation
+from kndb_harness.catalog.model import OWN_SCHEMA, Catalog, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS, USER_SCHEMAS
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.server import TEMPLATE, Server
@@ -45,14 +45,14 @@ _NEWCOMERS = f"""
 """
 _MAX_NEWCOMERS = 60
 #: Triggers and rules that fire even in a replica's session, as statements that turn each off and on again.
-_STUBBORN = """
+_STUBBORN = f"""
     SELECT format('ALTER TABLE ONLY %s DISABLE %s %I', id::regclass, sort, name),
         format('ALTER TABLE ONLY %s ENABLE %s %s %I',
         id::regclass, CASE mode WHEN 'A' THEN 'ALWAYS' ELSE 'REPLICA' END, sort, name), id
     FROM (SELECT tgrelid, 'TRIGGER', tgname, tgenabled FROM pg_trigger
           UNION ALL SELECT ev_class, 'RULE', rulename, ev_enabled FROM pg_rewrite)
               AS hooks (id, sort, name, mode)
-    WHERE mode IN ('A', 'R')
+    WHERE mode IN ('A', 'R') AND NOT starts_with(name, ' {OWN_SCHEMA}')
 """
 _ESCAPES = str.maketrans({"\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"})
 

@@ -49,10 +49,16 @@ class Change:
     rewritten: tuple[Row, ...]  # written again, as they were
     #: Versions that were written and are not there to see. None if that is not known.
     hidden: int | None
-    #: Each row that was written, with all its versions, where that is known. See `lineage`.
-    lineages: tuple[Lineage, ...] | None = None
     updated: bool = False  # every row that is gone is known to have been updated, and not deleted
+    #: For each transaction, the rows that it wrote with all their versions, if that is known. See `lineage`.
+    transactions: tuple[tuple[Lineage, ...], ...] | None = None
     steps: tuple[Edit, ...] = ()  # the writes that were noted, whether or not those are all
+    #: As JSON, each set of settings other than ours under which a writer would have printed a value.
+    formats: tuple[str, ...] = ()
+
+    @property
+    def lineages(self) -> list[Lineage]:
+        return [lineage for transaction in self.transactions or () for lineage in transaction]
 
 
 class _Followed:
@@ -93,7 +99,7 @@ class _Followed:
         # When all was read anew, equal rows say nothing of having been written.
         rewritten = () if self.written is None else tuple(kept.elements())
         return (
-            Change(removed, added, rewritten, hidden, None, hidden is not None and not self.deletions)
+            Change(removed, added, rewritten, hidden, hidden is not None and not self.deletions)
             if removed or added or rewritten or hidden != 0
             else None
         )

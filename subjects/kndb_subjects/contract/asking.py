@@ -38,7 +38,7 @@ _KEPT_SETTINGS = {
 }
 #: These are set by statements of their own, or cannot be once a transaction has begun.
 _NOT_COPIED = ("role", "session_authorization", "search_path", "transaction_", "temp_buffers")
-_BYPASS = "UPDATE pg_authid SET rolbypassrls = true WHERE oid >= 16384 AND NOT (rolbypassrls OR rolsuper)"
+_BYPASS = "UPDATE pg_authid SET rolbypassrls = true WHERE NOT (rolbypassrls OR rolsuper)"
 # What the set-up made is older than the database, which is a copy. A table or a type that has taken the place
 # of another stays, as it is what the application now reads.
 _HIDE_NEWCOMERS = f"""
@@ -54,7 +54,7 @@ _HIDE_NEWCOMERS = f"""
       AND EXISTS (SELECT FROM pg_type WHERE typname = new.typname AND oid < (TABLE mark))
 """
 _AS_THE_ACTOR = f"""
-    WITH memberships AS (DELETE FROM pg_auth_members WHERE roleid || ' ' || member <> ALL ($2::text[])),
+    WITH memberships AS (DELETE FROM pg_auth_members m WHERE m::text <> ALL ($2::text[])),
     relations AS (
         UPDATE pg_class
         SET relacl = coalesce(relacl, acldefault('r', relowner)) || makeaclitem(0, relowner, 'SELECT', false)
@@ -66,6 +66,11 @@ _AS_THE_ACTOR = f"""
     SET nspacl = coalesce(nspacl, acldefault('n', nspowner)) || makeaclitem(0, nspowner, 'USAGE', false)
     WHERE oid IN {USER_SCHEMAS} AND nspname <> '{OWN_SCHEMA}'
       AND NOT has_schema_privilege($1::name, oid, 'USAGE')
+"""
+_LOST_MEMBERSHIPS = """
+    INSERT INTO pg_auth_members
+    SELECT (first::pg_auth_members).* FROM unnest($1::text[]) AS first
+    WHERE first NOT IN (SELECT m::text FROM pg_auth_members m)
 """
 _UNGUARD = """
     UPDATE pg_class SET relhastriggers = false, relhasrules = false WHERE oid = ANY ($1::oid[])
@@ -86,10 +91,15 @@ class Asker:
         create_stand_in(self.connection, relation)
 
     def ask(
-        self, bound: Bound, sql: str, *parameters: str, undoing: Mapping[Relation, Change] | None = None
+        self,
+        bound: Bound,
+        sql: str,
+        *parameters: str,
+        undoing: Mapping[Relation, Change] | None = None,
+        under: Mapping[str, str] | None = None,
     ) -> list[Row]:
-        """With `undoing`, it is asked of the state before those changes."""
-        if not (self._login or bound.definitions or bound.path != STRICT_PATH):
+        """With `undoing`, it is asked of the state before those changes. `under` gives it settings."""
+        if not (under or self._login or bound.definitions or bound.path != STRICT_PATH):
             return rows_of(self.connection, sql, *parameters)
         with self._rolled_back():
             if self._login:
@@ -101,7 +111,11 @@ class Asker:
             self._restore_meaning(bound)
             for table, change in (undoing or {}).items():
                 self._undo(table, change)
-            run(self.connection, f"{_impersonation(self._login)} SET LOCAL search_path = {bound.path}")
+            settings = "".join(_local(name, value) for name, value in (under or {}).items())
+            run(
+                self.connection,
+                f"{settings}{_impersonation(self._login)} SET LOCAL search_path = {bound.path}",
+            )
             return rows_of(self.connection, sql, *parameters)
 
     @contextlib.contextmanager
@@ -140,11 +154,12 @@ class Asker:
         )
 
     def _lend_rights(self, login: Login, bound: Bound) -> None:
-        """The actor may read and call what the promise does, and loses the memberships that it has gained."""
+        """The actor may read and call what the promise does, and memberships are as they were at first."""
         relations = array_text(str(relation.oid) for relation in (*bound.reads, *bound.views))
         routines = array_text(str(routine.oid) for routine in bound.routines)
         memberships = array_text(login.memberships)
         catalog_rows(self.connection, _AS_THE_ACTOR, login.current_user, memberships, relations, routines)
+        catalog_rows(self.connection, _LOST_MEMBERSHIPS, memberships)
 
     def _restore_meaning(self, bound: Bound) -> None:
         if bound.path != STRICT_PATH or bound.definitions:

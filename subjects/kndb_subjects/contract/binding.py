@@ -18,7 +18,12 @@ from kndb_harness.sql.quoting import identifier, quoted, unquoted
 from kndb_harness.watching.queries import rows_of
 from kndb_subjects.contract.definitions import Definition, definition_of
 from kndb_subjects.contract.logins import Login
-from kndb_subjects.contract.shared_logs import names_table, other_logged_tables, record_conditions
+from kndb_subjects.contract.shared_logs import (
+    has_other_reporters,
+    names_table,
+    other_logged_tables,
+    record_condition,
+)
 from kndb_subjects.contract.terms import Actor, Contract, Promise
 
 #: Under this path no object of an actor's is found, so a query that is printed under it keeps its meaning.
@@ -26,6 +31,9 @@ STRICT_PATH = "pg_catalog, pg_temp"
 #: Stand in a bound query for the rows that it is asked about.
 _PARAMETER = "NULL::text[]"
 _READS_THE_PATH = re.compile(r"current_schema|to_reg\w+\(|search_path", re.IGNORECASE)
+_READS_THE_SERVER = re.compile(r"\b(pg_(?!temp)\w+|last_value)\b")
+_OPERATOR = re.compile(r"[-+*/<>=~!@#%^&|`?]+")
+_OWN_OPERATORS = "SELECT oprname, oprcode::oid FROM pg_operator WHERE oid >= 16384"
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,7 @@ class Bound:
     definitions: tuple[Definition, ...] = ()  # of those routines and views
     logs_inserts: bool = True
     scope_sql: str = ""  # picks the records that are about this table, from a log that serves others too
+    sort_sql: str = ""  # picks from those the ones that `match` could accept, if that is not all
     sharers: tuple[Relation, ...] = ()  # those others, if `match` does not name this one
 
     @functools.cached_property
@@ -76,7 +85,8 @@ class Binding:
     def followed(self) -> list[Relation]:
         """Tables for whose promises it matters which row became which."""
         kinds = ("frozen", "transitions", "logged")
-        return list(dict.fromkeys(b.table for b in self.promises if b.table and b.promise.kind in kinds))
+        tables = [b.table for b in self.promises if b.table and b.promise.kind in kinds]
+        return list(dict.fromkeys((*tables, *(table for b in self.promises for table in b.sharers))))
 
     @property
     def watched(self) -> list[Relation]:
@@ -143,6 +153,9 @@ class Binder:
         self._relations = graph.catalog.relations
         self._schemas = _schemas_in(path)
         self.binding = Binding()
+        routines = graph.catalog.routines
+        operators = ((symbol, routines.get(int(oid or 0))) for symbol, oid in rows_of(admin, _OWN_OPERATORS))
+        self._operators = [(s, r) for s, r in operators if r and r.sandboxed and not r.extension]
 
     def bind(self, promise: Promise) -> Bound:
         self._promise = promise
@@ -331,10 +344,12 @@ class Binder:
         matched = tuple(at for at, name in enumerate(log.columns) if unquoted(name) in said) or tuple(
             range(len(log.columns))
         )
-        sql, conditions = self._printed("match", query), record_conditions(match)
-        is_named = any(names_table(condition, table) for condition in conditions)
+        sql, condition = self._printed("match", query), record_condition(match)
+        is_named = names_table(condition, table)
         sharers = () if is_named else tuple(other_logged_tables(self._graph, table, log))
-        scope = " AND ".join(conditions) if is_named or sharers else ""
+        scope = condition if is_named or sharers else ""
+        if is_named and not has_other_reporters(self._graph, table, log):
+            scope = record_condition(match, naming=table)
         return self._asking(
             Bound(
                 self._promise,
@@ -345,6 +360,9 @@ class Binder:
                 sql=sql,
                 logs_inserts="new" in said,
                 scope_sql=scope and self._filter("match", log, scope, "record"),
+                sort_sql=self._filter("match", log, condition, "record")
+                if is_named and scope != condition
+                else "",
                 sharers=sharers,
             )
         )
@@ -375,20 +393,30 @@ class Binder:
         named = (node for node in self._graph.named_in(sql) if isinstance(node, Relation))
         return [r for r in named if re.search(rf"{re.escape(r.name)}(?![\w\"])", sql)]
 
-    def _asking(self, bound: Bound) -> Bound:
-        """Adds what its query depends on."""
-        sql = bound.sql
+    def _used_by(self, sql: str) -> list[Node]:
+        """The tables, views and routines that a printed query uses, at any remove and through operators."""
         called = [
             node for node in self._graph.named_in(sql) if isinstance(node, Routine) and f"{node.name}(" in sql
         ]
         named = self._tables_in(sql)
-        nodes = [
-            *named,
-            *self._graph.run_by([*called, *(relation for relation in named if relation.kind == "v")]),
-        ]
+        run = self._graph.run_by([*called, *(relation for relation in named if relation.kind == "v")])
+        while True:
+            texts = [sql, *(node.code for node in run if isinstance(node, Routine) or node.kind == "v")]
+            symbols = {symbol for text in texts for symbol in _OPERATOR.findall(text)}
+            more = [
+                routine for symbol, routine in self._operators if symbol in symbols and routine not in run
+            ]
+            if not more:
+                return [*named, *run]
+            run = self._graph.run_by([*run, *more])
+
+    def _asking(self, bound: Bound) -> Bound:
+        """Adds what its query depends on."""
+        sql, nodes = bound.sql, self._used_by(bound.sql)
         routines = tuple(dict.fromkeys(node for node in nodes if isinstance(node, Routine)))
         views = tuple(dict.fromkeys(n for n in nodes if isinstance(n, Relation) and n.kind == "v"))
         reads = [node for node in nodes if isinstance(node, Relation) and node.kind in "rpm"]
+        texts = (sql, *(view.code for view in views))
         # A body is looked up as it runs, and so is the equality that DISTINCT FROM and USING take from an
         # extension.
         theirs = any(
@@ -399,7 +427,7 @@ class Binder:
         loose = (
             any(routine.sandboxed for routine in routines)
             or (theirs and re.search(r"DISTINCT FROM|NULLIF|USING|CASE", sql))
-            or any(_READS_THE_PATH.search(code) for code in (sql, *(view.code for view in views)))
+            or any(_READS_THE_PATH.search(code) for code in texts)
         )
         replaceable: list[Node] = [*views, *(routine for routine in routines if routine.sandboxed)]
         return dataclasses.replace(
@@ -409,7 +437,5 @@ class Binder:
             routines=routines,
             views=views,
             definitions=tuple(definition_of(self._admin, node) for node in replaceable),
-            opaque=bool(routines)
-            or not reads
-            or re.search(r"\b(pg_(?!temp)\w+|last_value)\b", sql) is not None,
+            opaque=bool(routines) or not reads or any(_READS_THE_SERVER.search(code) for code in texts),
         )

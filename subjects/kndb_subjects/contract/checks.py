@@ -11,11 +11,11 @@ from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.queries import Row
-from kndb_harness.watching.tables import Lineage
+from kndb_harness.watching.tables import Change, Lineage
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.commits import Commit, commits
 from kndb_subjects.contract.records import Matches
-from kndb_subjects.contract.state import altered, shown, values_at
+from kndb_subjects.contract.state import altered, shown, value_at, values_at
 
 Check = Callable[[Bound, Commit], Iterator[Fault]]
 CHECKS: dict[str, Check] = {}
@@ -28,7 +28,6 @@ def check(kind: str) -> Callable[[Check], Check]:
 def judge(
     history: History,
     promises: Sequence[Bound],
-    committing: Collection[str] = (),
     *,
     liveness: bool = True,
     unlogged: Collection[str] = (),
@@ -50,7 +49,7 @@ def judge(
     crashes = (at for at, e in enumerate(history.events) if incident_of(e.step.sql) == Incident.CRASH)
     crash = next(crashes, len(history.events))
     standing: dict[str, list[Row]] = {}  # what each `never` query last returned
-    for commit in commits(history, committing):
+    for commit in commits(history):
         if unlogged and commit.position >= crash:
             promises = [b for b in promises if not any(r.name in unlogged for r in (*b.subjects, *b.reads))]
         for bound in promises if commit.after.changes or commit.after.answers else ():
@@ -111,19 +110,42 @@ def keeps_rows(bound: Bound, commit: Commit) -> Iterator[Fault]:
             yield Fault("a key vanished", shown(table, row), "no row with that key")
 
 
+def is_noted(bound: Bound, change: Change) -> bool:
+    """Whether the notes have all that became of its columns. A trigger sees a virtual column as NULL."""
+    columns = list(_table(bound).columns.values())
+    rows = [row for step in change.steps for row in step if row is not None]
+    is_blank = any(columns[at].generated and all(row[at] is None for row in rows) for at in bound.columns)
+    return change.transactions is not None and not (rows and is_blank)
+
+
 def _updates(bound: Bound, commit: Commit) -> Iterator[tuple[Row, list[Row]]]:
-    """Each row that is gone, with what it may have become: under its key, and by being updated under any."""
+    """Where the notes do not tell: each row that is gone, with what it may have become."""
     change = commit.after.change(bound.table)
     for row, successors in _successors(bound, commit):
-        if successors or (change.updated and not change.lineages):
+        if successors or change.updated:
             yield row, successors or list(change.added)
-    yield from ((old, [new]) for old, *_, new in change.lineages or () if old is not None and new is not None)
+
+
+def _net_changes(bound: Bound, lineages: Sequence[Lineage]) -> Iterator[tuple[Row, list[Row]]]:
+    """Each row as one transaction found it, with what it left: of that row, and under its key."""
+    by_key: defaultdict[object, list[Row]] = defaultdict(list)
+    for *_, new in lineages:
+        if new is not None:
+            by_key[values_at(_table(bound), new, bound.key)].append(new)
+    for old, *_, new in lineages:
+        if old is not None:
+            yield old, by_key[values_at(_table(bound), old, bound.key)]
+            yield old, [] if new is None else [new]
 
 
 @check("frozen")
 def frozen(bound: Bound, commit: Commit) -> Iterator[Fault]:
-    table = _table(bound)
-    for row, successors in _updates(bound, commit):
+    table, change = _table(bound), commit.after.change(bound.table)
+    if is_noted(bound, change):
+        updates = [pair for lineages in change.transactions or () for pair in _net_changes(bound, lineages)]
+    else:
+        updates = list(_updates(bound, commit))
+    for row, successors in updates:
         if successors and all(
             values_at(table, new, bound.columns) != values_at(table, row, bound.columns) for new in successors
         ):
@@ -132,20 +154,22 @@ def frozen(bound: Bound, commit: Commit) -> Iterator[Fault]:
 
 @check("transitions")
 def transitions(bound: Bound, commit: Commit) -> Iterator[Fault]:
-    table, change, at = _table(bound), commit.after.change(bound.table), bound.columns[0]
+    table, change, (at,) = _table(bound), commit.after.change(bound.table), bound.columns
+    allowed = {(value_at(table, old, at), value_at(table, new, at)) for old, new in bound.allowed}
 
     def can_become(old: Row, new: Row, steps: int) -> bool:
-        reached = {old[at]}
-        for _ in range(min(steps, len(bound.allowed))):
-            reached |= {after for before, after in bound.allowed if before in reached}
-        return new[at] in reached or values_at(table, old, [at]) == values_at(table, new, [at])
+        reached = {value_at(table, old[at], at)}
+        for _ in range(min(steps, len(allowed))):
+            reached |= {after for before, after in allowed if before in reached}
+        return value_at(table, new[at], at) in reached
 
     # Each move is a row, what it may have become, and in how many steps at most.
     moves = [(old, [new], 1) for old, new in change.steps if old is not None and new is not None]
-    if change.lineages:
-        moves += ((old, successors, 1) for old, successors in _replacements(bound, change.lineages))
+    if is_noted(bound, change):
+        for lineages in change.transactions or ():
+            moves += ((old, successors, 1) for old, successors in _replacements(bound, lineages))
     else:  # each version that was written and replaced unseen may have been one more step
-        unseen = len(bound.allowed) if change.hidden is None else change.hidden
+        unseen = len(allowed) if change.hidden is None else change.hidden
         moves += ((old, successors, 1 + unseen) for old, successors in _updates(bound, commit))
     for old, successors, steps in moves:
         if successors and not any(can_become(old, new, steps) for new in successors):

@@ -18,7 +18,7 @@ _SETTINGS = """
         UNION SELECT unnest($1::text[])) AS names (name)
     WHERE name ~ '[.]' OR name IN (SELECT lower(name) FROM pg_catalog.pg_settings)
 """
-_MEMBERSHIPS = "SELECT roleid || ' ' || member FROM pg_catalog.pg_auth_members"
+_MEMBERSHIPS = "SELECT m::pg_catalog.text FROM pg_catalog.pg_auth_members m"
 #: Anything that a login wrote, such as a temporary table or a row for its session, took a transaction id.
 _NEXT_XID = "SELECT pg_snapshot_xmax(pg_current_snapshot())"
 
@@ -28,7 +28,7 @@ class Login(NamedTuple):
     current_user: str  # another role, if the login has a SET ROLE
     search_path: str
     settings: Mapping[str, str]  # those that are the same at every login
-    memberships: tuple[str, ...]  # of all roles, each as "role member" by oids
+    memberships: tuple[str, ...]  # of all roles, each as its row in pg_auth_members
     statements: tuple[str, ...]  # to be run again; none if they only SET
     leaves_state: bool  # it writes, or makes up a setting anew each time, so `settings` are not all of it
 

@@ -1,34 +1,51 @@
 """Reads what has changed in the watched tables and asks the promises' questions, out of the actors' reach."""
 
 import contextlib
-import dataclasses
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import psycopg
 
+from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.model import Catalog, Relation
 from kndb_harness.errors import ServerError
 from kndb_harness.running.history import Event, History
 from kndb_harness.servers.server import Server
+from kndb_harness.sql.script import Step
 from kndb_harness.watching.lineage import Lineages
 from kndb_harness.watching.queries import Row, array_text, row_text, rows_of
 from kndb_harness.watching.tables import Change, Watch
 from kndb_subjects.contract.asking import Asker
 from kndb_subjects.contract.binding import Binding, Bound, stand_in_of
-from kndb_subjects.contract.commits import has_ended, may_have_committed
+from kndb_subjects.contract.commits import calls_among, has_ended, may_have_committed
+from kndb_subjects.contract.doubts import doubt_about_state
 from kndb_subjects.contract.logins import Login
 from kndb_subjects.contract.questions import QUESTIONS, meeting
 from kndb_subjects.contract.state import State
 
+_COMMITS_SINCE = """
+    SELECT count(*) FROM generate_series(
+        pg_snapshot_xmin($1)::text::int8, pg_snapshot_xmax(pg_current_snapshot())::text::int8 - 1) AS id
+    WHERE NOT pg_visible_in_snapshot(id::text::xid8, $1) AND pg_xact_status(id::text::xid8) = 'committed'
+"""
+
 
 class Observer:
     def __init__(
-        self, server: Server, catalog: Catalog, binding: Binding, logins: Mapping[str, Login]
+        self,
+        server: Server,
+        catalog: Catalog,
+        binding: Binding,
+        logins: Mapping[str, Login],
+        committing: Collection[str],
     ) -> None:
-        """`logins` are those of the actors that promises are about."""
-        self._binding = binding
+        """`logins` are those of the actors that promises are about.
+
+        `committing` names the procedures that commit as they go.
+        """
+        self._binding, self._committing = binding, frozenset(committing)
+        self._snapshot = ""  # of the last look, if there are such procedures
         # Each has a connection of its own, as a session never quite forgets a custom setting.
         self._askers = {"": Asker(server, catalog)}
         self._askers |= {role: Asker(server, catalog, login) for role, login in logins.items()}
@@ -56,7 +73,7 @@ class Observer:
             self._catch_up(counted=True)
             self._lineages.catch_up()
             self._lineages.forget()
-            self._remember(self._state(self._watch.changes()))
+            self._remember(State({self._watched[name]: c for name, c in self._watch.changes().items()}))
         except psycopg.DatabaseError as error:
             raise ServerError(f"The watched tables cannot be read: {error}") from None
         filled = (table for name, table in self._watched.items() if any(True for _ in self._watch.rows(name)))
@@ -68,11 +85,14 @@ class Observer:
             self._watch.skip()
             return State()
         try:
-            self._catch_up(counted=all(event.counted for event in ended))
+            # A call that is blocked may have committed some of its work, and has published no counts.
+            calls = calls_among(since[-1].waiting)
+            midway = self._committed_midway([*calls, *calls_among(event.step for event in ended)])
+            self._catch_up(counted=not calls and all(event.counted for event in ended))
             changes = self._watch.changes()
             if any(table.name in changes for table in self._followed):
                 self._lineages.catch_up()
-            state = self._asked(changes)
+            state = self._asked(State(self._with_notes(changes), midway=midway))
         except psycopg.errors.LockNotAvailable:
             return None
         except psycopg.OperationalError:
@@ -120,9 +140,15 @@ class Observer:
         with self._askers[""].unfiltered() if self._watches_views else contextlib.nullcontext():
             self._watch.catch_up(counted=counted)
 
-    def _asked(self, changes: Mapping[str, Change]) -> State:
+    def _committed_midway(self, calls: Sequence[Step]) -> bool:
+        """Whether one of them runs a procedure that commits, and several transactions have since written."""
+        if not any(self._committing & mentions(step.sql).calls for step in calls):
+            return False
+        ((count,),) = rows_of(self._connection, _COMMITS_SINCE, self._snapshot)
+        return int(count or 0) > 1
+
+    def _asked(self, state: State) -> State:
         answers, unjudged = {}, {}
-        state = self._state(changes)
         for bound in self._binding.promises:
             if bound.promise.kind in QUESTIONS and self._concerns(bound, state):
                 question = QUESTIONS[bound.promise.kind]
@@ -135,7 +161,11 @@ class Observer:
                 for lost in self._unremembered.keys() & set(bound.remembers):
                     answers.pop(bound.name, None)
                     unjudged[bound.name] = self._unremembered[lost]
-        return State(state.changes, answers, unjudged)
+        state = State(state.changes, answers, unjudged, midway=state.midway)
+        for bound in self._binding.promises:
+            if doubt := doubt_about_state(bound, state):
+                unjudged[bound.name] = doubt
+        return state
 
     def _concerns(self, bound: Bound, state: State) -> bool:
         if bound.promise.kind == "never" and (bound.opaque or self._watch.reshaped):
@@ -145,14 +175,13 @@ class Observer:
     def _unreadable(self, why: str) -> State:
         return State(unjudged={bound.name: why for bound in self._binding.promises}, unreadable=why)
 
-    def _state(self, changes: Mapping[str, Change]) -> State:
+    def _with_notes(self, changes: Mapping[str, Change]) -> dict[Relation, Change]:
         found = {self._watched[name]: change for name, change in changes.items()}
         for table in found.keys() & set(self._followed):
             # A note gives its cells by place, so it cannot be read once a column has gone.
-            steps = self._lineages.steps(table) if self._watch.keeps_its_columns(table.name) else ()
-            lineages = self._lineages.of(table, found[table]) if steps else None
-            found[table] = dataclasses.replace(found[table], lineages=lineages, steps=steps)
-        return State(found)
+            if self._watch.keeps_its_columns(table.name):
+                found[table] = self._lineages.added_to(table, found[table])
+        return found
 
     def _remember(self, state: State) -> None:
         """Brings the stand-ins up to this state, which is the next one's `before`."""
@@ -173,3 +202,5 @@ class Observer:
                 self._unremembered[relation] = (
                     f"{relation.name} no longer has its first columns: {error.diag.message_primary}"
                 )
+        if self._committing:
+            self._snapshot = str(rows_of(self._connection, "SELECT pg_current_snapshot()")[0][0])

@@ -30,12 +30,19 @@ def _keeps_rows(asker: Asker, bound: Bound, state: State, watch: Watch) -> set[o
 
 
 def _own_rows(asker: Asker, bound: Bound, state: State, watch: Watch) -> set[Row]:
-    """Rows that the change touched and that are not the actor's, either before it or after."""
-    rows = [row for side in altered(bound.table, state.change(bound.table)) for row in side]
-    strangers = set(rows) - meeting(asker, bound, rows)
-    changed = {table: state.changes[table] for table in bound.reads if table in state.changes}
-    undoing = {table: change for table, change in changed.items() if table.is_table}
-    return strangers - meeting(asker, bound, list(strangers), undoing) if undoing else strangers
+    """Rows that the change touched and that are not the actor's, either before it or after.
+
+    A row that went is held to its own table as that was. Otherwise to take a row over would excuse itself.
+    """
+    olds, news = altered(bound.table, state.change(bound.table))
+    before = {t: state.changes[t] for t in bound.reads if t in state.changes and t.is_table}
+    own_table = {table: change for table, change in before.items() if table is bound.table}
+    if own_table:
+        owned = meeting(asker, bound, olds, own_table) | meeting(asker, bound, news)
+    else:
+        owned = meeting(asker, bound, [*olds, *news])
+    strangers = {*olds, *news} - owned
+    return strangers - meeting(asker, bound, list(strangers), before) if before else strangers
 
 
 def meeting(

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import psycopg
 
 from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.model import Routine
 from kndb_harness.catalog.outward import DISARMED
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import InputError
@@ -32,6 +33,7 @@ from kndb_harness.watching.queries import Row, rows_of
 from kndb_harness.watching.reset import QuickReset
 from kndb_subjects.contract import checks
 from kndb_subjects.contract.binding import Binder, routines_named
+from kndb_subjects.contract.doubts import doubt_about_script
 from kndb_subjects.contract.holdings import holdings_of
 from kndb_subjects.contract.limits import Limits
 from kndb_subjects.contract.logins import Login, observe_login
@@ -77,11 +79,12 @@ class ContractServer(SchemaServer):
         self.limits = Limits(
             contract.actors, names, [routine for routine in routines if not routine.extension]
         )
-        self._committing = [
-            unquoted(r.name).lower()
-            for r in routines
-            if r.is_procedure and "commit" in mentions(r.code).names
-        ]
+        committers = [r for r in routines if r.is_procedure and "commit" in mentions(r.code).names]
+        self._committing = {
+            unquoted(node.name)
+            for node in self.graph.leading_to(committers)
+            if isinstance(node, Routine) and node.is_procedure
+        }
         read = (
             name for node in self.graph.nodes for name in mentions(node.code).settings_read if "." in name
         )
@@ -121,7 +124,7 @@ class ContractServer(SchemaServer):
         )
 
     def observer(self) -> Observer:
-        return Observer(self, self.graph.catalog, self.binding, self._logins)
+        return Observer(self, self.graph.catalog, self.binding, self._logins, self._committing)
 
     def resume(self) -> Observer:
         """What the restart itself has changed is for `durable` to judge."""
@@ -146,7 +149,6 @@ class ContractServer(SchemaServer):
         found = checks.judge(
             history,
             promises,
-            self._committing,
             liveness=invariants is None or PROGRESS in invariants,
             unlogged={part.table for part in self.holdings.tables if part.unlogged},
         )
@@ -155,7 +157,7 @@ class ContractServer(SchemaServer):
         return sorted(found, key=lambda violation: violation.position)
 
     def verdict(self, history: History, violations: Sequence[Violation]) -> tuple[Verdict, str]:
-        return verdict_on(history, violations)
+        return verdict_on(history, violations, doubt=doubt_about_script(history, self.binding.promises))
 
     def fresh_database(self) -> None:
         self._unlogged.put_back()

@@ -1,6 +1,5 @@
 """Tells which of a log's records are about one table, where the log serves several."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from pglast import ast, enums, parse_sql
@@ -23,30 +22,48 @@ class _Qualifiers(Visitor):
             self.found.add(node.fields[0].sval or "")
 
 
-def record_conditions(match: str) -> list[str]:
-    """The parts of a `match` that must all be true, and that say nothing of `old` or `new`."""
+def record_condition(match: str, naming: Relation | None = None) -> str:
+    """What a `match` asks of every record, whatever `old` and `new` are. It is empty if that is nothing.
+
+    With `naming`, only the parts that name that table or its schema count.
+    """
     statement: Any = parse_sql(f"SELECT WHERE ({match}\n)")[0].stmt
-    conditions = []
-    for part in _conjuncts(statement.whereClause):
-        qualifiers = _Qualifiers()
-        qualifiers(part)
-        if qualifiers.found.isdisjoint({"old", "new"}):
-            conditions.append(f"({RawStream()(part)})")
-    return conditions
+    return _implied(statement.whereClause, naming)
 
 
-def _conjuncts(node: Any) -> Iterator[Any]:
-    if isinstance(node, ast.BoolExpr) and node.boolop == enums.BoolExprType.AND_EXPR:
-        for argument in node.args or ():
-            yield from _conjuncts(argument)
-    else:
-        yield node
+def _implied(node: Any, naming: Relation | None) -> str:
+    if isinstance(node, ast.BoolExpr) and node.boolop != enums.BoolExprType.NOT_EXPR:
+        parts = [_implied(argument, naming) for argument in node.args or ()]
+        if node.boolop == enums.BoolExprType.AND_EXPR:
+            return " AND ".join(filter(None, parts))
+        return f"({' OR '.join(parts)})" if all(parts) else ""
+    qualifiers, text = _Qualifiers(), f"({RawStream()(node)})"
+    qualifiers(node)
+    if qualifiers.found & {"old", "new"}:
+        return ""
+    if naming and not (names_table(text, naming) or _schema_of(naming) in _strings(text)):
+        return ""
+    return text
 
 
-def names_table(condition: str, table: Relation) -> bool:
+def _schema_of(table: Relation) -> str:
+    return table.name.partition(".")[0].strip('"').lower()
+
+
+def _strings(code: str) -> set[str]:
+    return {text.replace('"', "").rpartition(".")[2].lower() for text in mentions(code).literals}
+
+
+def names_table(code: str, table: Relation) -> bool:
     """Whether one of its strings is the table's name, with or without the schema."""
-    strings = (text.replace('"', "").rpartition(".")[2].lower() for text in mentions(condition).literals)
-    return unquoted(table.name).lower() in strings
+    return unquoted(table.name).lower() in _strings(code)
+
+
+def has_other_reporters(graph: Graph, table: Relation, log: Relation) -> bool:
+    """Whether code that the table does not run may write records that name it."""
+    ours = set(graph.run_by([table]))
+    others = (node for node in graph.leading_to([log]) if node not in ours and node is not log)
+    return any(names_table(node.code, table) for node in others)
 
 
 def other_logged_tables(graph: Graph, table: Relation, log: Relation) -> list[Relation]:

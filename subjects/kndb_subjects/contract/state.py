@@ -21,6 +21,7 @@ class State:
     answers: Mapping[str, Any] = field(default_factory=dict)  # by promise; see `questions`
     unjudged: Mapping[str, str] = field(default_factory=dict)  # by promise: why there is no answer
     unreadable: str = ""
+    midway: bool = False  # a procedure committed other states on the way to this one
     filled: frozenset[Relation] = frozenset()  # of the first state only: the watched tables that have a row
 
     def change(self, relation: Relation | None) -> Change:
@@ -88,6 +89,11 @@ def values_at(table: Relation, row: Row, places: Sequence[int]) -> tuple[object,
         return tuple(_value(columns[place], row[place]) for place in places)
     except ArithmeticError:  # the column has been given another type
         return tuple(row[place] for place in places)
+
+
+def value_at(table: Relation, cell: str | None, place: int) -> object:
+    """As `values_at` gives it, of a cell that is in no row."""
+    return values_at(table, (cell,) * (place + 1), [place])[0]
 
 
 def altered(table: Relation | None, change: Change) -> tuple[Sequence[Row], Sequence[Row]]:

@@ -6,7 +6,6 @@ from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Verdict
 from kndb_harness.running.history import Event, History
 from kndb_harness.sql.shape import WRITES, shape_of
-from kndb_subjects.contract.commits import commits_in_block
 
 #: In a contract a missing grant is a defence. So are a foreign key, a lock and a serialization failure.
 _REFUSALS = ("42501", "428C9", "23001", "23503", "23514", "40001", "40P01", "55P03")
@@ -33,7 +32,7 @@ def _failure(event: Event) -> str:
 
 
 def verdict_on(
-    history: History, violations: Sequence[Violation], *, lenient: bool = False
+    history: History, violations: Sequence[Violation], *, lenient: bool = False, doubt: str = ""
 ) -> tuple[Verdict, str]:
     """A script that someone wrote must run as meant. One that was drawn is `lenient`: some steps may miss."""
     if violations:
@@ -45,12 +44,12 @@ def verdict_on(
         return Verdict.NOT_APPLICABLE, f"step {strayed.index + 1} is outside the contract: {strayed.trespass}"
     for name, why in (item for event in events if event.after for item in event.after.unjudged.items()):
         return Verdict.INCONCLUSIVE, f"{name} could not be judged: {why}"
-    for event in () if lenient else events:
-        if commits_in_block(event.step.sql) and event.after and event.after.changes:
-            return (
-                Verdict.INCONCLUSIVE,
-                f"step {event.index + 1} may commit as it goes, and those states went unseen",
-            )
+    if doubt:
+        return Verdict.INCONCLUSIVE, doubt
+    return _verdict_on_defence(events, lenient=lenient)
+
+
+def _verdict_on_defence(events: Sequence[Event], *, lenient: bool) -> tuple[Verdict, str]:
     failures = [event for event in events if not event.ok]
     if refusal := next(
         (
