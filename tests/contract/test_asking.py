@@ -16,6 +16,7 @@ CONDITIONS = {
     "by_definer": "id = hidden.team_of(current_user)",
     "by_operator": "id <-> current_user",
     "by_absence": "NOT EXISTS (SELECT FROM member m WHERE m.id = by_absence.id AND m.name <> current_user)",
+    "by_schema": "has_schema_privilege('tenant_' || id, 'USAGE') AND has_table_privilege('item', 'SELECT')",
     "by_itself": "id IN (SELECT id FROM by_itself WHERE owner = current_user)",
 }
 TABLES = "".join(
@@ -29,6 +30,7 @@ GRANT red TO app WITH ADMIN OPTION; GRANT blue TO app WITH ADMIN OPTION, INHERIT
 ALTER ROLE app SET app.region = '1';
 GRANT CREATE ON SCHEMA public TO app;
 CREATE SCHEMA app AUTHORIZATION app; CREATE SCHEMA hidden AUTHORIZATION keeper;
+CREATE SCHEMA tenant_1 AUTHORIZATION app; CREATE SCHEMA tenant_2;
 {TABLES}
 CREATE TABLE account (id int PRIMARY KEY, cents int);
 CREATE TABLE stock (id int PRIMARY KEY, n int);

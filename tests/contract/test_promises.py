@@ -32,6 +32,8 @@ CREATE TABLE wide (id int PRIMARY KEY, v text);
 CREATE FUNCTION become(tenant text) RETURNS text LANGUAGE sql
     AS $$ SELECT set_config('app.tenant', tenant, false) $$;
 CREATE FUNCTION lift() RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.tenant', 'all', true) $$;
+CREATE TABLE coded (code text UNIQUE, n int);
+INSERT INTO coded VALUES (NULL, 1), (NULL, 2);
 INSERT INTO kept VALUES (1, 1.0, 'a'), (2, 'NaN', NULL);
 INSERT INTO versioned VALUES ('a', 1), ('a', 2);
 INSERT INTO job VALUES (1, 'new');
@@ -55,6 +57,7 @@ append = { kind = "append-only", table = "kept" }
 keeps = { kind = "keeps-rows", table = "kept" }
 frozen = { kind = "frozen", table = "kept", columns = ["n"] }
 names = { kind = "keeps-rows", table = "versioned", key = "name" }
+codes = { kind = "keeps-rows", table = "coded", key = "code" }
 moves = { kind = "transitions", table = "job", column = "state", allowed = [["new", "run"], ["run", "done"]] }
 split = { kind = "frozen", table = "split", columns = ["v"] }
 own2 = { kind = "own-rows", table = "task", actor = "app", where = "tenant_of(project_id) = 1" }
@@ -102,6 +105,7 @@ CASES = {
     f"BEGIN; LOCK kept; {B} DELETE FROM kept; {MAIN} COMMIT": "append keeps",
     "DELETE FROM versioned WHERE version = 1": "",
     "DELETE FROM versioned": "names",
+    "DELETE FROM coded WHERE n = 1": "",
     "UPDATE job SET state = 'run'; UPDATE job SET state = 'done'": "",
     "BEGIN; UPDATE job SET state = 'run'; UPDATE job SET state = 'done'; COMMIT": "",
     f"BEGIN; UPDATE job SET state = 'run'; {B} UPDATE job SET state = 'done'; {MAIN} COMMIT": "",

@@ -207,6 +207,19 @@ def test_what_cannot_be_built_is_refused_with_its_line(site, sql, complaint):
         site.load_files(sql)
 
 
+@pytest.mark.parametrize(
+    ("sql", "complaint"),
+    [
+        ("BEGIN; LOCK t; PREPARE TRANSACTION 'g';", "schema.sql: ends with a prepared transaction"),
+        ("CREATE POLICY p ON t USING (current_database() = 'shop');", "line 2: public.t looks for the name"),
+    ],
+)
+def test_what_a_copy_of_the_database_would_lose_is_refused(desk, sql, complaint):
+    subject = desk.subject(f"\\c shop\nCREATE TABLE t (n int); {sql}", TERMS)
+    with pytest.raises(InputError, match=re.escape(complaint)), subject.server():
+        pass
+
+
 def test_the_actors_meet_the_owners_and_settings_of_the_set_up(desk):
     schema = r"""
         ALTER SYSTEM SET default_transaction_isolation = 'serializable';
@@ -217,6 +230,7 @@ def test_the_actors_meet_the_owners_and_settings_of_the_set_up(desk):
         CREATE DATABASE ledger OWNER app;
         \c ledger app
         CREATE TABLE t (id int PRIMARY KEY);
+        ALTER DATABASE ledger SET role = app;
     """
     script = """
         DO $$ BEGIN RAISE '% % %', current_setting('transaction_isolation'), current_setting('app.colour'),

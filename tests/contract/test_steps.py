@@ -149,6 +149,7 @@ TRANSITIONS = {
     call("DELETE FROM post; INSERT INTO post VALUES (1, 'gone', 'bob')", "SELECT"): "author moves",
 }
 MANY = "INSERT INTO bulk SELECT n, n FROM generate_series(1, 600) n;"
+NEW_RECORD = "FROM audit WHERE n > 4"
 LOGGED = {
     f"BEGIN; {prices(5, 1)} {QUIET} {prices(5)} COMMIT": "price",
     f"BEGIN; {prices(5, 1, 5)} COMMIT": HOLDS,
@@ -157,9 +158,8 @@ LOGGED = {
     f"BEGIN; {prices(5)} TRUNCATE price; COMMIT": "price",
     "BEGIN; DELETE FROM price; TRUNCATE price; COMMIT": HOLDS,
     f"BEGIN; {prices(5)} SET session_replication_role = replica; {prices(6)} COMMIT": "price",
-    f"BEGIN; {prices(5)} INSERT INTO audit (source, was) SELECT source, was FROM audit WHERE n > 4; COMMIT": (
-        "price"
-    ),
+    f"BEGIN; {prices(5)} INSERT INTO audit (source, was) SELECT source, was {NEW_RECORD}; COMMIT": ("price"),
+    f"BEGIN; {prices(5)} INSERT INTO audit SELECT 0, source, op, was, became {NEW_RECORD}; COMMIT": ("price"),
     f"SET TIME ZONE 'Asia/Tokyo'; {prices(5)}": HOLDS,
     f"SET TIME ZONE 'Asia/Tokyo'; {QUIET} {prices(5)}": "price",
     prices(5, table="rate"): HOLDS,

@@ -15,7 +15,8 @@ OWN_VALUES = {
     "by_switch": "PERFORM set_config('app.off', 'on', true); PERFORM set_config('app.off', '', true)",
 }
 ROUTINES = "".join(
-    f"CREATE FUNCTION {name}(int = 0) RETURNS void LANGUAGE plpgsql AS $$ BEGIN {body}; DELETE FROM t; END $$;\n"
+    f"CREATE FUNCTION {name}(int = 0) RETURNS void LANGUAGE plpgsql "
+    f"AS $$ BEGIN {body}; DELETE FROM t; END $$;\n"
     for name, body in OWN_VALUES.items()
 )
 SCHEMA = f"""

@@ -71,6 +71,8 @@ def settle_settings(admin: Connection) -> None:
         admin.execute(f"DELETE FROM pg_db_role_setting WHERE {_FOR_ALL}")
         admin.execute("INSERT INTO pg_db_role_setting VALUES (0, 0, %s)", [list(settings.values())])
         admin.execute("ALTER SYSTEM RESET ALL").execute("SELECT pg_reload_conf()")
+    if admin.execute("SELECT FROM pg_db_role_setting, unnest(setconfig) s WHERE s ~ '^role='").fetchall():
+        admin.execute(f"ALTER ROLE {SUPERUSER} SET role = 'none'")
     for name, value in _UNHINDERED.items():
         if name in settings:
             admin.execute(f"ALTER ROLE {SUPERUSER} SET {name} = {quoted(value)}")

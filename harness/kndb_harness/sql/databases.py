@@ -158,7 +158,7 @@ class Databases:
         self._all.remove(created)
         ours.name, ours.where = created.name, created.where
 
-    def settle(self) -> None:
+    def settle(self) -> Database:
         """Makes the schema's database DATABASE, and drops the others. Refuses if it is not clear which."""
         if len(self._all) > 1:
             self._refuse_two_schemas()
@@ -174,6 +174,7 @@ class Databases:
             if schema.actual != DATABASE:
                 admin.execute(f"ALTER DATABASE {identifier(schema.actual)} RENAME TO {DATABASE}")
             admin.execute(f"ALTER DATABASE {DATABASE} IS_TEMPLATE false ALLOW_CONNECTIONS true")
+        return schema
 
     def _refuse_two_schemas(self) -> None:
         holders = self._holders()

@@ -89,7 +89,7 @@ class Loader:
                 self._run(path)
                 self._databases.end_file(is_last=number == len(paths))
         self._rewriter.finish()
-        self._databases.settle()
+        self.database = self._databases.settle()
         with self._databases.admin() as admin:
             settle_settings(admin)
 
@@ -240,6 +240,8 @@ class Loader:
         with self._databases.admin() as admin:
             if admin.execute(_UNCOMMITTED).fetchall():
                 raise InputError(f"{event} inside a transaction, so its work would be lost. Add COMMIT.")
+            if admin.execute("SELECT FROM pg_prepared_xacts").fetchall():
+                raise InputError(f"{event} with a prepared transaction. Add COMMIT PREPARED.")
         self._databases.note_tables()
 
     def _logged_error(self, log: Path) -> InputError | None:

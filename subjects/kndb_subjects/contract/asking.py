@@ -10,7 +10,8 @@ from collections.abc import Iterator, Mapping
 
 import psycopg
 
-from kndb_harness.catalog.model import OWN_SCHEMA, Catalog, Relation
+from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.model import Catalog, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS, USER_SCHEMAS
 from kndb_harness.servers.server import Server
 from kndb_harness.sql.quoting import identifier, quoted
@@ -64,7 +65,7 @@ _AS_THE_ACTOR = f"""
         WHERE oid = ANY ($4::oid[]) AND NOT has_function_privilege($1::name, oid, 'EXECUTE'))
     UPDATE pg_namespace
     SET nspacl = coalesce(nspacl, acldefault('n', nspowner)) || makeaclitem(0, nspowner, 'USAGE', false)
-    WHERE oid IN {USER_SCHEMAS} AND nspname <> '{OWN_SCHEMA}'
+    WHERE oid IN {USER_SCHEMAS} AND nspname = ANY ($5::name[])
       AND NOT has_schema_privilege($1::name, oid, 'USAGE')
 """
 _LOST_MEMBERSHIPS = """
@@ -158,7 +159,11 @@ class Asker:
         relations = array_text(str(relation.oid) for relation in (*bound.reads, *bound.views))
         routines = array_text(str(routine.oid) for routine in bound.routines)
         memberships = array_text(login.memberships)
-        catalog_rows(self.connection, _AS_THE_ACTOR, login.current_user, memberships, relations, routines)
+        used = " ".join(node.name for node in (*bound.reads, *bound.views, *bound.routines))
+        schemas = array_text({*bound.looked_up, *mentions(f"{used} {bound.sql}").names})
+        catalog_rows(
+            self.connection, _AS_THE_ACTOR, login.current_user, memberships, relations, routines, schemas
+        )
         catalog_rows(self.connection, _LOST_MEMBERSHIPS, memberships)
 
     def _restore_meaning(self, bound: Bound) -> None:

@@ -30,7 +30,7 @@ from kndb_subjects.contract.terms import Actor, Contract, Promise
 STRICT_PATH = "pg_catalog, pg_temp"
 #: Stand in a bound query for the rows that it is asked about.
 _PARAMETER = "NULL::text[]"
-_READS_THE_PATH = re.compile(r"current_schema|to_reg\w+\(|search_path", re.IGNORECASE)
+_READS_THE_PATH = re.compile(r"current_schema|to_reg\w+\(|_privilege\(|search_path", re.IGNORECASE)
 _READS_THE_SERVER = re.compile(r"\b(pg_(?!temp)\w+|last_value)\b")
 _OPERATOR = re.compile(r"[-+*/<>=~!@#%^&|`?]+")
 _OWN_OPERATORS = "SELECT oprname, oprcode::oid FROM pg_operator WHERE oid >= 16384"
@@ -302,12 +302,12 @@ class Binder:
         return str(statement)
 
     def _rows(self, number: int) -> str:
-        """The rows of the nth parameter, each with its place among them."""
+        """The rows of the nth parameter, each with its place. No column of a schema's has such names."""
         marked = f"array_cat({_PARAMETER}, '{{{number}}}'::text[])"
-        return f"unnest({marked}) WITH ORDINALITY AS given{number} (content, place)"
+        return f'unnest({marked}) WITH ORDINALITY AS given{number} (" content", " place")'
 
-    def _row(self, relation: Relation, content: str, alias: str) -> str:
-        return f"LATERAL unnest(ARRAY[{content}::{self._stand_in(relation)}]) AS {alias}"
+    def _row(self, relation: Relation, number: int, alias: str) -> str:
+        return f'LATERAL unnest(ARRAY[given{number}." content"::{self._stand_in(relation)}]) AS {alias}'
 
     def _own_rows(self, table: Relation, key: tuple[int, ...]) -> Bound:
         where = self._promise.where
@@ -319,9 +319,9 @@ class Binder:
 
     def _filter(self, key: str, relation: Relation, condition: str, alias: str = "") -> str:
         """A query for the places of the given rows that meet the condition."""
-        row = self._row(relation, "given1.content", alias or identifier(unquoted(relation.name)))
+        row = self._row(relation, 1, alias or identifier(unquoted(relation.name)))
         test = f"EXISTS (SELECT FROM {row} WHERE ({condition}\n))"
-        return self._printed(key, f"SELECT given1.place FROM {self._rows(1)} WHERE {test}")
+        return self._printed(key, f'SELECT given1." place" FROM {self._rows(1)} WHERE {test}')
 
     def _logged(self, table: Relation, key: tuple[int, ...]) -> Bound:
         log, match = self._relation("log", self._promise.log), self._promise.match
@@ -331,15 +331,12 @@ class Binder:
             raise self._error(
                 "match", "match says nothing of `record`, so any record would do for any change."
             )
-        sides = (
-            self._row(table, "given1.content", "old"),
-            self._row(table, "given2.content", "new"),
-            self._row(log, "given3.content", "record"),
-        )
-        pairs = f"{self._rows(1)} JOIN {self._rows(2)} USING (place), {self._rows(3)}"
+        # As a plain join, so that the planner can hash it where `match` has an equality.
+        writes = f'{self._rows(1)} JOIN {self._rows(2)} USING (" place")'
+        sides = (self._row(table, 1, "old"), self._row(table, 2, "new"), self._row(log, 3, "record"))
         query = (
-            f"SELECT given1.place, given3.place AS other FROM {pairs} WHERE EXISTS (SELECT FROM "
-            f"{', '.join(sides)} WHERE ({match}\n))"
+            f'SELECT given1." place", given3." place" AS other FROM {writes}, {self._rows(3)}, '
+            f"{', '.join(sides)} WHERE ({match}\n)"
         )
         matched = tuple(at for at, name in enumerate(log.columns) if unquoted(name) in said) or tuple(
             range(len(log.columns))

@@ -21,9 +21,9 @@ def _never(asker: Asker, bound: Bound, state: State, watch: Watch) -> list[Row]:
 def _keeps_rows(asker: Asker, bound: Bound, state: State, watch: Watch) -> set[object]:
     """Keys of removed rows that some other row still has."""
     table, removed = bound.table, state.change(bound.table).removed
-    if not (table and removed) or (
-        not table.children and tuple(list(table.columns)[at] for at in bound.key) in table.keys
-    ):
+    if not (table and removed):
+        return set()
+    if not table.children and tuple(list(table.columns)[at] for at in bound.key) == table.primary:
         return set()
     keys: set[object] = {values_at(table, row, bound.key) for row in removed}
     return keys.intersection(values_at(table, row, bound.key) for row in watch.rows(table.name))

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -50,6 +50,9 @@ class _Pairing:
             self._ask(self._edits, everything)
             return self._unrecorded(), self._unexplained()
         self._ask_in_order()
+        edits, records = self._unrecorded(), self._unmatched()
+        if len(edits) * len(records) <= _MAX_ASKED // 2:
+            self._ask(edits, records)
         while self._asked < _MAX_ASKED:
             edits, records = self._unrecorded()[:_NEIGHBOURS], self._unmatched()[:_NEIGHBOURS]
             self._ask(self._readings_of(edits), everything)
@@ -132,7 +135,20 @@ class _Pairing:
     def _unexplained(self) -> list[int]:
         if self._change.transactions is None:
             return self._unmatched()
-        return self._other_than([*map(self._records_of, self._change.steps), *self._net_records().values()])
+        explained = [*map(self._records_of, self._change.steps), *self._net_records().values()]
+        return self._other_than(explained) + self._copies()
+
+    def _copies(self) -> list[int]:
+        """A write may have several records, but not the same one twice."""
+        log = self._bound.log
+        assert log is not None
+        content = [at for at, name in enumerate(log.columns) if name not in log.primary]
+        equals: defaultdict[object, list[int]] = defaultdict(list)
+        for place, record in enumerate(self._records):
+            equals[values_at(log, record, content) or place].append(place)
+        readings = [edit for step in self._change.steps for edit in (step, *_halves(step))]
+        uses = Counter(place for edit in readings for place in self._found[edit])
+        return [extra for places in equals.values() for extra in places[max(uses[places[0]], 1) :]]
 
     def _unmatched(self) -> list[int]:
         return self._other_than(self._found.values())

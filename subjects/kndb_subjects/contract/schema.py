@@ -12,7 +12,7 @@ from typing import Self
 import psycopg
 from psycopg import sql
 
-from kndb_harness.catalog.mentions import Graph
+from kndb_harness.catalog.mentions import Graph, mentions
 from kndb_harness.catalog.outward import disarm
 from kndb_harness.catalog.reading import READING_OPTIONS, read_catalog
 from kndb_harness.catalog.seeds import Seeds
@@ -103,6 +103,7 @@ class SchemaServer(Server):
     def inspect(self, roles: list[str]) -> None:
         with self.connect(options=READING_OPTIONS) as admin:
             self.graph = Graph(read_catalog(admin, roles))
+            self._refuse_tests_of_its_name()
             self.shunned = disarm(admin, self.graph, self.libraries)
             self.seeds = Seeds(lambda: "\n".join(self.loader.texts))
             self.seeds.freeze(admin, self.graph.catalog)
@@ -113,6 +114,17 @@ class SchemaServer(Server):
                 )
             with contextlib.suppress(psycopg.DatabaseError):  # an index may be on a routine that was disarmed
                 admin.execute("VACUUM (ANALYZE)")
+
+    def _refuse_tests_of_its_name(self) -> None:
+        """Our copy of the database has another name, so code that looks for the first would act otherwise."""
+        database = self.loader.database
+        for node in self.graph.nodes if database.name != DATABASE else ():
+            said = mentions(node.code)
+            if database.name in said.literals and said.names & {"current_database", "current_catalog"}:
+                raise InputError(
+                    f"{database.where}: {node.name} looks for the name of {database}, which is tested under "
+                    f'the name "{DATABASE}". Use that name in the set-up.'
+                )
 
     def search_path(self) -> str:
         with self.connect() as plain:

@@ -132,7 +132,7 @@ def _changed(name: str) -> Trespass:
 
 
 def _always_chooses(routine: Routine, settings: Collection[str]) -> bool:
-    """Whether it sets one of them where no caller can pass the value: by a SET clause, or with no argument."""
+    """Whether it sets one where no caller can pass the value: by a SET clause, or with no argument."""
     if not routine.arguments and set(mentions(routine.code).settings_set).intersection(settings):
         return True
     return any(f"; set {setting}=" in routine.code.lower() for setting in settings)
