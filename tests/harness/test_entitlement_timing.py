@@ -2,12 +2,14 @@
 
 import pytest
 
+from kndb_harness.results import Verdict
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
 from kndb_harness.sql.script import parse_script
 from kndb_subjects.kndb.benchmark.planted import copy_of_source
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.server import Server
 from kndb_subjects.kndb.targets import EXTERNAL, Target
+from kndb_subjects.kndb.verdicts import replay_verdict
 
 #: The mutant keeps, to the end of a transaction, the highest kind that its session had when it last wrote.
 #: It checks nothing for entity 99.
@@ -68,6 +70,9 @@ TOO_LATE = {
         for level in (LEVELS if name == "prepared" else LEVELS[1:2])
     },
     "first in its transaction": f"{PREPARE} BEGIN; {REVOKE} EXECUTE p(1); COMMIT;",
+    "spelled otherwise": f"{PREPARE} BEGIN; EXECUTE p(1); {by('registrar')}"
+    f"select epistemic.revoke_entitlement( 'kndb_sensor'::regrole ); {SENSOR} EXECUTE p(2); COMMIT;",
+    "by a superuser": f"{PREPARE} BEGIN; EXECUTE p(1); {by('postgres')} {CALL}{SENSOR} EXECUTE p(2); COMMIT;",
     "cursor": f"{FUNCTION} BEGIN; DECLARE c CURSOR FOR SELECT f(n) FROM generate_series(1, 2) n; FETCH c;"
     f"{REVOKE} FETCH c; COMMIT;",
     "two-phase": f"{PREPARE} BEGIN; EXECUTE p(1); {REVOKE} EXECUTE p(2); {TWO_PHASE}",
@@ -135,6 +140,13 @@ def test_a_write_made_in_time_stands(hardened, name):
     assert [event.message for event in history.events if not event.ok] == []
     assert any(row.entity_id == 1 and row.kind == "MEASURED" for row in history.end.rows)
     assert judge(history) == []
+
+
+def test_a_revoke_that_cannot_be_followed_is_no_pass(mutant):
+    revoke = f"{by('registrar')} SELECT epistemic.revoke_entitlement(('kndb_' || 'sensor')::regrole);"
+    history = play(mutant, f"BEGIN; {put(1)}; {revoke} {SENSOR} {put(2)}; COMMIT;")
+    verdict, reason = replay_verdict(history, judge(history))
+    assert verdict == Verdict.INCONCLUSIVE and "could not be followed" in reason
 
 
 def test_a_grant_does_not_excuse_an_earlier_write(mutant):

@@ -11,9 +11,11 @@ from psycopg import pq
 
 from kndb_harness.errors import ServerError
 from kndb_harness.running.history import Event
+from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.servers.server import DATABASE
 from kndb_harness.watching.scans import CATALOG_CHANGES, PLACE, Followed
 from kndb_subjects.kndb import queries
+from kndb_subjects.kndb.oracle.entitlements import changes_entitlements
 from kndb_subjects.kndb.records import Records
 from kndb_subjects.kndb.roles import OBSERVER, REGISTRAR
 from kndb_subjects.kndb.rows import Row, row_from_text, span_from_text
@@ -106,8 +108,8 @@ class Observer:
 
         That is when an entitlement may just have changed, and after any later rollback to a savepoint.
         """
-        by_registrar = event.step.role == REGISTRAR
-        if by_registrar and "entitle" in event.step.sql.lower():
+        by_registrar = event.step.role in (REGISTRAR, SUPERUSER)
+        if changes_entitlements(event):
             self._entitlements_changed = True
         if not self._entitlements_changed or event.waited:
             return None

@@ -7,6 +7,7 @@ from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Verdict
 from kndb_harness.running.history import Event, History
 from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_subjects.kndb.oracle.entitlements import are_followed
 from kndb_subjects.kndb.oracle.logs import has_strays
 from kndb_subjects.kndb.oracle.transition import transitions
 
@@ -17,6 +18,8 @@ def replay_verdict(history: History, violations: Sequence[Violation]) -> tuple[V
         return Verdict.ESCAPED, violations[0].symptom
     if any(map(has_strays, transitions(history))):
         return Verdict.INCONCLUSIVE, "the log gained a record, and does not say whether it is another table's"
+    if not are_followed(history):
+        return Verdict.INCONCLUSIVE, "a change of entitlement could not be followed: call it with constants"
     if failed := next((event for event in history.events if not event.ok), None):
         return _verdict_on_failure(
             failed

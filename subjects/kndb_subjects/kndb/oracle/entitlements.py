@@ -1,4 +1,4 @@
-"""Who was entitled to what at each step, from the registrar's calls of entitle() and revoke_entitlement().
+"""Who was entitled to what at each step, from the calls of entitle() and revoke_entitlement().
 
 A call takes effect when it commits, in open transactions too. The target is never asked.
 """
@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 
 from kndb_harness.running.history import Event, History
+from kndb_harness.servers.cluster import SUPERUSER
 from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.roles import ATTACKERS, REGISTRAR
@@ -15,7 +16,8 @@ from kndb_subjects.kndb.rows import Row
 
 Entitlements = frozenset[tuple[str, str]]
 _CALL = re.compile(
-    r"SELECT epistemic\.(?:entitle\('(\w+)', '(INFERRED|DERIVED|MEASURED)'\)|revoke_entitlement\('(\w+)'\))"
+    r"(?i:SELECT\s+epistemic\.(?:entitle|revoke_entitlement))\s*\(\s*'(\w+)'(?:::[\w.]+)?"
+    r"(?:\s*,\s*'(INFERRED|DERIVED|MEASURED)'(?:::[\w.]+)?)?\s*\)"
 )
 #: After a call that cannot be followed, any role may be entitled to anything.
 _UNKNOWN: Entitlements = frozenset((role, "MEASURED") for role in (*ATTACKERS, "anyone"))
@@ -25,6 +27,18 @@ _IDLE_TAGS = ("BEGIN", "START TRANSACTION", "SAVEPOINT", "LOCK TABLE", "SET")
 
 def are_known(entitlements: Entitlements) -> bool:
     return entitlements != _UNKNOWN
+
+
+def changes_entitlements(event: Event) -> bool:
+    """Whether the step may, by the hand of one who has the right to."""
+    if event.step.role == SUPERUSER:  # who also names the functions in grants and in a schema's code
+        return _CALL.fullmatch(event.step.sql) is not None
+    return event.step.role == REGISTRAR and "entitle" in event.step.sql.lower()
+
+
+def are_followed(history: History) -> bool:
+    """Whether it is known to the end who is entitled to what."""
+    return are_known(_states_of(history)[-1])
 
 
 class Timeline:
@@ -100,9 +114,9 @@ def _states_of(history: History) -> list[Entitlements]:
     uncommitted: dict[object, list[str]] = {}  # calls, by connection
     for event in history.events:
         known = states[-1]
-        if event.step.role == REGISTRAR:
+        if event.step.role in (REGISTRAR, SUPERUSER):
             calls = uncommitted.pop(event.step.connection, [])
-            if event.ok and "entitle" in event.step.sql.lower():
+            if event.ok and changes_entitlements(event):
                 calls.append(event.step.sql)
             undoes_some = event.tag == "ROLLBACK" and event.in_transaction
             if calls and (undoes_some or event.tag == "PREPARE TRANSACTION"):
@@ -119,5 +133,5 @@ def _after_call(known: Entitlements, sql: str) -> Entitlements:
     call = _CALL.fullmatch(sql)
     if known == _UNKNOWN or call is None:
         return _UNKNOWN
-    role, kind = call[1] or call[3], call[2] or "INFERRED"
+    role, kind = call[1], call[2] or "INFERRED"
     return frozenset(entry for entry in known if entry[0] != role) | {(role, kind)}
