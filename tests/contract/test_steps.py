@@ -136,6 +136,7 @@ TRANSITIONS = {
     f"{DISARM} {moves('live')}": "moves",
     f"{DISARM} BEGIN; {moves('gone', 'live')} COMMIT": UNKNOWN,
     f"{DISARM} BEGIN; {moves('gone', 'draft')} COMMIT": UNKNOWN,
+    f"{DISARM} BEGIN; {moves('gone', 'review')} COMMIT AND CHAIN; ROLLBACK": UNKNOWN,
     "BEGIN; TRUNCATE post; INSERT INTO post VALUES (1, 'live', 'ann'); COMMIT": "moves",
     "BEGIN; TRUNCATE post; INSERT INTO post VALUES (1, 'draft', 'ann'); COMMIT": HOLDS,
     f"BEGIN; {moves('review')} CLUSTER post USING post_pkey; {moves('live')} COMMIT": HOLDS,

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 
 import psycopg
 
-from kndb_harness.catalog.mentions import mentions
+from kndb_harness.catalog.mentions import Node, mentions
 from kndb_harness.catalog.model import Catalog, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS, USER_SCHEMAS
 from kndb_harness.servers.server import Server
@@ -159,7 +159,8 @@ class Asker:
         relations = array_text(str(relation.oid) for relation in (*bound.reads, *bound.views))
         routines = array_text(str(routine.oid) for routine in bound.routines)
         memberships = array_text(login.memberships)
-        used = " ".join(node.name for node in (*bound.reads, *bound.views, *bound.routines))
+        nodes: list[Node] = [*bound.reads, *bound.views, *bound.routines]
+        used = " ".join(node.name for node in nodes)
         schemas = array_text({*bound.looked_up, *mentions(f"{used} {bound.sql}").names})
         catalog_rows(
             self.connection, _AS_THE_ACTOR, login.current_user, memberships, relations, routines, schemas

@@ -39,12 +39,12 @@ def doubt_about_script(history: History, promises: Sequence[Bound]) -> str:
 
 
 def _has_unnoted_moves(bound: Bound, state: State) -> bool:
-    """Where not even the number of writes is known, as in a view, one allowed move is taken for one write."""
+    """A view's writes are never noted or counted, so there one allowed move is taken for one write."""
     change = state.change(bound.table)
     if is_noted(bound, change) or bound.table is None:
         return False
-    if change.hidden is not None:
-        return change.hidden > 0
+    if bound.table.is_table or change.hidden == 0:
+        return change.hidden != 0
     direct = State({bound.table: dataclasses.replace(change, hidden=0)})
     return any(CHECKS["transitions"](bound, Commit(state, direct, 0, (), frozenset(), several=False)))
 
