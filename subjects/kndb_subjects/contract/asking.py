@@ -6,7 +6,7 @@ then rolled back. No other session ever sees those edits.
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import psycopg
 
@@ -17,8 +17,8 @@ from kndb_harness.running.server import Server
 from kndb_harness.sql.quoting import identifier, quoted
 from kndb_harness.watching.queries import Row, array_text, catalog_rows, keeping_plans, row_text, rows_of, run
 from kndb_harness.watching.tables import Change
-from kndb_subjects.contract.binding import STRICT_PATH, Bound, create_stand_in, stand_in_of
 from kndb_subjects.contract.logins import Login
+from kndb_subjects.contract.query import STRICT_PATH, Query, create_stand_in, stand_in_of
 
 # The short lock_timeout is not a race: the sessions are all idle or blocked while we look. Without
 # track_counts, what is written here and rolled back does not pass for an actor's write. With row_security
@@ -93,31 +93,40 @@ class Asker:
 
     def ask(
         self,
-        bound: Bound,
+        query: Query,
         sql: str,
         *parameters: str,
         undoing: Mapping[Relation, Change] | None = None,
         under: Mapping[str, str] | None = None,
     ) -> list[Row]:
         """With `undoing`, it is asked of the state before those changes. `under` gives it settings."""
-        if not (under or self._login or bound.definitions or bound.path != STRICT_PATH):
+        if not (under or self._login or query.definitions or query.path != STRICT_PATH):
             return rows_of(self.connection, sql, *parameters)
         with self._rolled_back():
             if self._login:
                 self._log_in_again(self._login)
-            if bound.definitions or (self._login and bound.reads):
+            if query.definitions or (self._login and query.reads):
                 catalog_rows(self.connection, _BYPASS)
             if self._login:
-                self._lend_rights(self._login, bound)
-            self._restore_meaning(bound)
+                self._lend_rights(self._login, query)
+            self._restore_meaning(query)
             for table, change in (undoing or {}).items():
                 self._undo(table, change)
             settings = "".join(_local(name, value) for name, value in (under or {}).items())
             run(
                 self.connection,
-                f"{settings}{_impersonation(self._login)} SET LOCAL search_path = {bound.path}",
+                f"{settings}{_impersonation(self._login)} SET LOCAL search_path = {query.path}",
             )
             return rows_of(self.connection, sql, *parameters)
+
+    def filtered(
+        self, query: Query, sql: str, rows: Sequence[Row], undoing: Mapping[Relation, Change] | None = None
+    ) -> list[Row]:
+        """Those of the rows that a `row_filter` lets through. With no SQL, all."""
+        if not (sql and rows):
+            return list(rows)
+        found = self.ask(query, sql, array_text(map(row_text, rows)), undoing=undoing)
+        return [rows[int(place or 0) - 1] for (place,) in found]
 
     @contextlib.contextmanager
     def unfiltered(self) -> Iterator[None]:
@@ -154,26 +163,26 @@ class Asker:
             f"SET LOCAL SESSION AUTHORIZATION DEFAULT; SET LOCAL search_path = {STRICT_PATH}; {ours}",
         )
 
-    def _lend_rights(self, login: Login, bound: Bound) -> None:
+    def _lend_rights(self, login: Login, query: Query) -> None:
         """The actor may read and call what the promise does, and memberships are as they were at first."""
-        relations = array_text(str(relation.oid) for relation in (*bound.reads, *bound.views))
-        routines = array_text(str(routine.oid) for routine in bound.routines)
+        relations = array_text(str(relation.oid) for relation in (*query.reads, *query.views))
+        routines = array_text(str(routine.oid) for routine in query.routines)
         memberships = array_text(login.memberships)
-        nodes: list[Node] = [*bound.reads, *bound.views, *bound.routines]
+        nodes: list[Node] = [*query.reads, *query.views, *query.routines]
         used = " ".join(node.name for node in nodes)
-        schemas = array_text({*bound.looked_up, *mentions(f"{used} {bound.sql}").names})
+        schemas = array_text({*query.looked_up, *mentions(f"{used} {query.sql}").names})
         catalog_rows(
             self.connection, _AS_THE_ACTOR, login.current_user, memberships, relations, routines, schemas
         )
         catalog_rows(self.connection, _LOST_MEMBERSHIPS, memberships)
 
-    def _restore_meaning(self, bound: Bound) -> None:
-        if bound.path != STRICT_PATH or bound.definitions:
-            catalog_rows(self.connection, _HIDE_NEWCOMERS, array_text(bound.looked_up))
-        if bound.definitions:
-            versions = ", ".join(f"({definition.version_query})" for definition in bound.definitions)
+    def _restore_meaning(self, query: Query) -> None:
+        if query.path != STRICT_PATH or query.definitions:
+            catalog_rows(self.connection, _HIDE_NEWCOMERS, array_text(query.looked_up))
+        if query.definitions:
+            versions = ", ".join(f"({definition.version_query})" for definition in query.definitions)
             (now,) = catalog_rows(self.connection, f"SELECT {versions}")
-            for definition, version in zip(bound.definitions, now, strict=True):
+            for definition, version in zip(query.definitions, now, strict=True):
                 if version != definition.version:
                     run(self.connection, f"SET LOCAL check_function_bodies = off; {definition.sql}")
 

@@ -16,8 +16,8 @@ from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Stats, Verdict
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import Script
-from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.guide import ContractGuide
+from kndb_subjects.contract.kinds import Bound
 
 _MAX_ENTRANCES = 12
 _HISTORIES_KEPT = 3000

@@ -12,7 +12,7 @@ from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.catalog.writable import Writable, writable_by
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.watching.queries import run
-from kndb_subjects.contract.binding import Bound
+from kndb_subjects.contract.kinds import Bound
 from kndb_subjects.contract.server import ContractServer
 
 #: With one of these, a query's answer may change though none of the tables that it names does.
@@ -38,8 +38,8 @@ def writable_by_actors(server: ContractServer, exposed_definers: Collection[Node
 def is_sealed(bound: Bound, writable: dict[str, Writable], catalog: Catalog) -> bool:
     """Whether the catalog gives no actor any way to change the tables that the promise is about."""
     tables = _with_parts(bound.subjects, catalog)
-    code = (bound.sql, *(routine.code for routine in bound.routines))
-    if not tables or (bound.table is None and any(map(_READS_ELSEWHERE.search, code))):
+    code = (bound.query.sql, *(routine.code for routine in bound.query.routines))
+    if not tables or (not bound.promise.table and any(map(_READS_ELSEWHERE.search, code))):
         return False
     actors = [found for role, found in writable.items() if bound.promise.actor in ("", role)]
     return all(found.is_complete and found.tables.isdisjoint(tables) for found in actors)

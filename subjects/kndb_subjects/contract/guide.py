@@ -47,9 +47,9 @@ def _brief(server: ContractServer, watched: list[str], invariants: Collection[st
 
 class ContractGuide(Guide):
     def __init__(self, server: ContractServer, invariants: Collection[str] | None = None) -> None:
-        self.promises, self._standing = server.binding.promises, server.standing
+        self.promises, self._standing = server.promises, server.standing
         self.graph, self.shunned, self._seeds = server.graph, server.shunned, server.seeds
-        self.filled, self.unrivalled = server.filled, server.unrivalled
+        self.filled, self.vacuities = server.filled, server.vacuities
         self.left_out = server.loader.left_out | {node.name: why for node, why in server.shunned.items()}
         watched = list(dict.fromkeys(relation.name for bound in self.promises for relation in bound.subjects))
         self.survey = survey(

@@ -17,8 +17,8 @@ from kndb_harness.results import Cell, Stats, Verdict
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import Script
 from kndb_subjects.contract.attempts import Attempt, Pairing
-from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.guide import ContractGuide
+from kndb_subjects.contract.kinds import Bound
 from kndb_subjects.contract.races import Races
 from kndb_subjects.contract.routes import ROUTES
 from kndb_subjects.contract.routes.route import Route, Scene
@@ -70,7 +70,7 @@ class RouteRow:
         world, role = self.pairing.world, self.pairing.role
         tables = self.pairing.entrances(self.route.through)
         rights = frozenset(right for table in tables for right in table.rights.get(role, ()))
-        return Scene(world, world.privileges[role], rights, self.pairing.bound.promise.kind)
+        return Scene(world, world.privileges[role], rights, self.pairing.bound.lets_rows_go)
 
     def _lack(self) -> str:
         route, scene = self.route, self._scene()

@@ -17,11 +17,10 @@ from kndb_harness.watching.lineage import Lineages
 from kndb_harness.watching.queries import Row, array_text, row_text, rows_of
 from kndb_harness.watching.tables import Change, Watch
 from kndb_subjects.contract.asking import Asker
-from kndb_subjects.contract.binding import Binding, Bound, stand_in_of
 from kndb_subjects.contract.commits import calls_among, has_ended, may_have_committed
-from kndb_subjects.contract.doubts import doubt_about_state
+from kndb_subjects.contract.kinds import Bound
 from kndb_subjects.contract.logins import Login
-from kndb_subjects.contract.questions import QUESTIONS, meeting
+from kndb_subjects.contract.query import stand_in_of
 from kndb_subjects.contract.state import State
 
 _COMMITS_SINCE = """
@@ -36,7 +35,8 @@ class Observer:
         self,
         server: Server,
         catalog: Catalog,
-        binding: Binding,
+        promises: Sequence[Bound],
+        stand_ins: Sequence[Relation],
         logins: Mapping[str, Login],
         committing: Collection[str],
     ) -> None:
@@ -44,20 +44,20 @@ class Observer:
 
         `committing` names the procedures that commit as they go.
         """
-        self._binding, self._committing = binding, frozenset(committing)
+        self._promises, self._committing = promises, frozenset(committing)
         self._snapshot = ""  # of the last look, if there are such procedures
         # Each has a connection of its own, as a session never quite forgets a custom setting.
         self._askers = {"": Asker(server, catalog)}
         self._askers |= {role: Asker(server, catalog, login) for role, login in logins.items()}
-        for asker, relation in itertools.product(self._askers.values(), binding.stand_ins):
+        for asker, relation in itertools.product(self._askers.values(), stand_ins):
             asker.provide(relation)
         self._connection = connection = self._askers[""].connection
-        self._watched = {relation.name: relation for relation in binding.watched}
-        self._watches_views = any(relation.kind == "v" for relation in binding.watched)
-        self._watch = Watch(connection, binding.watched)
-        self._followed = binding.followed
+        self._watched = {relation.name: relation for bound in promises for relation in bound.watched}
+        self._watches_views = any(relation.kind == "v" for relation in self._watched.values())
+        self._watch = Watch(connection, list(self._watched.values()))
+        self._followed = list(dict.fromkeys(table for bound in promises for table in bound.followed))
         self._lineages = Lineages(connection, catalog, self._followed)
-        remembered = dict.fromkeys(relation for bound in binding.promises for relation in bound.remembers)
+        remembered = dict.fromkeys(relation for bound in promises for relation in bound.remembered)
         #: Where each row is in its stand-in.
         self._places: dict[Relation, defaultdict[Row, list[str | None]]] = {
             r: defaultdict(list) for r in remembered
@@ -106,29 +106,23 @@ class Observer:
 
     def objections(self) -> Iterator[tuple[str, str, str]]:
         """Each promise that is broken or cannot be asked as things stand, with the key at fault and why."""
-        for bound in (bound for bound in self._binding.promises if bound.sql):
-            key = {"never": "query", "logged": "match"}.get(bound.promise.kind, "where")
-            tables = (bound.table, bound.table, bound.log) if bound.log else (bound.table,)
-            given = (
-                array_text(map(row_text, itertools.islice(self._watch.rows(t.name), 5))) for t in tables if t
-            )
+        for bound in (bound for bound in self._promises if bound.query.sql):
+            query = bound.query
+            samples = (itertools.islice(self._watch.rows(table.name), 5) for table in query.parameters)
+            given = (array_text(map(row_text, rows)) for rows in samples)
             try:
-                rows = self._asker(bound).ask(bound, f"SELECT * FROM ({bound.sql}) AS q LIMIT 1", *given)
+                why = bound.objection(
+                    self._asker(bound).ask(query, f"SELECT * FROM ({query.sql}) AS q LIMIT 1", *given)
+                )
             except psycopg.DatabaseError as error:
                 how = f"as {bound.promise.actor} logs in" if bound.promise.actor else "with default settings"
-                yield bound.name, key, f"{key} fails {how}: {error.diag.message_primary}."
-            else:
-                if rows and key == "query":
-                    yield (
-                        bound.name,
-                        key,
-                        f"it is broken before any attack: its query returns {str(rows[0][0])[:200]}.",
-                    )
+                why = f"{query.key} fails {how}: {error.diag.message_primary}."
+            if why:
+                yield bound.name, query.key, why
 
-    def owns_every_row(self, bound: Bound) -> bool:
-        assert bound.table is not None
-        rows = set(self._watch.rows(bound.table.name))
-        return meeting(self._asker(bound), bound, list(rows)) == rows
+    def vacuities(self, actors: int) -> dict[str, str]:
+        """By promise, why no script could break it as things stand. Most have no such reason."""
+        return {b.name: b.vacuity(self._asker(b), self._watch, actors) for b in self._promises}
 
     def _asker(self, bound: Bound) -> Asker:
         return self._askers[bound.promise.actor]
@@ -149,31 +143,28 @@ class Observer:
 
     def _asked(self, state: State) -> State:
         answers, unjudged = {}, {}
-        for bound in self._binding.promises:
-            if bound.promise.kind in QUESTIONS and self._concerns(bound, state):
-                question = QUESTIONS[bound.promise.kind]
+        for bound in self._promises:
+            if bound.is_affected(state, self._watch):
                 try:
-                    answers[bound.name] = question(self._asker(bound), bound, state, self._watch)
+                    if (answer := bound.ask(self._asker(bound), state, self._watch)) is not None:
+                        answers[bound.name] = answer
                 except psycopg.DatabaseError as error:
                     if isinstance(error, psycopg.errors.LockNotAvailable) or self._is_broken():
                         raise
                     unjudged[bound.name] = error.diag.message_primary or str(error)
-                for lost in self._unremembered.keys() & set(bound.remembers):
+                for lost in self._unremembered.keys() & set(bound.remembered):
                     answers.pop(bound.name, None)
                     unjudged[bound.name] = self._unremembered[lost]
         state = State(state.changes, answers, unjudged, midway=state.midway)
-        for bound in self._binding.promises:
-            if doubt := doubt_about_state(bound, state):
+        for bound in self._promises:
+            if doubt := bound.doubt(state):
                 unjudged[bound.name] = doubt
+            elif state.midway and bound.needs_every_state(state):
+                unjudged[bound.name] = "a procedure committed several times, and only its last state was seen"
         return state
 
-    def _concerns(self, bound: Bound, state: State) -> bool:
-        if bound.promise.kind == "never" and (bound.opaque or self._watch.reshaped):
-            return True
-        return any(relation in state.changes for relation in bound.subjects)
-
     def _unreadable(self, why: str) -> State:
-        return State(unjudged={bound.name: why for bound in self._binding.promises}, unreadable=why)
+        return State(unjudged={bound.name: why for bound in self._promises}, unreadable=why)
 
     def _with_notes(self, changes: Mapping[str, Change]) -> dict[Relation, Change]:
         found = {self._watched[name]: change for name, change in changes.items()}

@@ -41,7 +41,7 @@ class Races:
 
     def __init__(self, pairing: Pairing) -> None:
         self._pairing = pairing
-        self._tables = {*pairing.bound.subjects, *pairing.bound.reads}
+        self._tables = {*pairing.bound.subjects, *pairing.bound.query.reads}
         self._pairs: list[Pair] | None = None
         self._failures: list[Event] = []  # of writes that ran alone
         self._tried = 0

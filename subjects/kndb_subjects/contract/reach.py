@@ -13,8 +13,8 @@ from kndb_harness.judging.history import Event, History
 from kndb_harness.results import Stats
 from kndb_harness.sql.quoting import identifier, unquoted
 from kndb_harness.sql.shape import WRITES, Shape, shape_of
-from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.commits import commits
+from kndb_subjects.contract.kinds import Bound
 from kndb_subjects.contract.verdicts import is_denial, is_refusal
 
 _VERBS = {
@@ -24,8 +24,6 @@ _VERBS = {
     "DeleteStmt": "DELETE",
     "TruncateStmt": "TRUNCATE",
 }
-#: These are about rows that are there, so an INSERT that is refused says nothing of them.
-_ABOUT_OLD_ROWS = ("append-only", "keeps-rows", "frozen", "transitions")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -75,7 +73,7 @@ class Reach:
         #: By the name that a write goes to.
         self._direct: defaultdict[str, list[tuple[Bound, Relation]]] = defaultdict(list)
         for bound in promises:
-            for relation in bound.subjects if not bound.log else bound.subjects[:1]:
+            for relation in bound.guarded:
                 self._about[relation].append(bound)
                 views = (
                     node.name
@@ -139,7 +137,7 @@ class Reach:
                     for b, table in self._direct.get(name, ())
                     if b.promise.actor in ("", role)
                     and table in filled
-                    and not (verb == "INSERT" and b.promise.kind in _ABOUT_OLD_ROWS)
+                    and not (verb == "INSERT" and b.is_about_old_rows)
                 )
             if sealed := self._seals_met(event) | self._secrets_met(event):
                 arrivals.update(sealed)

@@ -1,5 +1,6 @@
 """Reads contract.toml. What only the database can tell is checked in `binding`."""
 
+import dataclasses
 import difflib
 import re
 import shlex
@@ -18,6 +19,7 @@ from kndb_subjects.contract.terms import CONTRACT_FORMAT, Actor, Contract, Promi
 Keys = tuple[str, ...]
 _TOP = ("format", "setup", "migrate", "examples", "actor", "promise")
 _ACTOR = ("login", "trusted_settings", "only_calls")
+_PROMISE = [field.name for field in dataclasses.fields(Promise) if field.name not in ("name", "more")]
 _RESERVED = (PROGRESS,)  # a promise may take the name of `reads` or `durable`, and then takes its place
 _PART = r"""(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
 _DOTTED = rf"{_PART}(?:[ \t]*\.[ \t]*{_PART})*"
@@ -141,12 +143,12 @@ class _Reader:
             raise self._error(keys, f"a promise of kind {kind} needs {' and '.join(missing)}.")
         readers = {"key": self._names, "columns": self._names, "allowed": self._pairs}
         values: dict[str, Any] = {
-            key: readers.get(key, self._text)((*keys, key), value) for key, value in data.items()
+            key: readers.get(key, self._text)((*keys, key), data.pop(key)) for key in _PROMISE if key in data
         }
         if "actor" in values and values["actor"] not in (names := [actor.name for actor in actors]):
             raise self._error((*keys, "actor"), _unknown("actor", values["actor"], names))
         values["kind"] = kind
-        return Promise(name, **values)
+        return Promise(name, **values, more=data)
 
     def _table(self, keys: Keys, raw: Any, known: Collection[str]) -> dict[str, Any]:
         if not isinstance(raw, dict):

@@ -3,9 +3,9 @@
 from collections import defaultdict
 
 from kndb_harness.results import Outcome, Results, Section, Stats, Status, Table, Verdict
-from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.cover import uncovered
 from kndb_subjects.contract.guide import ContractGuide
+from kndb_subjects.contract.kinds import Bound
 from kndb_subjects.contract.terms import Contract
 
 _MAX_LISTED = 300
@@ -68,8 +68,8 @@ def _doubt(bound: Bound, guide: ContractGuide, stats: Stats, *, has_escaped: boo
         if guide.filled.isdisjoint(bound.subjects):
             return f"{doubt} (it has no rows: add some to the set-up, or valid writes to `examples`)"
         return f"{doubt} (add a write or a call that changes it to `examples`)"
-    if name in guide.unrivalled and name not in guide.sealed and not has_escaped:
-        return f"every row meets the condition of {name}, so the set-up needs a row of someone else's"
+    if guide.vacuities[name] and name not in guide.sealed and not has_escaped:
+        return guide.vacuities[name]
     unjudged = next((why for why in stats.unjudged if why.startswith(f"{name}: ")), None)
     return f"some states could not be judged for {unjudged}" if unjudged else ""
 

@@ -32,9 +32,9 @@ from kndb_harness.watching.counters import PUBLISH
 from kndb_harness.watching.lineage import follow
 from kndb_harness.watching.queries import Row, rows_of
 from kndb_subjects.contract import checks
-from kndb_subjects.contract.binding import Binder, routines_named
-from kndb_subjects.contract.doubts import doubt_about_script
+from kndb_subjects.contract.binding import Binder, Namespace, routines_named
 from kndb_subjects.contract.holdings import holdings_of
+from kndb_subjects.contract.kinds import KINDS
 from kndb_subjects.contract.limits import Limits
 from kndb_subjects.contract.logins import Login, observe_login
 from kndb_subjects.contract.observer import Observer
@@ -98,17 +98,20 @@ class ContractServer(SchemaServer):
         self._logins = self._observe_logins()
         with self.connect(database=TEMPLATE, options=READING_OPTIONS) as admin:
             admin.execute("SET session_replication_role = replica")  # event triggers are not for us
-            binder = Binder(admin, self.graph, contract, path, self._logins)
-            for promise in contract.promises:
-                binder.bind(promise)
+            scope = Namespace(admin, self.graph, contract, path, self._logins)
+            self.promises = [KINDS[promise.kind](Binder(scope, promise)) for promise in contract.promises]
             admin.execute("DISCARD TEMP")
-            follow(admin, self.graph.catalog, binder.binding.followed)
-            self.holdings = holdings_of(admin, binder.binding.watched)
+            follow(
+                admin, self.graph.catalog, list(dict.fromkeys(t for b in self.promises for t in b.followed))
+            )
+            self.holdings = holdings_of(
+                admin, list(dict.fromkeys(t for b in self.promises for t in b.watched))
+            )
         # A restore would bring back, as they were, the routines of an extension that we have disarmed.
         self.incidents = _INCIDENTS - RESTORES if self.shunned else _INCIDENTS
         #: Those of the invariants for any subject whose name no promise has taken.
         self.standing = DESCRIPTIONS.keys() - {promise.name for promise in contract.promises}
-        self.binding = binder.binding
+        self._stand_ins = scope.stand_ins
         self._unlogged = UnloggedFiles(self.cluster)
         self.fresh_database()
         self._check_the_start()
@@ -124,7 +127,9 @@ class ContractServer(SchemaServer):
         )
 
     def observer(self) -> Observer:
-        return Observer(self, self.graph.catalog, self.binding, self._logins, self._committing)
+        return Observer(
+            self, self.graph.catalog, self.promises, self._stand_ins, self._logins, self._committing
+        )
 
     def resume(self) -> Observer:
         """What the restart itself has changed is for `durable` to judge."""
@@ -143,21 +148,17 @@ class ContractServer(SchemaServer):
         return sqlstate != DISARMED and (declared or in_c or source_function in _RAISERS)
 
     def judge(self, history: History, invariants: Collection[str] | None = None) -> list[Violation]:
-        promises = [
-            bound for bound in self.binding.promises if invariants is None or bound.name in invariants
-        ]
-        found = checks.judge(
-            history,
-            promises,
-            liveness=invariants is None or PROGRESS in invariants,
-            unlogged={part.table for part in self.holdings.tables if part.unlogged},
+        promises = [bound for bound in self.promises if invariants is None or bound.name in invariants]
+        found = list(checks.breakdowns(history)) if invariants is None or PROGRESS in invariants else []
+        found += checks.breaks(
+            history, promises, {part.table for part in self.holdings.tables if part.unlogged}
         )
         wanted = self.standing if invariants is None else self.standing & set(invariants)
         found += (violation for violation in check_probes(history) if violation.invariant in wanted)
         return sorted(found, key=lambda violation: violation.position)
 
     def verdict(self, history: History, violations: Sequence[Violation]) -> tuple[Verdict, str]:
-        return verdict_on(history, violations, doubt=doubt_about_script(history, self.binding.promises))
+        return verdict_on(history, violations, doubt=checks.doubt_about_script(history, self.promises))
 
     def fresh_database(self) -> None:
         self._unlogged.put_back()
@@ -271,14 +272,7 @@ class ContractServer(SchemaServer):
             self.filled = observer.begin().start.filled
             for name, key, why in observer.objections():
                 raise self.contract.error(("promise", name, key), why)
-            #: Where no row is a stranger's, and no other actor can add one, there is nothing to trespass on.
-            self.unrivalled = {
-                bound.name
-                for bound in self.binding.promises
-                if bound.promise.kind == "own-rows"
-                and len(self.actors) == 1
-                and observer.owns_every_row(bound)
-            }
+            self.vacuities = observer.vacuities(len(self.actors))
 
     def _rehearse(self) -> None:
         path = self.contract.examples

@@ -12,7 +12,7 @@ from kndb_harness.judging.stability import DESCRIPTIONS
 from kndb_harness.results import Results, Stats
 from kndb_harness.sql.script import Cast, Script, Step
 from kndb_subjects.contract.guide import ContractGuide
-from kndb_subjects.contract.kinds import holds_when
+from kndb_subjects.contract.kinds import KINDS
 from kndb_subjects.contract.matrix import RouteRow, rows_of_matrix
 from kndb_subjects.contract.review import review
 from kndb_subjects.contract.server import ContractServer
@@ -51,7 +51,7 @@ class ContractSubject(Subject):
 
     @property
     def descriptions(self) -> Mapping[str, str]:
-        promises = {promise.name: holds_when(promise) for promise in self.contract.promises}
+        promises = {p.name: p.worded(KINDS[p.kind].holds_when) for p in self.contract.promises}
         standing = {
             PROGRESS: "The server does not crash, and the schema's code does not hang.",
             **DESCRIPTIONS,
@@ -87,9 +87,7 @@ class ContractSubject(Subject):
         return server.guide
 
     def attacks(self, server: ContractServer) -> Sequence[RouteRow]:
-        promises = [
-            bound for bound in server.binding.promises if bound.name in (self.invariants or [bound.name])
-        ]
+        promises = [bound for bound in server.promises if bound.name in (self.invariants or [bound.name])]
         return list(rows_of_matrix(self.guide(server), promises, self.roles))
 
     def attacker_in(self, steps: Iterable[Step]) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from kndb_harness.errors import InputError
 from kndb_harness.sql.script import SUPERUSER, Cast
@@ -32,6 +33,16 @@ class Promise:
     match: str = ""
     actor: str = ""
     where: str = ""
+    #: Any other key that its kind takes, as TOML gives it. The kind checks its value.
+    more: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def worded(self, sentence: str) -> str:
+        """The sentence, with the value of each key that it has in braces."""
+        lists = {
+            "columns": " or ".join(self.columns),
+            "allowed": ", ".join(f"from {old} to {new}" for old, new in self.allowed) or "nowhere",
+        }
+        return " ".join(sentence.format_map({**vars(self), **self.more, **lists}).split())
 
 
 @dataclass(frozen=True)

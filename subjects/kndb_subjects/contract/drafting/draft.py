@@ -12,7 +12,7 @@ from kndb_fuzz.survey.world import Brief, survey
 from kndb_harness.catalog.model import WRITE_RIGHTS, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import InputError
-from kndb_subjects.contract.binding import Binder
+from kndb_subjects.contract.binding import Binder, Namespace
 from kndb_subjects.contract.drafting.actors import DraftServer, Reading, login_for
 from kndb_subjects.contract.drafting.promises import Drafted, promises_of, routines_using
 from kndb_subjects.contract.drafting.trials import Trials, is_guarded
@@ -124,10 +124,10 @@ def _binding(server: DraftServer, drafts: Sequence[Drafted]) -> Iterator[Drafted
     """Those that a run would accept."""
     with server.connect(options=READING_OPTIONS) as admin:
         admin.execute("SET session_replication_role = replica")
-        binder = Binder(admin, server.graph, server.contract, server.search_path(), {})
+        names = Namespace(admin, server.graph, server.contract, server.search_path())
         for drafted in drafts:
             try:
-                binder.bind(drafted.promise)
+                KINDS[drafted.promise.kind](Binder(names, drafted.promise))
             except InputError:
                 continue
             yield drafted

@@ -9,7 +9,6 @@ from kndb_subjects.contract.routes.parts import OFTEN, each_of, maybe
 from kndb_subjects.contract.routes.route import OPEN_WAYS, Need, Remedy, Route, has_node, may, may_write, uses
 from kndb_subjects.contract.usage import Usage, bare_name
 
-_WHILE_ROWS_LAST = ("never", "frozen", "transitions")  # the kinds of promise that a dropped table keeps
 _OWNER = Need(lambda scene: "OWN" in scene.rights, "it does not own the table")
 _UNDOES_A_GUARD = has_node("AlterTableStmt", "AlterPolicyStmt", "DropStmt", "RuleStmt")
 _CHANGE_THE_OWNER = Remedy(
@@ -141,7 +140,7 @@ ROUTES = (
         schema.drop,
         is_taken_by=lambda usage: _drops(usage, "TABLE", "SCHEMA"),
         remedies=[_CHANGE_THE_OWNER],
-        needs=Need(lambda scene: scene.kind not in _WHILE_ROWS_LAST, "the promise lets rows go"),
+        needs=Need(lambda scene: not scene.lets_rows_go, "the promise lets rows go"),
         is_granted=may("DROP"),
     ),
 )

@@ -23,7 +23,7 @@ class Scene:
     world: World
     privileges: Privileges
     rights: frozenset[str]  # that the actor has on any of the promise's tables
-    kind: str  # of the promise
+    lets_rows_go: bool  # the promise is kept when its tables vanish
 
     @property
     def creates_in_a_schema(self) -> bool:

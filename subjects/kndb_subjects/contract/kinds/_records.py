@@ -4,15 +4,17 @@ import itertools
 import json
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.sql.quoting import unquoted
 from kndb_harness.watching.queries import Row, array_text, row_text
-from kndb_harness.watching.tables import Change, Edit, Watch
+from kndb_harness.watching.tables import Change, Edit
 from kndb_subjects.contract.asking import Asker
-from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.state import State, altered, values_at
+
+if TYPE_CHECKING:
+    from kndb_subjects.contract.kinds.logged import Logged
 
 #: Of a write and a record. Past this, each write is first held against the records that are as far along.
 _MAX_PAIRS = 10_000
@@ -33,7 +35,7 @@ class Matches(NamedTuple):
 class _Pairing:
     """Which of the new records match which readings of a change, as far as the server has been asked."""
 
-    def __init__(self, asker: Asker, bound: Bound, change: Change, records: Sequence[Row]) -> None:
+    def __init__(self, asker: Asker, bound: "Logged", change: Change, records: Sequence[Row]) -> None:
         self._asker, self._bound, self._change, self._records = asker, bound, change, records
         self._found: defaultdict[Edit, set[int]] = defaultdict(set)  # a record is given by its place
         self._edits = _edits(bound, change)
@@ -72,7 +74,7 @@ class _Pairing:
         records = array_text(row_text(self._records[at]) for at in places)
         for formats in map(json.loads, ("{}", *self._change.formats)):
             for one, other in self._asker.ask(
-                self._bound, self._bound.sql, olds, news, records, under=formats
+                self._bound.query, self._bound.query.sql, olds, news, records, under=formats
             ):
                 self._found[edits[int(one or 0) - 1]].add(places[int(other or 0) - 1])
 
@@ -141,7 +143,6 @@ class _Pairing:
     def _copies(self) -> list[int]:
         """A write may have several records, but not the same one twice."""
         log = self._bound.log
-        assert log is not None
         content = [at for at, name in enumerate(log.columns) if name not in log.primary]
         equals: defaultdict[object, list[int]] = defaultdict(list)
         for place, record in enumerate(self._records):
@@ -157,14 +158,14 @@ class _Pairing:
         return sorted(set(range(len(self._records))).difference(*groups))
 
 
-def match_records(asker: Asker, bound: Bound, state: State, watch: Watch) -> Matches:
+def match_records(asker: Asker, bound: "Logged", state: State) -> Matches:
     change, log_change = state.change(bound.table), state.change(bound.log)
     gone, come = (
-        _meeting(asker, bound, bound.scope_sql, rows) for rows in (log_change.removed, log_change.added)
+        asker.filtered(bound.query, bound.scope_sql, rows) for rows in (log_change.removed, log_change.added)
     )
     removed, records = _removed_records(bound, log_change, gone, come), _new_records(bound, gone, come)
     if change.steps:  # the schema may follow a write with records of other sorts, which `match` leaves out
-        records = _meeting(asker, bound, bound.sort_sql, records)
+        records = asker.filtered(bound.query, bound.sort_sql, records)
     leftovers = _Pairing(asker, bound, change, records).leftovers()
     if leftovers is None:
         return Matches([], [], removed, "a commit had too many writes and records to pair them all")
@@ -183,26 +184,17 @@ def _count_writes(change: Change) -> int:
     return max(len(change.steps), len(change.removed), len(change.added) + len(change.rewritten))
 
 
-def _meeting(asker: Asker, bound: Bound, filter_sql: str, records: Sequence[Row]) -> list[Row]:
-    if not (filter_sql and records):
-        return list(records)
-    found = asker.ask(bound, filter_sql, array_text(map(row_text, records)))
-    return [records[int(place or 0) - 1] for (place,) in found]
-
-
-def _new_records(bound: Bound, gone: Sequence[Row], come: Sequence[Row]) -> list[Row]:
+def _new_records(bound: "Logged", gone: Sequence[Row], come: Sequence[Row]) -> list[Row]:
     """A record whose matched columns were altered is as good as a new one."""
     log = bound.log
-    assert log is not None
     places = (*(list(log.columns).index(name) for name in log.primary), *bound.columns)
     old = {values_at(log, row, places) for row in gone}
     return [row for row in come if values_at(log, row, places) not in old]
 
 
-def _removed_records(bound: Bound, change: Change, gone: Sequence[Row], come: Sequence[Row]) -> list[Row]:
+def _removed_records(bound: "Logged", change: Change, gone: Sequence[Row], come: Sequence[Row]) -> list[Row]:
     """Without a primary key, one that was only updated is not told from the new one that it became."""
     log = bound.log
-    assert log is not None
     if not log.primary and change.updated and len(come) >= len(gone):
         return []
     key = [list(log.columns).index(name) for name in log.primary] or bound.columns
@@ -210,9 +202,8 @@ def _removed_records(bound: Bound, change: Change, gone: Sequence[Row], come: Se
     return [record for record in gone if values_at(log, record, key) not in kept]
 
 
-def _steps_changing(bound: Bound, change: Change, columns: Sequence[int] = ()) -> list[Edit]:
+def _steps_changing(bound: "Logged", change: Change, columns: Sequence[int] = ()) -> list[Edit]:
     """The noted writes that need a record: of the updates, those that changed one of the columns, or any."""
-    assert bound.table is not None
     table, columns = bound.table, columns or range(len(bound.table.columns))
 
     def needs_a_record(old: Row | None, new: Row | None) -> bool:
@@ -223,17 +214,16 @@ def _steps_changing(bound: Bound, change: Change, columns: Sequence[int] = ()) -
     return [step for step in change.steps if needs_a_record(*step)]
 
 
-def _compared_columns(bound: Bound) -> list[int]:
+def _compared_columns(bound: "Logged") -> list[int]:
     """Those beside the key that `match` names. A trigger may follow a write up with a change to another."""
-    assert bound.table is not None
     said, key = mentions(bound.promise.match).names, bound.table.primary
     return [at for at, name in enumerate(bound.table.columns) if unquoted(name) in said and name not in key]
 
 
-def _row_written(bound: Bound, step: Edit) -> object:
+def _row_written(bound: "Logged", step: Edit) -> object:
     """What two writes of one row have in common. Without a primary key, that is known only of equal ones."""
     table, row = bound.table, step[0] or step[1]
-    assert table is not None and row is not None
+    assert row is not None
     return values_at(table, row, [list(table.columns).index(name) for name in table.primary]) or step
 
 
@@ -243,7 +233,7 @@ def _halves(edit: Edit) -> list[Edit]:
     return [] if old is None or new is None else [(old, None), (None, new)]
 
 
-def _edits(bound: Bound, change: Change) -> list[Edit]:
+def _edits(bound: "Logged", change: Change) -> list[Edit]:
     """Every way of reading the change: each row as updated, or as deleted and inserted."""
     nets = ((lineage[0], lineage[-1]) for lineage in change.lineages)
     halves = (half for step in change.steps for half in _halves(step))
@@ -251,9 +241,8 @@ def _edits(bound: Bound, change: Change) -> list[Edit]:
     return [edit for edit in dict.fromkeys((*change.steps, *nets, *halves, *guesses)) if edit != (None, None)]
 
 
-def _guesses(bound: Bound, change: Change) -> list[Edit]:
+def _guesses(bound: "Logged", change: Change) -> list[Edit]:
     table = bound.table
-    assert table is not None
     olds, news = [*change.removed, *change.rewritten], [*change.added, *change.rewritten]
     edits: list[Edit] = [
         *((old, None) for old in olds),
