@@ -1,9 +1,14 @@
 """With no matrix and no corpus, the search finds each hole, and finds nothing once it is mended."""
 
+import dataclasses
+import random
+
 import pytest
 
 from kndb_fuzz.campaigns.campaign import Campaign
 from kndb_fuzz.campaigns.state import State
+from kndb_fuzz.generator.sampler import Sampler
+from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.searching.batches import Harvest
 from kndb_harness.results import Verdict
 from kndb_harness.sql.script import Step, parse_script
@@ -98,6 +103,20 @@ def test_a_login_that_a_script_has_broken_ends_neither_the_run_nor_in_a_false_al
 
 def test_a_script_with_a_syntax_error_is_not_kept_for_mutation(desk):
     campaign = Campaign(desk.known("wallet"), State("wallet", 1), guided=True)
-    scripts = [(Step("main", "teller", sql),) for sql in ("SELECT FROM entry WHERE CURRENT OF c", "SELECT 1")]
-    campaign._merge(Harvest(novel=[(script, frozenset({script[0].sql})) for script in scripts]))
-    assert [parse_script(text) for text in campaign.state.kept] == scripts[1:]
+    kept = [(Step("main", "teller", sql),) for sql in ("SELECT FROM entry WHERE CURRENT OF c", "SELECT 1")]
+    campaign._merge(Harvest(novel=[(script, frozenset({script[0].sql})) for script in kept]))
+    assert [parse_script(text) for text in campaign.state.kept] == kept[1:]
+
+
+def test_the_deep_plans_keep_to_a_contract_and_raise_no_false_alarm(desk):
+    subject = desk.known("workspaces", mended=True)
+    with desk.running(subject) as runner:
+        world = subject.guide(runner.server).world
+        deep = dataclasses.replace(world, mix=world.mix._replace(deep=1), incident_rate=0)
+        sampler, rng = Sampler(), random.Random(1)
+        drawn = [sampler.draw(scripts(deep, roles=subject.roles), rng) for _ in range(12)]
+        histories = [runner.run(script, quick=True) for script in drawn]
+        assert [found for history in histories for found in runner.server.judge(history)] == []
+    events = [event for history in histories for event in history.events]
+    assert [event.trespass for event in events if event.trespass] == []
+    assert any(event.ok and event.step.sql == "SAVEPOINT s1" for event in events)

@@ -20,12 +20,13 @@ from kndb_subjects.kndb.roles import ATTACKERS, OWNER, WRITER
 from kndb_subjects.kndb.rows import span_from_text
 from kndb_subjects.kndb.subject import Subject
 from kndb_subjects.kndb.targets import Target
+from kndb_subjects.kndb.world import WORLD
 
 
 @pytest.fixture(scope="module")
 def lab():
     subject = Subject(Target("hardened"))
-    with subject.server(SCRIPT_SETTINGS) as server, Runner(server) as runner:
+    with subject.server(SCRIPT_SETTINGS, trace=True) as server, Runner(server) as runner:
         yield runner, subject.guide(server).world
 
 
@@ -45,6 +46,13 @@ def test_every_order_of_a_small_race_is_made_once():
         assert [[step for step in schedule if step.session == session] for session in RACERS] == [left, right]
     assert other_schedules((*script, dataclasses.replace(seed, session=RACERS[0]))) == []
     assert other_schedules((seed, seed)) == []
+
+
+def test_the_table_comes_from_the_catalog_and_agrees_with_the_one_for_no_server(lab):
+    surveyed = lab[1].main
+    assert surveyed.indexes and lab[1].mix == WORLD.mix
+    assert [f.ordinary for f in surveyed.fields.values()] == [f.ordinary for f in WORLD.main.fields.values()]
+    assert {role: rights - {"DROP"} for role, rights in surveyed.rights.items()} == WORLD.main.rights
 
 
 def test_collisions_are_the_servers_own(lab):

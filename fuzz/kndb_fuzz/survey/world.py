@@ -95,6 +95,9 @@ class _Surveyor:
         self._shunned, self.near = shunned, approaches(graph, brief.watched, shunned)
         self._close = close = dict.fromkeys(self.near.relations)
         self._code = graph.run_by([*close, *self.near.routines])
+        methods = pools.admin.execute(_ACCESS_METHOD, [[relation.oid for relation in self.near.tables]])
+        self._methods = [name for (name,) in methods]  # of each watched table; None for heap
+        self._in_storage = bool(self._methods) and all(self._methods)
         constants = Constants(brief.examples)
         samples = Samples(
             pools, graph, constants, sessions, close, shunned, None if brief.omniscient else knowledge
@@ -127,8 +130,7 @@ class _Surveyor:
     def world(self, major: int) -> World:
         admin, brief, nearby = self._admin, self._brief, self._nearby
         late = unqualified.late_bound(self._graph.run_by([*self._close, *self.near.routines, *self.definers]))
-        methods = [name for (name,) in admin.execute(_ACCESS_METHOD, [[r.oid for r in self.near.tables]])]
-        hashes = any(methods) or any("hashtext" in mentions(node.code).calls for node in self._code)
+        hashes = any(self._methods) or any("hashtext" in mentions(node.code).calls for node in self._code)
         return World(
             privileges={role: self._privileges(role) for role in brief.roles},
             main=self._main,
@@ -139,10 +141,10 @@ class _Surveyor:
             bare_types=tuple(unqualified.types_in(admin, late, self._main)),
             watched=self._described(self.near.tables),
             schemas=tuple(dict.fromkeys(("public", *(_schema_of(r.name) for r in self._close)))),
-            access_methods=tuple(dict.fromkeys(filter(None, methods))),
+            access_methods=tuple(dict.fromkeys(filter(None, self._methods))),
             extensions=self._extensions(),
             collisions=probing.colliding_values(admin) if hashes else {},
-            mix=IN_STORAGE if methods and all(methods) else IN_SQL,
+            mix=IN_STORAGE if self._in_storage else IN_SQL,
             incidents=brief.incidents,
             incident_rate=brief.incident_rate if brief.incidents else 0,
         )
@@ -225,7 +227,8 @@ class _Surveyor:
 
     def _settings(self, role: str) -> tuple[Setting, ...]:
         found = settings.read_by(self._code, self._nearby, self._brief.roles) * 2
-        found += settings.formats(self._code, self._nearby)
+        if not self._in_storage:  # an access method sees values, and never their text
+            found += settings.formats(self._code, self._nearby)
         found += settings.granted(self._admin, self._graph.catalog.roles[role].parameters)
         allows = self._brief.allows
         return tuple(s for s in found if allows(Step("", role, f"SELECT set_config('{s.name}', '', false)")))

@@ -25,6 +25,7 @@ def _function(signature: str, result: str, *answers: str) -> Lookalike:
 
 
 _KIND = (FACT.fields["ep_kind"].type, ORDINARY["ep_kind"])
+_FACT = "public.fact"
 _TEXT = ("text", ("",))
 _INSTANTS = ("timestamptz", "2000-01-01", "infinity")
 #: Names that an enforcer in C may leave unqualified. Its SQL is not in the catalog.
@@ -88,11 +89,11 @@ def surveyed_world(server: Server) -> World:
     """From the catalog of a database that no script has touched."""
     with server.connect(options=READING_OPTIONS) as admin:
         graph = Graph(read_catalog(admin, ATTACKERS))
-    brief = Brief(
-        ["public.fact"], ATTACKERS, {}, lambda _: True, omniscient=True, refinements={"public.fact": hinted}
-    )
+    # The tracing build writes files, so that all which uses its code seems to lead out of the server.
+    shunned = [node for node in leading_out(graph, server.libraries) if node.name != _FACT]
+    brief = Brief([_FACT], ATTACKERS, {}, lambda _: True, omniscient=True, refinements={_FACT: hinted})
     brief = dataclasses.replace(brief, incidents=server.incidents, incident_rate=_INCIDENT_RATE)
-    return _hinted(survey(server, graph, Seeds(str), leading_out(graph, server.libraries), brief).world)
+    return _hinted(survey(server, graph, Seeds(str), shunned, brief).world)
 
 
 def _declared_world() -> World:
