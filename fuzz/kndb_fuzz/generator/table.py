@@ -73,6 +73,11 @@ class Table:
     def key_columns(self) -> list[list[str]]:
         return [key[1:-1].split(", ") for key in self.keys]
 
+    @property
+    def is_guarded(self) -> bool:
+        """Whether it comes with a trigger, a rule, a policy or a constraint."""
+        return any(names for sort, names in self.attached.items() if sort != "partition")
+
     def definition(self) -> str:
         """Its columns, as CREATE TABLE takes them."""
         return ", ".join(f"{name} {column.type} {column.options}" for name, column in self.fields.items())

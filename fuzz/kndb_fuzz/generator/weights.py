@@ -38,7 +38,7 @@ def _wraps(own: Privileges) -> bool:
 
 
 def _is_guarded(own: Privileges) -> bool:
-    return any(any(table.attached.values()) for table in own.tables)
+    return any(table.is_guarded for table in own.tables)
 
 
 class Entry(NamedTuple):

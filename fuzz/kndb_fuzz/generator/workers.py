@@ -82,10 +82,9 @@ class Worker:
         goes_on = case.trait("goes on", OFTEN)
         with case.aside() as steps:
             self.step(case, self.actor)
-        # A new row outranks the old ones, so a plain INSERT is seldom refused.
-        risky = goes_on and any(
-            step.connection == self.actor[::-1] and step.sql[:6] != "INSERT" for step in steps
-        )
+        own = [step.sql for step in steps if step.connection == (self.actor.session, self.actor.role)]
+        # With no key, constraint or trigger in its way, an honest INSERT is seldom refused.
+        risky = goes_on and any(case.table.is_guarded or not sql.startswith("INSERT") for sql in own)
         if risky:
             case.emit(self.actor, "SAVEPOINT step")
         case.steps += steps
