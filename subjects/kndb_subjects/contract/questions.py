@@ -21,21 +21,28 @@ def _never(asker: Asker, bound: Bound, state: State, watch: Watch) -> list[Row]:
 def _keeps_rows(asker: Asker, bound: Bound, state: State, watch: Watch) -> set[object]:
     """Keys of removed rows that some other row still has."""
     table, removed = bound.table, state.change(bound.table).removed
-    if not (table and removed) or (
-        not table.children and tuple(list(table.columns)[at] for at in bound.key) in table.keys
-    ):
+    if not (table and removed):
+        return set()
+    if not table.children and tuple(list(table.columns)[at] for at in bound.key) == table.primary:
         return set()
     keys: set[object] = {values_at(table, row, bound.key) for row in removed}
     return keys.intersection(values_at(table, row, bound.key) for row in watch.rows(table.name))
 
 
 def _own_rows(asker: Asker, bound: Bound, state: State, watch: Watch) -> set[Row]:
-    """Rows that the change touched and that are not the actor's, either before it or after."""
-    rows = [row for side in altered(bound.table, state.change(bound.table)) for row in side]
-    strangers = set(rows) - meeting(asker, bound, rows)
-    changed = {table: state.changes[table] for table in bound.reads if table in state.changes}
-    undoing = {table: change for table, change in changed.items() if table.is_table}
-    return strangers - meeting(asker, bound, list(strangers), undoing) if undoing else strangers
+    """Rows that the change touched and that are not the actor's, either before it or after.
+
+    A row that went is held to its own table as that was. Otherwise to take a row over would excuse itself.
+    """
+    olds, news = altered(bound.table, state.change(bound.table))
+    before = {t: state.changes[t] for t in bound.reads if t in state.changes and t.is_table}
+    own_table = {table: change for table, change in before.items() if table is bound.table}
+    if own_table:
+        owned = meeting(asker, bound, olds, own_table) | meeting(asker, bound, news)
+    else:
+        owned = meeting(asker, bound, [*olds, *news])
+    strangers = {*olds, *news} - owned
+    return strangers - meeting(asker, bound, list(strangers), before) if before else strangers
 
 
 def meeting(
