@@ -86,8 +86,7 @@ def noted(sql: str) -> Note:
         elif key == "DefElem" and value["defname"] == "as":
             names.update(_WORD.findall(" ".join(t for k, t in entries(value) if k == "sval").lower()))
         elif key == "ColumnDef" and {"colname", "typeName"} <= value.keys():
-            sort = value["typeName"]
-            declared[value["colname"]] = ("_" if "arrayBounds" in sort else "") + last_name(sort["names"])
+            declared[value["colname"]] = _base_type(value["typeName"])
         elif key == "ColumnRef" and "String" in value["fields"][-1]:
             used[last_name(value["fields"])] = ""
             names.add(last_name(value["fields"]))
@@ -97,6 +96,12 @@ def noted(sql: str) -> Note:
     columns = tuple((declared if kind == "CreateStmt" else used).items())
     is_child = "inhRelations" in tree or "'AT_AttachPartition'" in str(tree.get("cmds"))
     return Note(sql, kind, _made(kind, tree), target, frozenset(names), columns, is_child)
+
+
+def _base_type(type_name: Any) -> str:
+    """As pg_type names it."""
+    name = last_name(type_name["names"])
+    return f"_{name}" if "arrayBounds" in type_name else name
 
 
 def _made(kind: str, tree: Any) -> str:
