@@ -54,7 +54,6 @@ _STUBBORN = """
               AS hooks (id, sort, name, mode)
     WHERE mode IN ('A', 'R')
 """
-_ESCAPES = str.maketrans({"\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"})
 
 
 class QuickReset:
@@ -101,13 +100,8 @@ class QuickReset:
 
     def _undo(self, admin: Connection) -> bool:
         moves = self._writes.moved()
-        if catalogs := [oid for oid in moves if oid in self._catalogs]:
-            for _ in range(_MAX_NEWCOMERS):
-                if not (drop := rows_of(admin, _NEWCOMERS)):
-                    break
-                rows_of(admin, drop[0][0] or "")
-            if self._fingerprints(admin, catalogs).items() - self._prints.items():
-                return False
+        if not self._restore_catalogs(admin, [oid for oid in moves if oid in self._catalogs]):
+            return False
         touched = {oid: writes.replaced for oid, writes in moves.items() if oid in self._relations}
         drawn = list(self._draws.moved())
         self._read_originals(touched, drawn)
@@ -125,6 +119,16 @@ class QuickReset:
         self._writes.moved()
         self._draws.moved()
         return True
+
+    def _restore_catalogs(self, admin: Connection, catalogs: list[int]) -> bool:
+        """Drops the objects that are new, and says whether these catalogs are then as they were."""
+        if not catalogs:
+            return True
+        for _ in range(_MAX_NEWCOMERS):
+            if not (drop := rows_of(admin, _NEWCOMERS)):
+                break
+            rows_of(admin, drop[0][0] or "")
+        return self._fingerprints(admin, catalogs).items() <= self._prints.items()
 
     def _fingerprints(self, admin: Connection, catalogs: list[int]) -> dict[int, str | None]:
         names = (self._catalogs[oid] for oid in catalogs)
@@ -165,14 +169,9 @@ class QuickReset:
         if strays:
             rows_of(admin, f"DELETE FROM ONLY {relation.name} WHERE ctid = ANY ($1::tid[])", places(strays))
         if lost.total():
-            with admin.cursor().copy(
-                f"COPY {relation.name} ({_stored(relation)}) FROM STDIN".encode()
-            ) as stream:
-                lines = (
-                    "\t".join("\\N" if c is None else c.translate(_ESCAPES) for c in row)
-                    for row in lost.elements()
-                )
-                stream.write("".join(f"{line}\n" for line in lines))
+            with admin.cursor().copy(f"COPY {relation.name} ({_stored(relation)}) FROM STDIN") as stream:
+                for row in lost.elements():
+                    stream.write_row(row)
         for _, on, _ in hooks:
             rows_of(admin, on)
         gone, come = copy.refresh(admin)

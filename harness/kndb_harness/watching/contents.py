@@ -7,7 +7,7 @@ import psycopg
 
 from kndb_harness.judging.history import Contents
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.watching.queries import array_text, catalog_rows, rows_of
+from kndb_harness.watching.queries import array_text, catalog_rows, message_of, rows_of
 
 _SHOWN = 400  # characters of a row; a digest stands for the rest
 # A view that has taken a table's name may give other rows each time.
@@ -63,5 +63,5 @@ def read_contents(connection: Connection, parts: Iterable[Part]) -> Contents:
             if connection.broken:
                 raise
             if not isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.QueryCanceled):
-                contents[part.name] = error.diag.message_primary or str(error)
+                contents[part.name] = message_of(error)
     return contents

@@ -23,11 +23,6 @@ class Writes(NamedTuple):
     deletions: int = 0
     replaced: bool = False  # it has other storage, as after TRUNCATE or a rewrite
 
-    def plus(self, other: "Writes") -> "Writes":
-        return Writes(
-            self.versions + other.versions, self.deletions + other.deletions, self.replaced or other.replaced
-        )
-
 
 class Counters:
     def __init__(self, connection: Connection, oids: Iterable[int], *, sequences: bool = False) -> None:
@@ -40,7 +35,7 @@ class Counters:
         self._last = self._read()
 
     def moved(self) -> dict[int, Writes]:
-        """Since the last call."""
+        """The relations that have been written to since the last call."""
         last, self._last = self._last, self._read()
         if last == self._last:
             return {}

@@ -7,7 +7,7 @@ these queries waits for a lock on a table.
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.watching.queries import catalog_rows
 
-#: The table $1, with its partitions and children.
+#: For WITH RECURSIVE: the table $1, with its partitions and children.
 TREE = """tree (id) AS (
     SELECT to_regclass($1)::oid UNION SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = id)"""
 _ROUTINES = "SELECT oid FROM pg_proc WHERE oid >= 16384 AND prolang > 13 AND xmin::text::int8 > {born}"

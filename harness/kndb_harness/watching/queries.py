@@ -1,6 +1,6 @@
 """Queries whose answers are wanted as PostgreSQL prints them, with none of the driver's conversions."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from weakref import WeakKeyDictionary, WeakSet
 
 import psycopg
@@ -10,26 +10,30 @@ from kndb_harness.servers.cluster import Connection
 
 Row = tuple[str | None, ...]
 _DONE = (pq.ExecStatus.TUPLES_OK, pq.ExecStatus.COMMAND_OK, pq.ExecStatus.EMPTY_QUERY)
+_BINARY = int(pq.Format.BINARY)
 _prepared: WeakKeyDictionary[Connection, dict[str, bytes]] = WeakKeyDictionary()
 _keepers: WeakSet[Connection] = WeakSet()
 
 
-def result_of(connection: Connection, sql: str, parameters: Sequence[str] = ()) -> pq.abc.PGresult:
-    return _checked(
-        connection, connection.pgconn.exec_params(sql.encode(), [text.encode() for text in parameters])
-    )
-
-
 def run(connection: Connection, statements: str) -> pq.abc.PGresult:
-    """Gives the result of the last."""
+    """Runs one or more statements, and gives the result of the last."""
     return _checked(connection, connection.pgconn.exec_(statements.encode()))
 
 
-def repeated(connection: Connection, sql: str) -> pq.abc.PGresult:
-    """For a query that follows nearly every step, and so is planned once. The answer is binary."""
-    return _checked(
-        connection, connection.pgconn.exec_prepared(_named(connection, sql), None, result_format=1)
-    )
+def repeated(connection: Connection, sql: str, *arguments: bytes | None) -> pq.abc.PGresult:
+    """For a query that follows nearly every step, and so is planned once. Values go both ways in binary."""
+    name, formats = _named(connection, sql), [_BINARY] * len(arguments)
+    return _checked(connection, connection.pgconn.exec_prepared(name, arguments, formats, _BINARY))
+
+
+def first_row(result: pq.abc.PGresult) -> list[bytes | None]:
+    """The cells of a result's first row."""
+    return [result.get_value(0, at) for at in range(result.nfields)]
+
+
+def message_of(error: psycopg.Error) -> str:
+    """The server's message, without its detail and context."""
+    return error.diag.message_primary or str(error)
 
 
 def _named(connection: Connection, sql: str) -> bytes:
@@ -50,7 +54,8 @@ def _checked(connection: Connection, result: pq.abc.PGresult) -> pq.abc.PGresult
 
 
 def rows_of(connection: Connection, sql: str, *parameters: str) -> list[Row]:
-    return _rows_in(result_of(connection, sql, parameters))
+    arguments = [text.encode() for text in parameters]
+    return _rows_in(_checked(connection, connection.pgconn.exec_params(sql.encode(), arguments)))
 
 
 def keeping_plans(connection: Connection) -> Connection:

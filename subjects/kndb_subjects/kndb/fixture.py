@@ -86,14 +86,20 @@ def install(connection: Connection, target: Target) -> None:
     for statement in statements:
         _run(connection, statement, path)
     connection.execute("RESET SESSION AUTHORIZATION; RESET ALL")
-    _set_up(connection, _TABLE_GRANTS * own_table + _SOURCES_AND_GRANTS, "Registering s1, s2 and s3")
-    if _has_function(connection, "entitle"):
+    grants = _TABLE_GRANTS + _SOURCES_AND_GRANTS if own_table else _SOURCES_AND_GRANTS
+    _set_up(connection, grants, "Registering s1, s2 and s3")
+    _grant_what_it_offers(connection, target)
+
+
+def _grant_what_it_offers(connection: Connection, target: Target) -> None:
+    """The rights that depend on the target: on its optional functions, and on its own tables."""
+    if has_function(connection, "entitle"):
         _set_up(connection, "SELECT epistemic.entitle('kndb_sensor', 'MEASURED')", "Entitling kndb_sensor")
     if delegates_entitlement(connection):
         connection.execute(
             "GRANT EXECUTE ON FUNCTION epistemic.entitle, epistemic.revoke_entitlement TO registrar"
         )
-    if _has_function(connection, "set_tie_break"):
+    if has_function(connection, "set_tie_break"):
         connection.execute("GRANT EXECUTE ON FUNCTION epistemic.set_tie_break TO registrar")
     if target.name in ("paper", "heap"):
         connection.execute(CALLER_GRANTS if target.name == "paper" else _OPEN_GRANTS)
@@ -125,10 +131,10 @@ def _creates_table(tree: ast.Node | None) -> bool:
 
 def delegates_entitlement(connection: Connection) -> bool:
     """Whether the registrar may change entitlements, which takes a way to put them back."""
-    return _has_function(connection, "entitle") and _has_function(connection, "revoke_entitlement")
+    return has_function(connection, "entitle") and has_function(connection, "revoke_entitlement")
 
 
-def _has_function(connection: Connection, name: str) -> bool:
+def has_function(connection: Connection, name: str) -> bool:
     found = connection.execute("SELECT to_regproc('epistemic.' || %s) IS NOT NULL", [name]).fetchone()
     return found == (True,)
 

@@ -1,8 +1,10 @@
 """What a target holds that must outlast a restart and reach a copy: the table, its logs and its settings."""
 
 from kndb_harness.servers.cluster import Connection
+from kndb_harness.sql.quoting import quoted
 from kndb_harness.watching.contents import Holdings, Part, part_of
-from kndb_subjects.kndb.fixture import COLUMNS
+from kndb_harness.watching.provenance import TREE
+from kndb_subjects.kndb.fixture import COLUMNS, has_function
 
 _TABLE = "public.fact"
 _LOGS = ("epistemic.evicted_fact", "epistemic.corrected_fact", "epistemic.erasure")
@@ -13,11 +15,7 @@ _COLUMNS_OF = """
     SELECT quote_ident(attname), atttypid = 'regclass'::regtype FROM pg_attribute
     WHERE attrelid = to_regclass(%s) AND attnum > 0 AND NOT attisdropped ORDER BY attnum
 """
-_TREE = f"""
-    WITH RECURSIVE tree (id) AS (SELECT to_regclass('{_TABLE}')::oid
-                                 UNION SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = id)
-    TABLE tree
-"""
+_TREE = f"WITH RECURSIVE {TREE} TABLE tree".replace("$1", quoted(_TABLE))
 _TIE_BREAK = f"""
     SELECT epistemic.tie_break(c.oid) FROM pg_class c JOIN pg_am a ON a.oid = relam
     WHERE c.oid = to_regclass('{_TABLE}') AND amname = 'epistemic'
@@ -40,17 +38,15 @@ def holdings_of(connection: Connection) -> Holdings:
     }
 
     def ours(table: str) -> str:
-        """Other tables' records are no business of ours."""
+        """A condition that leaves out the records of other tables."""
         named = (name for name, is_relation in columns[table].items() if is_relation)
         return next((f"{name} IS NULL OR {name} IN ({_TREE})" for name in named), "true")
 
-    def has(function: str) -> bool:
-        return connection.execute("SELECT to_regproc(%s) IS NOT NULL", [function]).fetchone() == (True,)
-
     settings = [part_of(table, columns[table]) for table in _REGISTRIES if columns[table]]
-    settings += [Part("the tie-break", _TABLE, _TIE_BREAK)] * has("epistemic.tie_break")
+    if has_function(connection, "tie_break"):
+        settings.append(Part("the tie-break", _TABLE, _TIE_BREAK))
     # Only the hardened design says what a subscriber logs.
-    echoed = _ECHOED if has("epistemic.writer_kind") and columns[_LOGS[1]] else {}
+    echoed = _ECHOED if has_function(connection, "writer_kind") and columns[_LOGS[1]] else {}
     return Holdings(
         tables=(part_of(_TABLE, COLUMNS),),
         logs=tuple(part_of(table, columns[table], where=ours(table)) for table in _LOGS if columns[table]),

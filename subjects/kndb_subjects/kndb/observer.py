@@ -7,15 +7,17 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import msgspec
-from psycopg import pq
+import psycopg
+from psycopg.errors import LockNotAvailable
 
 from kndb_harness.errors import ServerError
 from kndb_harness.judging.history import Event
 from kndb_harness.running.server import DATABASE
+from kndb_harness.watching.queries import first_row, message_of, repeated, run
 from kndb_harness.watching.scans import CATALOG_CHANGES, PLACE, Followed
 from kndb_subjects.kndb import queries
 from kndb_subjects.kndb.records import Records
-from kndb_subjects.kndb.roles import OBSERVER, REGISTRAR
+from kndb_subjects.kndb.roles import REGISTRAR
 from kndb_subjects.kndb.rows import Row, row_from_text, span_from_text
 from kndb_subjects.kndb.snapshot import Correction, DirtyRead, History, Record, Registries, Snapshot, Storage
 
@@ -23,19 +25,10 @@ if TYPE_CHECKING:
     from kndb_subjects.kndb.server import Server
 
 T = TypeVar("T")
-# The short lock_timeout is not a race: the sessions are all idle or blocked while we look.
-_OPTIONS = (
-    "-c search_path=pg_catalog -c default_transaction_read_only=on -c lock_timeout=1 -c statement_timeout=60s"
-    " -c DateStyle=ISO -c TimeZone=UTC -c extra_float_digits=1 -c max_parallel_workers_per_gather=0"
-    " -c plan_cache_mode=force_generic_plan"
-)
-_LOCKED_OUT = "55P03"
 _NO_EXTRAS = ("22", "54")  # a further column's value is no JSON, or there are too many of them
 _MOST_WITH_EXTRAS = 60  # rows
 _IN_UTC = "SELECT CASE WHEN pg_input_is_valid($1::text, 'tstzrange') THEN $1::tstzrange::text ELSE $1 END"
 _EPOCH = span_from_text("[2000-01-01,)").lower[0]  # of a timestamp in binary
-_BINARY = int(pq.Format.BINARY)
-_TUPLES_OK = int(pq.ExecStatus.TUPLES_OK)
 
 
 class _Catalog(NamedTuple):
@@ -47,29 +40,21 @@ class _Catalog(NamedTuple):
     extra_columns: str = ""  # as arguments for jsonb_build_object
 
 
-class _QueryError(Exception):
-    def __init__(self, result: pq.abc.PGresult) -> None:
-        message = result.error_field(pq.DiagnosticField.MESSAGE_PRIMARY) or b"the connection was lost"
-        super().__init__(message.decode(errors="replace"))
-        self.sqlstate = (result.error_field(pq.DiagnosticField.SQLSTATE) or b"").decode()
-
-
 class Observer:
     """Only new rows are printed, and the catalog is read only if the server says that it has changed."""
 
     def __init__(self, server: "Server", database: str = DATABASE) -> None:
         self._server = server
-        self.connection = server.connect(OBSERVER, database, options=_OPTIONS)
-        self._pgconn = self.connection.pgconn
+        self.connection = server.reader(database=database)
         self._uses_access_method = server.target.uses_access_method
         self._contents = queries.contents_query(self.connection)
-        self._prepared: dict[str, bytes] = {}
         self._traits = asdict(server.traits)
         records = Records(lambda text: self._ask(_IN_UTC, text.encode())[0].decode())
         self._rows, self._sources, self._pins = Followed(_row), Followed(_source), Followed(_pin)
         self._evictions, self._corrections = Followed(records.eviction), Followed(records.correction)
-        parts: list[Followed[Any]] = [self._rows, self._sources, self._pins, self._evictions]
-        self._parts = parts + [self._corrections] * self._contents.logs_corrections
+        self._parts: list[Followed[Any]] = [self._rows, self._sources, self._pins, self._evictions]
+        if self._contents.logs_corrections:
+            self._parts.append(self._corrections)
         self._catalog = _Catalog(None, None, ())
         self._changes: bytes | None = None  # the server's count as the catalog was read
         self._is_stale = True  # what was made of the rows is older than the catalog
@@ -96,10 +81,10 @@ class Observer:
                 return seen
             self._read_catalog()
             return (self._changes and self._read_changes()) or self._read_whole()
-        except _QueryError as error:
-            if error.sqlstate == _LOCKED_OUT:
-                return None
-            raise ServerError(f"The observer cannot read the database: {error}") from None
+        except LockNotAvailable:
+            return None
+        except psycopg.Error as error:
+            raise ServerError(f"The observer cannot read the database: {message_of(error)}") from None
 
     def dirty_read_after(self, event: Event) -> DirtyRead | None:
         """What open transactions have written so far, where the oracle needs that to date their rows.
@@ -117,7 +102,7 @@ class Observer:
         try:
             (answer,) = self._ask(queries.DIRTY_ROWS)
             versions.update(answer)
-        except (_QueryError, ValueError):  # a lock keeps us out, or the table cannot be read this way
+        except (psycopg.Error, ValueError):  # a lock keeps us out, or the table cannot be read this way
             return None
         return DirtyRead(versions.rows, versions.places) if answer else None
 
@@ -135,31 +120,32 @@ class Observer:
     def _can_be_planned(self) -> bool:
         """A scan opens no index, so it would not notice one that makes every SELECT fail."""
         try:
-            self._execute(queries.NO_ROWS, ())
-        except _QueryError as error:
-            return error.sqlstate == _LOCKED_OUT
+            repeated(self.connection, queries.NO_ROWS)
+        except psycopg.Error as error:
+            return isinstance(error, LockNotAvailable)
         return True
 
     def _read_changes(self) -> Snapshot | None:
         """None if a catalog has changed, or if it takes SELECT to read the rows or to say why it cannot."""
+        known = [self._bound, self._changes, bytes([self._is_stale]), *[part.known for part in self._parts]]
         try:
-            terms = [self._bound, self._changes, bytes([self._is_stale])]
-            result = self._execute(self._contents.changes or "", terms + [part.known for part in self._parts])
+            result = repeated(self.connection, self._contents.changes or "", *known)
             if not result.ntuples:
                 return None
+            now, tie_break, *answers = first_row(result)
             changed = []
-            for at, part in enumerate(self._parts, start=2):
-                if (answer := result.get_value(0, at)) is None:
+            for part, answer in zip(self._parts, answers, strict=True):
+                if answer is None:
                     return None
                 if answer:
                     part.update(answer)
                     changed.append(part)
-            return self._snapshot(result.get_value(0, 0) or b"", result.get_value(0, 1), changed)
+            return self._snapshot(now or b"", tie_break, changed)
         except ValueError:
             return None
-        except _QueryError as error:
+        except psycopg.Error as error:
             self._is_stale = True
-            if error.sqlstate == _LOCKED_OUT or self._pgconn.status != pq.ConnStatus.OK:
+            if isinstance(error, LockNotAvailable) or self.connection.broken:
                 raise
             return None
 
@@ -172,11 +158,12 @@ class Observer:
             return self._snapshot(now, tie_break, self._parts)
         except ValueError as error:
             return Snapshot(*self._catalog[:3], unreadable=str(error))
-        except _QueryError as error:
-            if error.sqlstate == _LOCKED_OUT or self._pgconn.status != pq.ConnStatus.OK:
+        except psycopg.Error as error:
+            if isinstance(error, LockNotAvailable) or self.connection.broken:
                 raise
-            readable = self._pgconn.exec_(queries.TABLE_ALONE.encode()).status == _TUPLES_OK
-            return Snapshot(*self._catalog[:3], unreadable=str(error), table_is_readable=readable)
+            alone = self.connection.pgconn.exec_(queries.TABLE_ALONE.encode())
+            readable = alone.status == psycopg.pq.ExecStatus.TUPLES_OK
+            return Snapshot(*self._catalog[:3], unreadable=message_of(error), table_is_readable=readable)
 
     def _snapshot(self, now: bytes, tie_break: bytes | None, changed: Sequence[object]) -> Snapshot:
         catalog, changed = self._catalog, self._parts if self._is_stale else changed
@@ -208,41 +195,30 @@ class Observer:
         return tuple([record for table, record in records if table in tree])
 
     def _read_extras(self) -> tuple[str, ...] | None:
-        """None while an index is locked, as to plan a query takes a lock on each."""
+        """Each row's further columns. None while an index is locked, as planning takes a lock on each."""
         catalog, places = self._catalog, self._rows.places
         if not (
             catalog.definition and self._contents.logs_corrections and 0 < len(places) <= _MOST_WITH_EXTRAS
         ):
             return ()
         query = f"SELECT {PLACE}, jsonb_build_object({catalog.extra_columns})::text FROM public.fact"
-        if (result := self._pgconn.exec_(query.encode())).status != _TUPLES_OK:
-            if (error := _QueryError(result)).sqlstate == _LOCKED_OUT:
-                return None
-            if error.sqlstate.startswith(_NO_EXTRAS):
+        try:
+            result = run(self.connection, query)
+        except LockNotAvailable:
+            return None
+        except psycopg.Error as error:
+            if (error.sqlstate or "").startswith(_NO_EXTRAS):
                 return ()
-            raise error
+            raise
         found = {result.get_value(at, 0): result.get_value(at, 1) or b"" for at in range(result.ntuples)}
         return tuple(found[place].decode() for place in places) if found.keys() >= set(places) else ()
 
     def _ask(self, sql: str, *arguments: bytes | None) -> list[bytes]:
-        result = self._execute(sql, arguments)
-        return [result.get_value(0, at) or b"" for at in range(result.nfields)]
-
-    def _execute(self, sql: str, arguments: Sequence[Any]) -> pq.abc.PGresult:
-        """The arguments and the answer are in binary."""
-        if (name := self._prepared.get(sql)) is None:
-            name = b"look %d" % len(self._prepared)
-            if (result := self._pgconn.prepare(name, sql.encode())).status != pq.ExecStatus.COMMAND_OK:
-                raise _QueryError(result)
-            self._prepared[sql] = name
-        result = self._pgconn.exec_prepared(name, arguments, [_BINARY] * len(arguments), _BINARY)
-        if result.status != _TUPLES_OK:
-            raise _QueryError(result)
-        return result
+        return [value or b"" for value in first_row(repeated(self.connection, sql, *arguments))]
 
 
 def _has_ddl(events: Sequence[Event]) -> bool:
-    """A guess, which only spares a query that would come back empty."""
+    """Guesses whether a catalog has changed. That only spares a query that would come back empty."""
     return bool(events) and events[-1].tag.startswith(("CREATE", "ALTER", "DROP", "GRANT"))
 
 
@@ -258,10 +234,10 @@ def _catalog(text: bytes, definition: bytes, extra_columns: bytes) -> _Catalog:
         if kind != "p"
     )
     tree = frozenset({None, *(relation[0] for relation in relations)})
-    plain = not any(relation[5] for relation in relations)
-    return _Catalog(
-        relations[0][0], relations[0][3], storage, tree, definition.decode() * plain, extra_columns.decode()
-    )
+    if any(relation[5] for relation in relations):  # something is attached that could change a write
+        definition = b""
+    table, _, _, access_method, *_ = relations[0]
+    return _Catalog(table, access_method, storage, tree, definition.decode(), extra_columns.decode())
 
 
 @functools.lru_cache(maxsize=4096)

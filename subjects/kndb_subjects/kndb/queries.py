@@ -119,13 +119,9 @@ def contents_query(connection: Connection) -> Contents:
     logged = [(relation, Form.OID) if relation else ("", Form.NULL), ("original_kind", Form.TEXT)]
     logged += ((name, Form.JSON if name in (*names, "original_row") else Form.NULL) for name in _EVICTED)
     logged += ((name, Form.JSON) for name in names if name not in _EVICTED)
-    parts = [
-        _FACT,
-        _SOURCES,
-        _PINS,
-        Scan("epistemic.evicted_fact", logged),
-        *[_CORRECTIONS] * logs_corrections,
-    ]
+    parts = [_FACT, _SOURCES, _PINS, Scan("epistemic.evicted_fact", logged)]
+    if logs_corrections:
+        parts.append(_CORRECTIONS)
     tie_break = "epistemic.tie_break($1::oid)::text" if has_tie_break else "NULL::text"
     head = f"SELECT now(), CASE WHEN $1::oid IS NOT NULL THEN {tie_break} END"
     calls = ", ".join(part.call(f"${4 + at}", "$3") for at, part in enumerate(parts))

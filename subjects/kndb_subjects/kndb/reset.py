@@ -1,7 +1,11 @@
-"""Puts a database back as it was in a few milliseconds, far faster than making a new one."""
+"""Puts a database back as it was in a few milliseconds, by making `fact` again.
 
+The engine's reset undoes only writes to heap tables, and needs a new database after any change to a table's
+definition, which is what a large share of KNDB's scripts make.
+"""
+
+import contextlib
 import subprocess
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import psycopg
@@ -9,7 +13,7 @@ import psycopg
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.sqltext import statements_in
-from kndb_harness.watching.queries import array_text, repeated, run
+from kndb_harness.watching.queries import array_text, first_row, repeated, run
 from kndb_subjects.kndb.fixture import delegates_entitlement, enforcer_file, table_sql
 from kndb_subjects.kndb.roles import ATTACKERS, SENSOR
 
@@ -28,19 +32,19 @@ _CENSUS = """
            (SELECT count(*) FROM pg_trigger), (SELECT count(*) FROM pg_rewrite),
            (SELECT count(*) FROM pg_constraint)
 """
-#: Every look would read their empty pages.
+#: The tables that need a vacuum, as every observation would read their empty pages.
 _SWOLLEN = (
     "SELECT string_agg(t::text, ', ') FROM unnest({}::regclass[]) t WHERE pg_relation_size(t) > 4 * 8192"
 )
 _IS_TABLE = "SELECT 'yes' FROM pg_class WHERE oid = to_regclass('public.fact') AND relkind IN ('r', 'p')"
 _REVOCATIONS = ", ".join(f"epistemic.revoke_entitlement('{role}')" for role in ATTACKERS if role != SENSOR)
 _ENTITLEMENTS = f"SELECT {_REVOCATIONS}, epistemic.entitle('{SENSOR}', 'MEASURED');"
-#: Where our own builds keep them.
+#: The entitlements, read from where our own builds keep them.
 _ENTITLED = """
     SELECT string_agg(typacl::text, ' ' ORDER BY oid) FROM pg_type
     WHERE oid IN ('epistemic.derived_writer'::regtype, 'epistemic.measured_writer'::regtype)
 """
-#: To change that setting costs the session all its plans.
+#: Runs statements with triggers off. It is used sparingly, as it costs the session all its plans.
 _UNTRIGGERED = "SET LOCAL session_replication_role = replica; {} SET LOCAL session_replication_role = origin;"
 _TIDYING = """
     VACUUM (TRUNCATE off) pg_class, pg_attribute, pg_attrdef, pg_type, pg_constraint, pg_index, pg_depend,
@@ -84,30 +88,24 @@ class QuickReset:
             self._probes = f"SELECT {', '.join(f'({probe})' for probe in probes)}"
             self._resets = 0
             before = admin.execute(_CENSUS).fetchall()
-            with admin.transaction(force_rollback=True):
-                self.usable = self._make(admin, self._repairs) and admin.execute(_CENSUS).fetchall() == before
+            self.usable = False
+            with admin.transaction(force_rollback=True), contextlib.suppress(psycopg.Error):
+                run(admin, "".join(repair.sql for repair in self._repairs))
+                self.usable = admin.execute(_CENSUS).fetchall() == before
 
     def prime(self, admin: Connection) -> None:
-        """Every new database is the same to it."""
+        """It needs to know nothing of a new database."""
 
     def apply(self, admin: Connection) -> bool:
         self._resets += 1
         try:
-            found = repeated(admin, self._probes)
-        except psycopg.Error:
-            return False
-        *states, swollen = (found.get_value(0, at) for at in range(found.nfields))
-        needed = [
-            repair for repair, state in zip(self._repairs, states, strict=True) if state != repair.sound
-        ]
-        chores = [f"VACUUM {swollen.decode()}"] if swollen else []
-        chores += [_TIDYING] * (self._resets % _RESETS_BETWEEN_TIDYINGS == 0)
-        return self._make(admin, needed, *chores)
-
-    def _make(self, admin: Connection, repairs: Iterable[_Repair], *chores: str) -> bool:
-        try:
-            for sql in ("".join(repair.sql for repair in repairs), *chores):
-                run(admin, sql)
+            *states, swollen = first_row(repeated(admin, self._probes))
+            found = zip(self._repairs, states, strict=True)
+            run(admin, "".join(repair.sql for repair, state in found if state != repair.sound))
+            if swollen:
+                run(admin, f"VACUUM {swollen.decode()}")
+            if self._resets % _RESETS_BETWEEN_TIDYINGS == 0:
+                run(admin, _TIDYING)
         except psycopg.Error:
             return False
         return True
@@ -118,9 +116,9 @@ def _probed(admin: Connection, sql: str, probe: str) -> _Repair:
 
 
 def _refill(admin: Connection, table: str, columns: str, guards_deletes: bool, *, always: bool) -> _Repair:
-    """One that starts empty is always emptied, as to drop `fact` may write to it.
+    """Gives a table its first rows again. One that starts empty needs it always: dropping `fact` may write.
 
-    Someone else's enforcer may do so to any, or have a cache that only a write to the table clears.
+    Someone else's enforcer may write to any table then, or have a cache that only a write to it clears.
     """
     contents = f"SELECT array_agg(t)::text FROM ONLY {table} t"
     rows = admin.execute(contents).fetchall()[0][0]
