@@ -9,6 +9,7 @@ from kndb_harness.sql.script import Script
 from kndb_subjects.kndb.guide import Guide
 
 _GUIDE = Guide()
+oddness, plainer_values, restatements = _GUIDE.oddness, _GUIDE.simpler_values, _GUIDE.literal_writes
 
 
 class Trial(reducer.Trial):

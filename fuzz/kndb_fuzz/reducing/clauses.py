@@ -10,7 +10,7 @@ from pglast import ast, enums
 from pglast.parser import ParseError
 
 from kndb_fuzz.generator import copydata, trees
-from kndb_fuzz.generator.trees import nodes_in, printed, tree_of
+from kndb_fuzz.generator.trees import Cell, nodes_in, printed, tree_of
 from kndb_fuzz.reducing.steps import replaced, without_chunks
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.script import Script, Step
@@ -23,8 +23,9 @@ _OPTIONAL = (
     *("constraints", "indexIncludingParams", "limitCount", "distinctClause", "groupClause", "collClause"),
 )
 _LISTS = ("valuesLists", "targetList", "cmds", "mergeWhenClauses", "options", "tableElts", "indexParams")
+_FLAGS = ("concurrent", "restart_seqs", "replace", "if_not_exists", "missing_ok", "chain")
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,9})(\.\d+)?")
-_MAX_HOMES = 3
+_MAX_TABLES = 3
 _CAUGHT = "BEGIN {} EXCEPTION WHEN OTHERS THEN NULL; END;"
 
 
@@ -55,33 +56,40 @@ def inner_statements(sql: str) -> list[str]:
 
 
 def unwrappings(script: Script, watched: Sequence[str]) -> Iterator[Script]:
-    """A carried statement takes the place of its carrier, or of a later step that may have set it off.
-
-    A write to a view or to another table goes straight to a watched one.
-    """
+    """Candidates that write more directly: with no wrapper, COPY, view or two-phase commit."""
     for index, step in enumerate(script):
         for inner in inner_statements(step.sql):
-            for later in range(len(script) - 1, index - 1, -1):
-                yield with_sql(script, later, inner)
-                if later > index:
-                    call = script[later]  # wherever it recurs
-                    direct = Step(call.session, call.role, inner)
-                    yield replaced(tuple(direct if other == call else other for other in script), index)
-                    if script[later].copy_data is None:
-                        yield replaced(with_sql(script, later, script[later].sql, inner), index)
-            yield with_sql(script, index, inner, inner)
-        tree = tree_of(step.sql)
-        if insert := _copy_as_insert(step, tree):
-            yield with_sql(script, index, insert)
-        if isinstance(tree, (*_WRITES, ast.CopyStmt)) and tree.relation:
-            homes = [trees.relation(name) for name in watched]
-            written = tree.relation.schemaname, tree.relation.relname
-            if all(written != (home.schemaname, home.relname) for home in homes):
-                for tree.relation in homes[:_MAX_HOMES]:
-                    yield replaced(script, index, dataclasses.replace(step, sql=printed(tree)))
+            yield from _unwrapped(script, index, inner)
+        if lines := copied_lines(step):
+            yield with_sql(script, index, _copy_as_insert(step.sql, lines))
+        for sql in _redirected(step.sql, watched):
+            yield replaced(script, index, dataclasses.replace(step, sql=sql))
         if shape_of(step.sql).tree.get("gid"):
             others = (s for s in script if s == step or not shape_of(s.sql).tree.get("gid"))
             yield tuple(dataclasses.replace(s, sql="COMMIT") if s == step else s for s in others)
+
+
+def _unwrapped(script: Script, index: int, inner: str) -> Iterator[Script]:
+    """The inner statement takes the place of a later step that may have set it off, or of its wrapper."""
+    for later in range(len(script) - 1, index, -1):
+        call = script[later]
+        yield with_sql(script, later, inner)
+        direct = Step(call.session, call.role, inner)  # wherever the call recurs
+        yield replaced(tuple(direct if other == call else other for other in script), index)
+        if call.copy_data is None:
+            yield replaced(with_sql(script, later, call.sql, inner), index)
+    yield with_sql(script, index, inner)
+    yield with_sql(script, index, inner, inner)
+
+
+def _redirected(sql: str, watched: Sequence[str]) -> Iterator[str]:
+    """A write to a view or to another table goes straight to a watched one."""
+    tree, tables = tree_of(sql), [trees.relation(name) for name in watched]
+    if isinstance(tree, (*_WRITES, ast.CopyStmt)) and tree.relation:
+        written = tree.relation.schemaname, tree.relation.relname
+        if all(written != (table.schemaname, table.relname) for table in tables):
+            for tree.relation in tables[:_MAX_TABLES]:
+                yield printed(tree)
 
 
 def prunings(script: Script) -> Iterator[Script]:
@@ -89,20 +97,20 @@ def prunings(script: Script) -> Iterator[Script]:
         if isinstance(step.copy_data, str):
             for lines in without_chunks(step.copy_data.splitlines(keepends=True)):
                 yield replaced(script, index, dataclasses.replace(step, copy_data="".join(lines)))
-        for sql in itertools.chain(_pruned(step.sql), _with_plainer_body(step.sql)):
+        for sql in itertools.chain(_pruned(step.sql), _with_simpler_body(step.sql)):
             if shape_of(sql).kind:
                 yield replaced(script, index, dataclasses.replace(step, sql=sql))
 
 
-def _with_plainer_body(sql: str) -> Iterator[str]:
+def _with_simpler_body(sql: str) -> Iterator[str]:
     for inner in (inner for inner in shape_of(sql).bodies if inner in sql and shape_of(inner).kind):
         dynamic = rf"EXECUTE (\$\w*\$){re.escape(inner)}\1;"
         for whole in (_CAUGHT.format(dynamic), dynamic):
             if (without := re.sub(f"{whole} ?", "", sql)) != sql:
                 yield without
-        nested = _with_plainer_body(inner)
-        for plainer in itertools.chain(["NULL"], inner_statements(inner), _pruned(inner), nested):
-            yield sql.replace(inner, plainer)
+        nested = _with_simpler_body(inner)
+        for simpler in itertools.chain(["NULL"], inner_statements(inner), _pruned(inner), nested):
+            yield sql.replace(inner, simpler)
 
 
 def _pruned(sql: str) -> Iterator[str]:
@@ -110,18 +118,7 @@ def _pruned(sql: str) -> Iterator[str]:
     for node in list(nodes_in(tree)):
         for attribute in node:
             original = getattr(node, attribute)
-            is_part = isinstance(original, tuple | ast.Node)  # a cursor's options are a number
-            options: list[Any] = [None] if attribute in _OPTIONAL and is_part else []
-            if attribute in _LISTS and is_part and len(original) > 1:
-                options += without_chunks(original)
-            if attribute == "whereClause" and isinstance(original, ast.BoolExpr):
-                options += original.args or ()
-            if (
-                attribute in ("concurrent", "restart_seqs", "replace", "if_not_exists", "missing_ok", "chain")
-                and original
-            ):
-                options.append(False)
-            for option in options:
+            for option in _lesser_parts(attribute, original):
                 setattr(node, attribute, option)
                 try:
                     text = printed(tree)
@@ -132,17 +129,30 @@ def _pruned(sql: str) -> Iterator[str]:
                 yield text
 
 
-def _copy_as_insert(step: Step, tree: Any) -> str | None:
-    if (
-        not (isinstance(tree, ast.CopyStmt) and isinstance(step.copy_data, str) and step.copy_data)
-        or tree.options
-    ):
-        return None
-    cells = (
-        (copydata.from_text(field) for field in line.split("\t")) for line in step.copy_data.split("\n")[:-1]
-    )
+def _lesser_parts(attribute: str, part: Any) -> Iterator[Any]:
+    """What could stand in place of this attribute of a node."""
+    if attribute in _OPTIONAL and isinstance(part, tuple | ast.Node):  # a cursor's options are a number
+        yield None
+    if attribute in _LISTS and isinstance(part, tuple) and len(part) > 1:
+        yield from without_chunks(part)
+    if attribute == "whereClause" and isinstance(part, ast.BoolExpr):
+        yield from part.args or ()
+    if attribute in _FLAGS and part:
+        yield False
+
+
+def copied_lines(step: Step) -> list[list[Cell]]:
+    """The cells that a COPY in the default format is sent. Any other step has none."""
+    shape = shape_of(step.sql)
+    if shape.kind != "CopyStmt" or "options" in shape.tree or not isinstance(step.copy_data, str):
+        return []
+    return [list(map(copydata.from_text, line.split("\t"))) for line in step.copy_data.split("\n")[:-1]]
+
+
+def _copy_as_insert(sql: str, lines: list[list[Cell]]) -> str:
+    tree = tree_of(sql)
     rows = (
-        ", ".join(cell if cell and _NUMBER.fullmatch(cell) else quoted(cell) for cell in row) for row in cells
+        ", ".join(cell if cell and _NUMBER.fullmatch(cell) else quoted(cell) for cell in row) for row in lines
     )
     insert = tree_of(f"INSERT INTO t VALUES ({'), ('.join(rows)})")
     insert.relation = tree.relation

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from kndb_fuzz.explaining import feedback
 from kndb_fuzz.explaining.causes import Cause, Naming
 from kndb_fuzz.generator.world import World
-from kndb_fuzz.reducing import plainness
+from kndb_fuzz.reducing.simpler_values import oddness, simpler_values
 from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Stats
@@ -39,16 +39,16 @@ class Guide:
         only_seeds = step.role == self.world.seeder and step.role not in roles
         return self.world.allows(step) and (not only_seeds or step.sql.startswith("INSERT"))
 
-    def restatements(self, script: Script, history: History) -> Iterator[Script]:
-        """Candidates that do what steps were seen to do, by the plainest statements."""
+    def literal_writes(self, script: Script, history: History) -> Iterator[Script]:
+        """Candidates that do what steps were seen to do, by literal statements."""
         return iter(())
 
-    def plainer_values(self, script: Script) -> Iterator[Script]:
-        return plainness.plainer_values(script, self.world)
+    def simpler_values(self, script: Script) -> Iterator[Script]:
+        return simpler_values(script, self.world)
 
     def oddness(self, step: Step) -> int:
-        """How far the step's values are from the plainest ones."""
-        return plainness.oddness(step)
+        """How far the step's values are from the simplest ones."""
+        return oddness(step)
 
     def remedy(self, cause: Cause, history: History) -> str:
         """What usually closes the route, in a sentence."""

@@ -71,11 +71,11 @@ def reduced(
 
     rewriting: tuple[Pass, ...] = (
         lambda trial: steps.cut_after(trial.script, trial.history, like_goal(trial)),
-        lambda trial: guide.restatements(trial.script, trial.history),
+        lambda trial: guide.literal_writes(trial.script, trial.history),
         cutting[0],
         lambda trial: steps.regroupings(trial.script, roles, guide.world),
         *cutting[1:],
-        lambda trial: guide.plainer_values(trial.script),
+        lambda trial: guide.simpler_values(trial.script),
     )
     reducer.descend(rewriting[:3], like_goal)
     best, cut_short = reducer.best, reducer.spent >= BUDGET

@@ -1,8 +1,8 @@
-"""Candidates with fewer steps, fewer sessions, or humbler roles."""
+"""Candidates with fewer steps, fewer sessions, or roles with fewer privileges."""
 
-import dataclasses
 import itertools
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 from kndb_fuzz.generator.world import World
@@ -13,6 +13,7 @@ from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import shape_of
 
 T = TypeVar("T")
+_STEPS_OF_A_RACE = 4
 
 
 def without_chunks(items: Sequence[T]) -> Iterator[tuple[T, ...]]:
@@ -42,57 +43,67 @@ def removals(script: Script, history: History) -> Iterator[Script]:
             yield tuple(step for index, step in enumerate(script) if index not in pair)
 
 
+def is_transaction_control(step: Step) -> bool:
+    return shape_of(step.sql).kind == "TransactionStmt"
+
+
 def regroupings(script: Script, roles: Collection[str], world: World) -> Iterator[Script]:
-    attackers = list(world.powers)
     connections = list(dict.fromkeys(step.connection for step in script))
-    control = [shape_of(step.sql).kind == "TransactionStmt" for step in script]
     for chosen in (connections, *([connection] for connection in connections)):
         yield tuple(
-            s
-            for s, is_control in zip(script, control, strict=True)
-            if not is_control or s.connection not in chosen
+            step for step in script if not (is_transaction_control(step) and step.connection in chosen)
         )
-    yield tuple(dataclasses.replace(step, session=MAIN) for step in script)
+    yield tuple(replace(step, session=MAIN) for step in script)
     # The same work, one session after another.
     for order in itertools.islice(itertools.permutations(connections), 6):
-        yield tuple(
-            dataclasses.replace(s, session=MAIN)
-            for s in sorted(script, key=lambda s: order.index(s.connection))
-        )
-    yield from _plainest_races(script, connections)
-    humbler = [role for role in attackers if role in roles or role == world.seeder]
-    for role in humbler:
-        for connection in connections:
-            if connection[1] in attackers and connection[1] != role:
+        in_turn = sorted(script, key=lambda step: order.index(step.connection))
+        yield tuple(replace(step, session=MAIN) for step in in_turn)
+    yield from _simplest_races(script, connections)
+    attackers = list(world.powers)  # the one with the fewest privileges first
+    for role in attackers:
+        if role in roles or role == world.seeder:
+            yield from _run_by(role, script, attackers)
+
+
+def _run_by(role: str, script: Script, attackers: Sequence[str]) -> Iterator[Script]:
+    """The role takes over another attacker's connection or, in a short script, a single step."""
+    for session, other in dict.fromkeys(step.connection for step in script):
+        if other in attackers and other != role:
+            for name in (session, f"{session}2"[-8:]):  # the second keeps apart from the role's own steps
                 yield tuple(
-                    dataclasses.replace(s, role=role) if s.connection == connection else s for s in script
+                    replace(step, role=role, session=name) if step.connection == (session, other) else step
+                    for step in script
                 )
-                apart = f"{connection[0]}2"[-8:]
-                yield tuple(
-                    dataclasses.replace(s, role=role, session=apart) if s.connection == connection else s
-                    for s in script
-                )
-        for index, step in enumerate(script if len(script) <= 8 and role in attackers[:2] else ()):
+    if len(script) <= 8 and role in attackers[:2]:
+        for index, step in enumerate(script):
             if step.role in attackers:
-                yield replaced(script, index, dataclasses.replace(step, role=role))
+                yield replaced(script, index, replace(step, role=role))
 
 
-def _plainest_races(script: Script, connections: Sequence[tuple[str, str]]) -> Iterator[Script]:
+def _simplest_races(script: Script, connections: Sequence[tuple[str, str]]) -> Iterator[Script]:
     """One transaction, during which the others do all their work: after its own, or after its snapshot."""
-    control = [at for at, step in enumerate(script) if shape_of(step.sql).kind == "TransactionStmt"]
-    if not control or len(connections) < 2:
+    first = next((at for at, step in enumerate(script) if is_transaction_control(step)), None)
+    if first is None or len(connections) < 2:
         return
-    earlier = script[: control[0]]
-    work = [step for at, step in enumerate(script) if at > control[0] and at not in control]
+    earlier, work = script[:first], list(itertools.filterfalse(is_transaction_control, script[first:]))
     for connection in connections:
         own = [step for step in work if step.connection == connection]
         others = [step for step in work if step.connection != connection]
-        begin, snapshot, look, commit = (
+        begin, repeatable, read, commit = (
             Step(*connection, sql)
             for sql in ("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ", "SELECT 1", "COMMIT")
         )
         yield (*earlier, begin, *own, *others, commit)
-        yield (*earlier, snapshot, look, *others, *own, commit)
+        yield (*earlier, repeatable, read, *others, *own, commit)
+
+
+def self_races(script: Script) -> Iterator[Script]:
+    """Where sessions interleave, one of their statements racing itself often does as well as all of them."""
+    begin = next(filter(is_transaction_control, script), None)
+    if begin and len(script) > _STEPS_OF_A_RACE and len({step.connection for step in script}) > 1:
+        for work in dict.fromkeys(itertools.filterfalse(is_transaction_control, script)):
+            mine, other = replace(work, session=MAIN), replace(work, session="b")
+            yield Step(MAIN, work.role, begin.sql), mine, other, Step(MAIN, work.role, "COMMIT")
 
 
 def replaced(items: tuple[T, ...], index: int, *replacement: T) -> tuple[T, ...]:

@@ -17,10 +17,10 @@ from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import quoted, unquoted
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_subjects.contract.cover import is_sealed, writable_by_actors
+from kndb_subjects.contract.literal_writes import literal_writes
 from kndb_subjects.contract.naming import CASCADE, ContractNaming
 from kndb_subjects.contract.reach import Reach, short
 from kndb_subjects.contract.remedies import STANDING, remedy
-from kndb_subjects.contract.restating import restatements
 from kndb_subjects.contract.server import ContractServer
 
 #: Of the scripts that are made anew: while there are promises to search for, and when there are none.
@@ -96,7 +96,7 @@ class ContractGuide(Guide):
     def is_like(self, goal: Violation, other: Violation) -> bool:
         return goal.invariant == other.invariant
 
-    def restatements(self, script: Script, history: History) -> Iterator[Script]:
+    def literal_writes(self, script: Script, history: History) -> Iterator[Script]:
         text = " ".join(f"{step.sql} {step.copy_data!r}" for step in script)
 
         def write(table: Relation, column: Column, cell: str | None) -> str | None:
@@ -113,7 +113,7 @@ class ContractGuide(Guide):
                 else None
             )
 
-        return restatements(script, history, write)
+        return literal_writes(script, history, write)
 
     def remedy(self, cause: Cause, history: History) -> str:
         if cause.invariant in self._standing:

@@ -7,8 +7,9 @@ from kndb_fuzz.reducing import guide
 from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
 from kndb_harness.sql.script import Script, Step
-from kndb_subjects.kndb import plainness, restating
+from kndb_subjects.kndb.literal_writes import literal_writes
 from kndb_subjects.kndb.naming import NAMING
+from kndb_subjects.kndb.simpler_values import oddness, simpler_values
 from kndb_subjects.kndb.world import WORLD
 
 
@@ -24,11 +25,11 @@ class Guide(guide.Guide):
         """A forged kind is clutter too, if it is beside the point."""
         return super().clutter(violations) + ({found.invariant for found in violations} > {"entitlement"})
 
-    def restatements(self, script: Script, history: History) -> Iterator[Script]:
-        return restating.restatements(script, history)
+    def literal_writes(self, script: Script, history: History) -> Iterator[Script]:
+        return literal_writes(script, history)
 
-    def plainer_values(self, script: Script) -> Iterator[Script]:
-        return plainness.plainer_values(script)
+    def simpler_values(self, script: Script) -> Iterator[Script]:
+        return simpler_values(script)
 
     def oddness(self, step: Step) -> int:
-        return plainness.oddness(step)
+        return oddness(step)

@@ -9,8 +9,8 @@ from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Harm
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import shape_of
-from kndb_subjects.kndb.plainness import layout_of
 from kndb_subjects.kndb.roles import ATTACKERS, REGISTRAR, SENSOR
+from kndb_subjects.kndb.simpler_values import layout_of
 
 _GRAVITY = (
     "progress",
