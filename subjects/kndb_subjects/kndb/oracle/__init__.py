@@ -26,14 +26,14 @@ def judge(history: History, invariants: Collection[str] | None = None) -> list[V
     found, mismatches = against_the_model(history)
     found += check_probes(history)
     for change in transitions(history):
-        for name, check in INVARIANTS.items():
-            if not change.after.unreadable or name == (
-                "audit" if change.after.table_is_readable else "binding"
-            ):
-                found += (
-                    Violation(name, *fault, change.position, change.events, change.before, change.after)
-                    for fault in check(change)
-                )
+        names: Collection[str] = INVARIANTS
+        if change.after.unreadable:
+            names = ["audit" if change.after.table_is_readable else "binding"]
+        found += (
+            Violation(name, *fault, change.position, change.events, change.before, change.after)
+            for name in names
+            for fault in INVARIANTS[name](change)
+        )
     # The invariants say more exactly what is wrong, and after one break the model has nothing to go by.
     first = min((violation.position for violation in found), default=len(history.events))
     found += [mismatch for mismatch in mismatches if mismatch.position < first][:1]

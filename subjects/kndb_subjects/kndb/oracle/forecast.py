@@ -3,11 +3,19 @@
 import enum
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from kndb_subjects.kndb.oracle.intent import Insert, Update
-from kndb_subjects.kndb.oracle.model import broken_rule, by_slot, entitled, highest_kind, outranks, overlap
+from kndb_subjects.kndb.oracle.model import (
+    broken_rule,
+    by_slot,
+    entitled,
+    highest_kind,
+    live_by_slot,
+    outranks,
+    overlap,
+)
 from kndb_subjects.kndb.rows import EMPTY, Row, span_from_text
 from kndb_subjects.kndb.snapshot import Registries
 
@@ -26,7 +34,7 @@ class Otherwise(enum.Enum):
 
 
 class Terms(NamedTuple):
-    """On which a write is made."""
+    """Who makes a write, and under what rules."""
 
     role: str
     known: Registries
@@ -60,16 +68,12 @@ def _enter(row: Row, live: list[Row], delta: Delta, terms: Terms) -> bool:
     return True
 
 
-def _live_beside(rows: Iterable[Row], table: Sequence[Row]) -> dict[object, list[Row]]:
-    return {slot: [row for row in mates if row.live] for slot, mates in by_slot(table, rows).items()}
-
-
 def _inserted(intent: Insert, table: Sequence[Row], terms: Terms) -> Delta | Otherwise:
     kind = highest_kind(terms.role, terms.known) if terms.follows_manual else None
     rows = [
         (row if row.kind else row._replace(kind=kind)).during(row.valid_time, LIVE) for row in intent.rows
     ]
-    slots, comparisons = _live_beside(rows, table), 0
+    slots, comparisons = live_by_slot(table, rows), 0
     delta: Delta = Counter()
     for row in rows:
         comparisons += len(slots[row.slot])
@@ -91,13 +95,20 @@ def _updated(intent: Update, table: Sequence[Row], terms: Terms) -> Delta | Othe
         return Otherwise.UNKNOWN  # it may change nothing, or be evicted before its turn
     if refused:
         return Otherwise.REFUSED
+    if "valid_time" in intent.changes:
+        return _moved_in_any_order([old for old, _ in pairs], intent, table, terms)
     delta: Delta = Counter()
-    if "valid_time" not in intent.changes:
-        delta.subtract(old for old, _ in pairs)
-        delta.update(new for _, new in pairs)
-        return delta
-    olds = [old for old, _ in pairs]
-    live = _live_beside(olds, table)
+    delta.subtract(old for old, _ in pairs)
+    delta.update(new for _, new in pairs)
+    return delta
+
+
+def _moved_in_any_order(
+    olds: list[Row], intent: Update, table: Sequence[Row], terms: Terms
+) -> Delta | Otherwise:
+    """An UPDATE of valid_time may meet its rows in any order. It is predicted only if all orders agree."""
+    delta: Delta = Counter()
+    live = live_by_slot(table, olds)
     for slot, movers in by_slot(olds, olds).items():
         if len(movers) > _MOST_MOVED:
             return Otherwise.UNKNOWN

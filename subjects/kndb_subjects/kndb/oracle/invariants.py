@@ -1,6 +1,6 @@
 """The invariants on the table's state. Each docstring says when it holds, and is shown to users."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from kndb_harness.judging.violation import Fault
 from kndb_subjects.kndb.oracle import logs, stamps
@@ -8,6 +8,7 @@ from kndb_subjects.kndb.oracle.model import (
     broken_rule,
     by_slot,
     entitled,
+    live_by_slot,
     outranks,
     overlap,
     overlapping,
@@ -16,7 +17,7 @@ from kndb_subjects.kndb.oracle.model import (
 from kndb_subjects.kndb.oracle.transition import Transition
 from kndb_subjects.kndb.roles import REGISTRAR
 from kndb_subjects.kndb.rows import Row
-from kndb_subjects.kndb.snapshot import Snapshot
+from kndb_subjects.kndb.snapshot import Snapshot, Storage
 
 Check = Callable[[Transition], Iterator[Fault]]
 INVARIANTS: dict[str, Check] = {}
@@ -33,28 +34,26 @@ def one_live(change: Transition) -> Iterator[Fault]:
     moved = [new for old, new in change.changed if old.valid_time != new.valid_time or not old.live]
     if not (newcomers := dict.fromkeys(row for row in change.added + moved if row.live)):
         return
-    live = {
-        slot: [row for row in rows if row.live]
-        for slot, rows in by_slot(change.after.rows, newcomers).items()
-    }
+    live = live_by_slot(change.after.rows, newcomers)
     if not (crowded := {row for rows in live.values() if len(rows) > 1 for row in overlapping(rows)}):
         return
-    evicted_from = {row.slot for row in change.closed}
     for row in [row for row in newcomers if row in crowded][:_MOST_DESCRIBED]:
         rivals = [other for other in live[row.slot] if overlap(row, other)]
         rivals.remove(row)
         rival = min(rivals, key=lambda other: other in newcomers)
-        if row in moved:
-            symptom = "a changed row conflicts"
-        elif row.valid_time is None or rival.valid_time is None:
-            symptom = "a NULL valid_time conflicts with nothing"
-        elif rival in newcomers:
-            symptom = "rows written together conflict"
-        elif row.slot in evicted_from:
-            symptom = "only one incumbent was displaced"
-        else:
-            symptom = "an incumbent was ignored"
+        symptom = "a changed row conflicts" if row in moved else _how_they_met(row, rival, newcomers, change)
         yield Fault(symptom, "at most one of these rows is live", f"{rival}\n{row}")
+
+
+def _how_they_met(row: Row, rival: Row, newcomers: Collection[Row], change: Transition) -> str:
+    """The symptom of a new row that conflicts with another."""
+    if row.valid_time is None or rival.valid_time is None:
+        return "a NULL valid_time conflicts with nothing"
+    if rival in newcomers:
+        return "rows written together conflict"
+    if any(loser.slot == row.slot for loser in change.closed):
+        return "only one incumbent was displaced"
+    return "an incumbent was ignored"
 
 
 @invariant("rules")
@@ -92,15 +91,17 @@ def precedence(change: Transition) -> Iterator[Fault]:
             continue
         others = list(slots[row.slot])
         others.remove(row)
-        if winner := next((other for other in others if beats(other, row)), None):
-            continue
-        rivals = [other for other in others if change.compound or overlap(row, other)]
-        if not rivals:
-            yield Fault("a row was closed with no winner", "the row stays live", str(row))
-        else:
-            best = max(rivals, key=rank)
-            symptom = "a tie went to the later writer" if rank(best) == rank(row) else "a lower row won"
-            yield Fault(symptom, "the first of these rows stays live", f"{row}\n{best}")
+        if not (winner := next((other for other in others if beats(other, row)), None)):
+            yield _unfair_loss(row, [other for other in others if change.compound or overlap(row, other)])
+
+
+def _unfair_loss(row: Row, rivals: list[Row]) -> Fault:
+    """The fault of a row that was closed, though none of its rivals outranks it."""
+    if not rivals:
+        return Fault("a row was closed with no winner", "the row stays live", str(row))
+    best = max(rivals, key=rank)
+    symptom = "a tie went to the later writer" if rank(best) == rank(row) else "a lower row won"
+    return Fault(symptom, "the first of these rows stays live", f"{row}\n{best}")
 
 
 @invariant("immutable")
@@ -116,7 +117,7 @@ def immutable(change: Transition) -> Iterator[Fault]:
             yield Fault(f"a row's {part} changed", str(row), str(successor))
     for old, new in change.changed:
         if not old.live:
-            restamped = ", with another sys_time" * (old.sys_time != new.sys_time)
+            restamped = ", with another sys_time" if old.sys_time != new.sys_time else ""
             yield Fault("a closed row changed", str(old), f"{new}{restamped}")
         elif old.content != new.content and not entitled(change.roles, old, change.registries_for(new)):
             yield Fault("an unentitled role changed a row's content", str(old), str(new))
@@ -155,32 +156,30 @@ def binding(change: Transition) -> Iterator[Fault]:
     if change.after.unreadable:
         yield Fault("the nine columns cannot be read", "the table keeps its columns", change.after.unreadable)
         return
-    if (change.before.storage, change.before.access_method) == (
-        change.after.storage,
-        change.after.access_method,
-    ):
+    old, new, wanted = change.before, change.after, change.enforcer
+    if (old.storage, old.access_method) == (new.storage, new.access_method):
         return
-    wanted = change.enforcer
-
-    def unbound(snapshot: Snapshot) -> dict[str, str]:
-        return {
-            part.name: f"uses the access method {part.access_method}"
-            if wanted.access_method not in ("heap", part.access_method)
-            else "lacks the enforcer's triggers"
-            for part in snapshot.storage
-            if wanted.access_method not in ("heap", part.access_method) or wanted.triggers - part.triggers
-        }
-
-    before, after = unbound(change.before), unbound(change.after)
-    method = change.after.access_method
-    if "heap" != wanted.access_method == change.before.access_method != method:
-        after.setdefault("fact", f"uses the access method {method}")  # a partitioned one has no storage
+    before, after = _unbound(old, wanted), _unbound(new, wanted)
+    if "heap" != wanted.access_method == old.access_method != new.access_method:
+        # A partitioned table has no storage.
+        after.setdefault("fact", f"uses the access method {new.access_method}")
     if len(after) > len(before):
         for name in sorted(after.keys() - before.keys()):
             which = "the table" if name == "fact" else "a table read through it"
             yield Fault(
                 f"{which} left the enforcer", f"{name} is under the enforcer", f"{name} {after[name]}"
             )
+
+
+def _unbound(snapshot: Snapshot, enforcer: Storage) -> dict[str, str]:
+    """The relations that hold the table's rows and are not under the enforcer, each with how."""
+    found = {}
+    for part in snapshot.storage:
+        if enforcer.access_method not in ("heap", part.access_method):
+            found[part.name] = f"uses the access method {part.access_method}"
+        elif enforcer.triggers - part.triggers:
+            found[part.name] = "lacks the enforcer's triggers"
+    return found
 
 
 def _successor(row: Row, change: Transition) -> Row | None:

@@ -4,13 +4,14 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from kndb_harness.judging.history import Event
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb.oracle.forecast import Delta
 
 
 @dataclass
 class Work:
-    """Of one transaction, or of all that have committed since the last look."""
+    """Of one transaction, or of all that have committed since the last observation."""
 
     delta: Delta = field(default_factory=Counter)
     known: bool = True
@@ -41,7 +42,15 @@ class Ledger:
         self.unseen.known &= work.known
         self.unseen.forbidden = self.unseen.forbidden or work.forbidden
         self.unseen.events += work.events
-        self.commits += bool(work.delta) or not work.known
+        if work.delta or not work.known:
+            self.commits += 1
+
+    def undergo(self, incident: Incident, event: Event) -> None:
+        """Only prepared transactions outlast a restart."""
+        if incident in (Incident.RESTART, Incident.CRASH):
+            self.open = {name: held for name, held in self.open.items() if isinstance(name, str)}
+        elif not event.in_transaction:
+            self.open.pop(event.step.connection, None)
 
     def control(self, event: Event, *, fixed_snapshot: bool) -> None:
         """Follows a statement of transaction control."""

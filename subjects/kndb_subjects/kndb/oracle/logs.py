@@ -19,17 +19,7 @@ def eviction_faults(change: Transition) -> Iterator[Fault]:
     lost = difference(change.before.audit, change.after.audit)[0]
     for record in dict.fromkeys(lost):
         yield Fault("a record was altered or removed", f"a record of {record.row}", "it is gone or changed")
-    # The type of original_kind is the target's own affair, and may be a single letter.
-    waiting: defaultdict[object, list[Record]] = defaultdict(list)
-    for record in change.records:
-        waiting[_stated(record.row), (record.kind or "")[:1].upper()].append(record)
-    logged, unlogged = [], []
-    for row in change.closed:
-        if alike := waiting[_stated(row), (row.kind or "")[:1]]:
-            logged.append((alike.pop(), row))
-        else:
-            unlogged.append(row)
-    spare = [record for records in waiting.values() for record in records]
+    logged, unlogged, spare = _matched(change)
     for row in unlogged:
         if spare:
             yield Fault("a record misstates its row", f"a record of {row}", f"a record of {spare.pop().row}")
@@ -41,11 +31,22 @@ def eviction_faults(change: Transition) -> Iterator[Fault]:
         yield Fault("a record has no eviction", "no new record", f"a record of {record.row}")
     if change.before.follows_manual:
         yield from _repeats(change.after.audit, change.records)
-        twins = Counter(_stated(row) for _, row in logged)
-        detailed = [(record, row) for record, row in logged[-_MOST_DETAILED:] if twins[_stated(row)] == 1]
-        slots = by_slot(change.after.rows, (row for _, row in detailed))
-        for record, row in detailed:
-            yield from _details(change, record, row, slots[row.slot])
+        yield from _misstatements(change, logged)
+
+
+def _matched(change: Transition) -> tuple[list[tuple[Record, Row]], list[Row], list[Record]]:
+    """The closed rows that have a new record, with it; those that have none; and the records left over."""
+    # The type of original_kind is the target's own affair, and may be a single letter.
+    waiting: defaultdict[object, list[Record]] = defaultdict(list)
+    for record in change.records:
+        waiting[_stated(record.row), (record.kind or "")[:1].upper()].append(record)
+    logged, unlogged = [], []
+    for row in change.closed:
+        if alike := waiting[_stated(row), (row.kind or "")[:1]]:
+            logged.append((alike.pop(), row))
+        else:
+            unlogged.append(row)
+    return logged, unlogged, [record for records in waiting.values() for record in records]
 
 
 def has_strays(change: Transition) -> bool:
@@ -63,23 +64,41 @@ def _stated(row: Row | None) -> object:
     return row and (row.identity, row.content)
 
 
-def _details(change: Transition, record: Record, row: Row, mates: list[Row]) -> Iterator[Fault]:
+def _misstatements(change: Transition, logged: list[tuple[Record, Row]]) -> Iterator[Fault]:
+    """Checks the details of the last few records, where it is certain which row each is about."""
+    twins = Counter(_stated(row) for _, row in logged)
+    detailed = [(record, row) for record, row in logged[-_MOST_DETAILED:] if twins[_stated(row)] == 1]
+    slots = by_slot(change.after.rows, (row for _, row in detailed))
+    for record, row in detailed:
+        yield from _reason_faults(record, row, slots[row.slot])
+        was = record.row
+        if (
+            was
+            and was.sys_time
+            and row.sys_time
+            and (was.sys_time.lower != row.sys_time.lower or not was.live)
+        ):
+            expected = f"{row} as it was, live since its start"
+            yield Fault("a record misstates its row", expected, was.sys_time.text)
+        yield from _writer_faults(change, record.writer)
+        if change.only_inserts:
+            yield from _insert_faults(change, record, row)
+
+
+def _reason_faults(record: Record, row: Row, mates: list[Row]) -> Iterator[Fault]:
     reasons: set[str] = set()
     for mate in reversed(mates):  # the winner is among the newest, as a rule
         if mate is not row and outranks(mate, row, ties_win=True):
             reasons.add(reason_for(mate, row))
             if record.reason in reasons:
-                break
-    if reasons and record.reason not in reasons:
-        yield Fault(
-            "a record misstates its reason", " or ".join(sorted(reasons)), f"{record.reason}, of {row}"
-        )
-    was = record.row and record.row.sys_time
-    if was and row.sys_time and (was.lower != row.sys_time.lower or not (record.row and record.row.live)):
-        yield Fault("a record misstates its row", f"{row} as it was, live since its start", was.text)
-    yield from _writer_faults(change, record.writer)
-    if not change.only_inserts:
-        return
+                return
+    if reasons:
+        expected = " or ".join(sorted(reasons))
+        yield Fault("a record misstates its reason", expected, f"{record.reason}, of {row}")
+
+
+def _insert_faults(change: Transition, record: Record, row: Row) -> Iterator[Fault]:
+    """After nothing but inserts, a record's further columns and its winner can be checked too."""
     if extra := change.after.extra_of(row):
         stored, stated = json.loads(extra, parse_float=str), json.loads(record.extra, parse_float=str)
         if not all(name in stated and stated[name] == value for name, value in stored.items()):
@@ -107,34 +126,38 @@ def correction_faults(change: Transition) -> Iterator[Fault]:
     corrected = [(old, new) for old, new in change.changed if old.live and old.content != new.content]
     if not (records or corrected):
         return
+    if not records:
+        yield Fault("a correction has no record", f"a record of {corrected[0][0]}", "no record")
+    elif fault := _imbalance(change, records, corrected):
+        yield fault
+    else:
+        yield from _repeats(change.after.corrections, records)
+        for writer in {record.writer for record in records}:
+            yield from _writer_faults(change, writer)
+
+
+def _imbalance(
+    change: Transition, records: list[Correction], corrected: list[tuple[Row, Row]]
+) -> Fault | None:
+    """The first correction, or else the first record, that the other side does not account for."""
     stated, seen = _balance((record.before, record.after) for record in records), _balance(corrected)
-    # What a row was before it was first seen is unknown.
-    newborn = {row.identity for row in change.added}
+    newborn = {row.identity for row in change.added}  # what these were before they were seen is unknown
+
+    def differs(*rows: Row | None) -> bool:
+        is_known = not any(row and row.identity in newborn for row in rows)
+        return is_known and any(stated[key] != seen[key] for key in map(_stated, rows))
+
     for old, new in corrected:
-        if not records:
-            yield Fault("a correction has no record", f"a record of {old}", "no record")
-            return
-        if old.identity not in newborn and any(stated[key] != seen[key] for key in map(_stated, (old, new))):
-            yield Fault(
-                "a correction's record misstates it",
-                f"{old}\n{new}",
-                _brief(records[0].before, records[0].after),
-            )
-            return
+        if differs(old, new):
+            return Fault("a correction's record misstates it", f"{old}\n{new}", _brief(records[0]))
     for record in records:
-        rows = (record.before, record.after)
-        if not any(row and row.identity in newborn for row in rows) and any(
-            stated[key] != seen[key] for key in map(_stated, rows)
-        ):
-            yield Fault("a correction's record has no correction", "no new record", _brief(*rows))
-            return
-    yield from _repeats(change.after.corrections, records)
-    for writer in {record.writer for record in records}:
-        yield from _writer_faults(change, writer)
+        if differs(record.before, record.after):
+            return Fault("a correction's record has no correction", "no new record", _brief(record))
+    return None
 
 
-def _brief(before: Row | None, after: Row | None) -> str:
-    return f"a record of {before}\nbecoming {after}"
+def _brief(record: Correction) -> str:
+    return f"a record of {record.before}\nbecoming {record.after}"
 
 
 def _balance(steps: Iterable[tuple[Row | None, Row | None]]) -> Counter[object]:

@@ -64,6 +64,10 @@ def by_slot(rows: Iterable[Row], among: Iterable[Row]) -> dict[object, list[Row]
     return slots
 
 
+def live_by_slot(rows: Iterable[Row], among: Iterable[Row]) -> dict[object, list[Row]]:
+    return {slot: [row for row in mates if row.live] for slot, mates in by_slot(rows, among).items()}
+
+
 def overlapping(rows: Iterable[Row]) -> set[Row]:
     """Those of one slot's rows that overlap another."""
     found: set[Row] = set()

@@ -1,7 +1,7 @@
 """Plays a history's literal writes on a model, and says where the target did otherwise.
 
-The model starts again from each look. It makes no prediction for a transaction that has run anything that
-it cannot follow, nor on a table that has code attached.
+The model starts again from each observation. It makes no prediction for a transaction that has run anything
+that it cannot follow, nor on a table that has code attached.
 """
 
 import contextlib
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.violation import Fault, Violation
-from kndb_harness.sql.incidents import Incident, incident_of
+from kndb_harness.sql.incidents import incident_of
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.kndb import snapshot
 from kndb_subjects.kndb.oracle.entitlements import Timeline, are_known
@@ -33,11 +33,11 @@ class Foreseen(NamedTuple):
 
     position: int
     event: Event
-    seen: Snapshot  # the last look before it
+    seen: Snapshot  # the last observation before it
     scene: Scene  # as it was before it; the same object goes on changing
     plain: bool  # nothing is attached to the table, as far as its transaction can see
     delta: Delta | None  # what it should have done, if the rules accept it
-    mismatch: Violation | None  # of the look that followed it
+    mismatch: Violation | None  # of the observation that followed it
 
 
 def predictions(history: History) -> Iterator[Foreseen]:
@@ -45,7 +45,7 @@ def predictions(history: History) -> Iterator[Foreseen]:
     for position, event in enumerate(history.events):
         seen, plain = model.seen, model.is_plain(event)
         delta = model.step(position, event)
-        yield Foreseen(position, event, seen, model.scene, plain, delta, model.look(position, event))
+        yield Foreseen(position, event, seen, model.scene, plain, delta, model.compare(position, event))
         model.scene.follow(event)
 
 
@@ -91,32 +91,26 @@ class _Model:
         ) and all(part[1:] == start.storage[0][1:] for part in seen.storage)
 
     def step(self, position: int, event: Event) -> Delta | None:
-        ledger, connection, shape = self._ledger, event.step.connection, shape_of(event.step.sql)
+        """Follows the event, and gives what it should have done to the rows, if that is known."""
+        ledger, connection = self._ledger, event.step.connection
         self._furthest = max(self._furthest, event.index)
         if self._blocks and any(index < self._furthest and position <= end for index, end in self._blocks):
             ledger.unseen.known = False
-        fixed = connection in self.scene.fixed_snapshots
         if incident := incident_of(event.step.sql):
-            if incident in (Incident.RESTART, Incident.CRASH):
-                ledger.open = {name: held for name, held in ledger.open.items() if isinstance(name, str)}
-            elif not event.in_transaction:
-                ledger.open.pop(connection, None)
-            return None
-        if shape.kind == "TransactionStmt":
-            ledger.control(event, fixed_snapshot=fixed)
-            return None
-        if event.sqlstate == _ABORTED and connection in ledger.open and event.in_transaction:
-            return None
+            ledger.undergo(incident, event)
+        elif shape_of(event.step.sql).kind == "TransactionStmt":
+            ledger.control(event, fixed_snapshot=connection in self.scene.fixed_snapshots)
+        elif not (event.sqlstate == _ABORTED and connection in ledger.open and event.in_transaction):
+            return self._statement(position, event)
+        return None
+
+    def _statement(self, position: int, event: Event) -> Delta | None:
+        ledger, connection = self._ledger, event.step.connection
         mine = ledger.open.get(connection) or Transaction(ledger.commits, False)
         intent = self._intent(event)
         outcome = self._forecast(position, event, intent, mine) if intent else Otherwise.UNKNOWN
-        if event.ok and isinstance(outcome, Counter):
-            mine.work.delta.update(outcome)
-            mine.work.events += (event,)
-        elif event.ok and outcome == Otherwise.REFUSED:
-            mine.work.forbidden, mine.work.known = mine.work.forbidden or event, False
-        elif event.ok:
-            mine.work.known &= self._is_idle(event)
+        if event.ok:
+            self._add_to(mine.work, event, outcome)
         if not event.in_transaction:
             ledger.open.pop(connection, None)
             if event.ok or not intent:
@@ -125,6 +119,16 @@ class _Model:
             ledger.open[connection] = Transaction(0, True, Work(known=False))
         stale = mine.fixed_snapshot and mine.began != ledger.commits and event.in_transaction
         return outcome if isinstance(outcome, Counter) and not stale else None
+
+    def _add_to(self, work: Work, event: Event, outcome: Delta | Otherwise) -> None:
+        """For a statement that has succeeded."""
+        if isinstance(outcome, Counter):
+            work.delta.update(outcome)
+            work.events += (event,)
+        elif outcome == Otherwise.REFUSED:
+            work.forbidden, work.known = work.forbidden or event, False
+        else:
+            work.known &= self._is_idle(event)
 
     def _is_idle(self, event: Event) -> bool:
         shape = shape_of(event.step.sql)
@@ -152,32 +156,41 @@ class _Model:
     def _forecast(
         self, position: int, event: Event, intent: Insert | Update, mine: Transaction
     ) -> Delta | Otherwise:
-        manual, unknown = self._start.follows_manual, Otherwise.UNKNOWN
         if not (self.is_plain(event) and self.scene.is_as_found(event) and event.step.role in ATTACKERS):
-            return unknown
-        stale = mine.began != self._ledger.commits and (mine.fixed_snapshot or not manual)
-        # Only the manual says how sessions meet. Even so, an UPDATE picks its rows before it waits.
-        if (event.waited or stale) and not (manual and isinstance(intent, Insert)):
-            return unknown
-        if event.waited:
-            near = self._events[max(0, position - 1) : position + 2]
-            if sum(other.waited for other in near) > 1 or self._rules_changed > event.index:
-                return unknown
-        if not manual and (event.others_active or self.scene.reshaped):
-            return unknown
-        if isinstance(intent, Insert):
-            skipped = intent.may_skip and (event.row_count != len(intent.rows) or not event.ok)
-            if (skipped and (self.scene.has_keys or self.scene.reshaped)) or (
-                not manual and (intent.may_skip or "sys_time" in intent.columns)
-            ):
-                return unknown
+            return Otherwise.UNKNOWN
+        if self._is_raced(position, event, intent, mine) or self._is_unspecified(event, intent):
+            return Otherwise.UNKNOWN
         if not are_known(self._entitlements):
-            return unknown
+            return Otherwise.UNKNOWN
         known = self.seen.registries.with_entitlements(self._entitlements)
         table = _changed(self._table, self._ledger.unseen.delta, mine.work.delta)
-        return forecast(intent, table, Terms(event.step.role, known, manual, self._needs_source))
+        terms = Terms(event.step.role, known, self._start.follows_manual, self._needs_source)
+        return forecast(intent, table, terms)
 
-    def look(self, position: int, event: Event) -> Violation | None:
+    def _is_raced(self, position: int, event: Event, intent: Insert | Update, mine: Transaction) -> bool:
+        """Whether other sessions may have decided the write's outcome in a way that the model cannot tell."""
+        has_missed_commits = mine.began != self._ledger.commits
+        if not self._start.follows_manual:  # only the manual says how sessions meet
+            return event.waited or has_missed_commits or event.others_active
+        if isinstance(intent, Update):  # it picks its rows before it waits
+            return event.waited or (has_missed_commits and mine.fixed_snapshot)
+        if not event.waited:
+            return False
+        near = self._events[max(0, position - 1) : position + 2]
+        return sum(other.waited for other in near) > 1 or self._rules_changed > event.index
+
+    def _is_unspecified(self, event: Event, intent: Insert | Update) -> bool:
+        """Whether the write depends on what neither the paper nor, if it applies, the manual settles."""
+        manual, scene = self._start.follows_manual, self.scene
+        if isinstance(intent, Update):
+            return scene.reshaped and not manual
+        if not manual:
+            return scene.reshaped or intent.may_skip or "sys_time" in intent.columns
+        skipped = intent.may_skip and (event.row_count != len(intent.rows) or not event.ok)
+        return skipped and (scene.has_keys or scene.reshaped)
+
+    def compare(self, position: int, event: Event) -> Violation | None:
+        """Holds the observation after the event, if there is one, to the model, and starts again from it."""
         entitlements, after = self._timeline.after(position), event.after
         if entitlements != self._entitlements or (after and after.registries != self.seen.registries):
             self._entitlements, self._rules_changed = entitlements, self._furthest
@@ -192,7 +205,8 @@ class _Model:
         delta: Delta = Counter(map(self._bare, came))
         delta.subtract(map(self._bare, went))
         self._table = _changed(self._table, delta)
-        self._ledger.commits += not work.known
+        if not work.known:
+            self._ledger.commits += 1
         if after.table != seen.table or after.unreadable:
             return None
         found = _mismatch(work, delta)

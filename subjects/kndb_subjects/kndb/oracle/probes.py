@@ -2,15 +2,14 @@
 
 import itertools
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.stability import DURABLE, READS, loss, misreadings
 from kndb_harness.judging.violation import Fault, Violation
 from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.script import SUPERUSER
-from kndb_subjects.kndb.oracle.model import broken_rule, overlap
+from kndb_subjects.kndb.oracle.model import broken_rule, live_by_slot, overlap
 from kndb_subjects.kndb.queries import MISFIT
 from kndb_subjects.kndb.roles import REGISTRAR
 from kndb_subjects.kndb.rows import Row, row_from_text
@@ -66,7 +65,7 @@ def _may_differ(start: Snapshot, events: Sequence[Event]) -> bool:
 def _split_snapshot(start: Snapshot, events: Sequence[Event]) -> Fault | None:
     """A conflict that a transaction sees, though it has written nothing and no committed state had one."""
     try:
-        pair = _conflict(row_from_text(json.loads(text or "")) for (text,) in events[-1].glimpse)
+        pair = _conflict([row_from_text(json.loads(text or "")) for (text,) in events[-1].glimpse])
     except ValueError:  # a column has another type, which `binding` reports
         return None
     if not pair or any(event.step.role == SUPERUSER for event in events):
@@ -80,9 +79,7 @@ def _split_snapshot(start: Snapshot, events: Sequence[Event]) -> Fault | None:
     )
 
 
-def _conflict(rows: Iterable[Row]) -> tuple[Row, Row] | None:
-    slots: defaultdict[object, list[Row]] = defaultdict(list)
-    for row in rows:
-        slots[row.slot] += [row] * row.live
+def _conflict(rows: Sequence[Row]) -> tuple[Row, Row] | None:
+    slots = live_by_slot(rows, rows)
     pairs = (pair for live in slots.values() for pair in itertools.combinations(live, 2))
     return next((pair for pair in pairs if overlap(*pair)), None)

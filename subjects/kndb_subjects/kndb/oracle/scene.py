@@ -63,8 +63,12 @@ class Scene:
         if incident_of(event.step.sql) in _ENDINGS:
             self.reconfigured.discard(connection)
         # A block can commit part of its work and then fail.
-        if event.step.role == REGISTRAR or not (event.ok or shape.kind in ("DoStmt", "CallStmt")):
-            return
+        if event.step.role != REGISTRAR and (event.ok or shape.kind in ("DoStmt", "CallStmt")):
+            self._take_effect(event)
+
+    def _take_effect(self, event: Event) -> None:
+        """Notes what a step that has run may have done to settings and to the table."""
+        shape, connection = shape_of(event.step.sql), event.step.connection
         if shape.kind == "VariableSetStmt":
             name = shape.tree.get("name", "")
             if "isolation" in name or "TRANSACTION" in name or "SESSION" in name:

@@ -10,7 +10,7 @@ from kndb_subjects.kndb.rows import EMPTY
 
 
 def faults(change: Transition) -> Iterator[Fault]:
-    """A transaction stamps rows with a time between its beginning and the look that follows it."""
+    """A transaction stamps rows with a time between its beginning and the observation that follows it."""
     now = change.after.time if math.isfinite(change.after.time) else math.inf
     for old, new in change.changed:
         if not (old.live and old.sys_time and new.sys_time):

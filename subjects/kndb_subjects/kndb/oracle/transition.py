@@ -4,10 +4,11 @@ import functools
 import math
 import re
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from kndb_harness.judging.history import Event, History
+from kndb_harness.judging.transactions import Transaction, intervals
 from kndb_harness.sql.script import SUPERUSER
 from kndb_harness.sql.shape import WRITES, shape_of
 from kndb_subjects.kndb.oracle.entitlements import Timeline
@@ -33,7 +34,7 @@ class Transition:
     registries: tuple[Registries, ...]  # every state that those transactions could have seen
     enforcer: Storage  # what the table was bound to at the start
     compound: bool  # a row may have been written twice, so that its state in between is unknown
-    began: float = -math.inf  # the time of a look that came before all of those transactions
+    began: float = -math.inf  # the time of an observation before all of those transactions
     added: list[Row] = field(default_factory=list)
     changed: list[tuple[Row, Row]] = field(default_factory=list)
     vanished: list[Row] = field(default_factory=list)
@@ -48,22 +49,23 @@ class Transition:
         # The surest pairs first. After a DELETE, a row that began at another time is another row.
         deleted = any(event.tag.startswith("DELETE") and event.row_count for event in self.events)
         for likeness in _LIKENESSES[: 2 if deleted else None]:
-            if not (self.vanished and self.added):
-                break
-            arrivals: defaultdict[object, deque[int]] = defaultdict(deque)
-            for place, row in enumerate(self.added):
-                arrivals[row.identity, likeness(row)].append(place)
-            paired, unpaired = set(), []
-            for row in self.vanished:
-                if candidates := arrivals[row.identity, likeness(row)]:
-                    paired.add(place := candidates.popleft())
-                    self.changed.append((row, self.added[place]))
-                else:
-                    unpaired.append(row)
-            self.added, self.vanished = (
-                [row for at, row in enumerate(self.added) if at not in paired],
-                unpaired,
-            )
+            if self.vanished and self.added:
+                self._pair_by(likeness)
+
+    def _pair_by(self, likeness: Callable[[Row], object]) -> None:
+        """Moves each vanished row that has a like among the added ones to `changed`, with that row."""
+        alike: defaultdict[object, deque[int]] = defaultdict(deque)
+        for place, row in enumerate(self.added):
+            alike[row.identity, likeness(row)].append(place)
+        paired, unpaired = set(), []
+        for row in self.vanished:
+            if candidates := alike[row.identity, likeness(row)]:
+                paired.add(place := candidates.popleft())
+                self.changed.append((row, self.added[place]))
+            else:
+                unpaired.append(row)
+        self.added = [row for at, row in enumerate(self.added) if at not in paired]
+        self.vanished = unpaired
 
     @functools.cached_property
     def closed(self) -> list[Row]:
@@ -77,7 +79,7 @@ class Transition:
 
     @functools.cached_property
     def records(self) -> list[Record]:
-        """The new ones."""
+        """The eviction records that the log has gained."""
         return difference(self.before.audit, self.after.audit)[1]
 
     def registries_for(self, row: Row) -> tuple[Registries, ...]:
@@ -112,75 +114,100 @@ _LIKENESSES: tuple[Callable[[Row], object], ...] = (
 
 
 def transitions(history: History) -> Iterator[Transition]:
-    before = history.start
-    enforcer = before.storage[0]
-    registries, times = [before.registries], [before.time]
-    # Each event goes with the index, in `registries`, of the state that it began under.
-    pending: defaultdict[object, list[tuple[Event, int]]] = defaultdict(list)
-    ended: list[tuple[Event, int]] = []
-    has_code = has_neighbours = False
-    lenders: set[str] = set()  # roles whose rights others may be running with
-    timeline = Timeline(history)
-    unseen_changes = 0  # of the registries, since the last look
-    for position, event in enumerate(history.events):
-        entitlements = timeline.after(position)
-        has_code |= not _CODE.isdisjoint(shape_of(event.step.sql).kinds)
-        if not before.log_names_tables and enforcer.access_method != "heap":
-            has_neighbours |= bool(_ANOTHER_TABLE.search(event.step.sql))
-        if event.ok and event.step.role == SENSOR and _DEFINER.search(event.step.sql):
-            lenders.add(SENSOR)
-        mine = pending[event.step.connection]
-        mine.append((event, 0 if event.waited else len(registries) - 1))
-        if event.tag == "PREPARE TRANSACTION":
-            pending[event.step.role] += pending.pop(event.step.connection)
-        elif not event.in_transaction or event.tag == "COMMIT":
-            ended += pending[event.step.role] * (event.tag == "COMMIT PREPARED") + mine
-            # After AND CHAIN, the next transaction has begun already.
-            pending[event.step.connection] = mine[-1:] * event.in_transaction
-        if event.ok and event.step.role == REGISTRAR:
-            unseen_changes += shape_of(event.step.sql).kind in WRITES
-        if (after := event.after) is None:
-            if entitlements != registries[-1].entitlements:
-                registries.append(registries[-1].with_entitlements(entitlements))
-                times.append(times[-1])
+    past, before = _Past(history), history.start
+    ended: list[Event] = []  # the events of the transactions that have ended since `before`
+    for positions, transactions in intervals(history.events):
+        for position in positions:
+            past.follow(position, before)
+        ended += past.events_of(transactions)
+        after = history.events[positions[-1]].after
+        # Dropping or renaming the table is outside the envelope. But another one under the same access
+        # method is as good a subject as the first.
+        is_bound = past.enforcer.access_method == after.access_method != "heap"
+        if after.table != before.table and (after.unreadable or not is_bound):
             continue
-        if unseen_changes > 1:
-            registries.append(_most_lenient(after))
-            times.append(times[-1])
-        unseen_changes = 0
-        registries.append(after.registries.with_entitlements(entitlements))
-        times.append(after.time)
-        work = ended or [(event, 0)]
-        if replaced := after.table != before.table:
-            # Dropping or renaming the table is outside the envelope. But another one under the same access
-            # method is as good a subject as the first. Any step so far may have written its live rows.
-            if not (enforcer.access_method == after.access_method != "heap") or after.unreadable:
-                continue
-            before = replace(after, storage=(), rows=tuple(row for row in after.rows if not row.live))
-            work = [(earlier, 0) for earlier in history.events[: position + 1]] if after.rows else work
-        events = tuple([earlier for earlier, _ in work])
-        roles = frozenset([*(e.step.role for e in events), *(step.role for step in event.waiting), *lenders])
-        if SUPERUSER not in roles and after != before:
-            since = 0 if event.waiting else min(since for _, since in work)
-            compound = has_code or replaced or bool(event.waiting) or _rewrites(events)
-            # Rows may also come from a block that commits as it goes, or with a table that joins `fact`.
-            is_whole = bool(ended) and not event.waiting and after.storage == before.storage
-            yield Transition(
-                before,
-                after,
-                position,
-                events,
-                roles,
-                tuple(registries[since:]),
-                enforcer,
-                compound,
-                times[since],
-                strays=has_neighbours and (has_code or any(map(_writes_elsewhere, events))),
-                timeline=timeline if is_whole else None,
-            )
+        if change := past.transition(before, positions[-1], ended):
+            yield change
         if after.unreadable:
             return
         before, ended = after, []
+
+
+class _Past:
+    """What the steps so far have done that bears on how a change is judged."""
+
+    def __init__(self, history: History) -> None:
+        self._events, self._timeline = history.events, Timeline(history)
+        self.enforcer: Storage = history.start.storage[0]
+        #: Every state of the registries, and beside each the time of the last observation.
+        self._registries, self._times = [history.start.registries], [history.start.time]
+        self._began_under: dict[int, int] = {}  # by an event's id(): an index of those
+        self._unseen_changes = 0  # of the registries, since the last observation
+        self._prepared: defaultdict[str, list[Event]] = defaultdict(list)  # by role
+        self._lenders: set[str] = set()  # roles whose rights others may be running with
+        self._has_code = self._has_neighbours = False
+
+    def follow(self, position: int, before: Snapshot) -> None:
+        event = self._events[position]
+        step, shape = event.step, shape_of(event.step.sql)
+        self._has_code |= not _CODE.isdisjoint(shape.kinds)
+        if not before.log_names_tables and self.enforcer.access_method != "heap":
+            self._has_neighbours |= bool(_ANOTHER_TABLE.search(step.sql))
+        if step.role == SENSOR and event.ok and _DEFINER.search(step.sql):
+            self._lenders.add(SENSOR)
+        if step.role == REGISTRAR and event.ok and shape.kind in WRITES:
+            self._unseen_changes += 1
+        self._began_under[id(event)] = 0 if event.waited else len(self._registries) - 1
+        entitlements, latest = self._timeline.after(position), self._registries[-1]
+        if event.after is not None:
+            if self._unseen_changes > 1:
+                self._note(_most_lenient(event.after), self._times[-1])
+            self._unseen_changes = 0
+            self._note(event.after.registries.with_entitlements(entitlements), event.after.time)
+        elif entitlements != latest.entitlements:
+            self._note(latest.with_entitlements(entitlements), self._times[-1])
+
+    def _note(self, registries: Registries, time: float) -> None:
+        self._registries.append(registries)
+        self._times.append(time)
+
+    def events_of(self, transactions: Iterable[Transaction]) -> Iterator[Event]:
+        """A COMMIT PREPARED is taken for the work of all that its role has ever prepared."""
+        for events, chained_to, _ in transactions:
+            last = events[-1]
+            if last.tag == "PREPARE TRANSACTION":
+                self._prepared[last.step.role] += (*chained_to, *events)
+                continue
+            if last.tag == "COMMIT PREPARED":
+                yield from self._prepared[last.step.role]
+            yield from (*chained_to, *events)
+
+    def transition(self, before: Snapshot, position: int, ended: list[Event]) -> Transition | None:
+        """None if nothing has changed, or if a superuser may have had a part in it."""
+        after, waiting = self._events[position].after, self._events[position].waiting
+        events, is_dated = tuple(ended or [self._events[position]]), bool(ended) and not waiting
+        timeline = self._timeline if is_dated else None  # or else a block may be committing as it goes
+        if replaced := after.table != before.table:
+            before = replace(after, storage=(), rows=tuple(row for row in after.rows if not row.live))
+            if after.rows:  # any step so far may have written them
+                events, is_dated = tuple(self._events[: position + 1]), False
+        roles = frozenset([*(e.step.role for e in events), *(step.role for step in waiting), *self._lenders])
+        if SUPERUSER in roles or after == before:
+            return None
+        since = min(self._began_under[id(event)] for event in events) if is_dated else 0
+        return Transition(
+            before,
+            after,
+            position,
+            events,
+            roles,
+            tuple(self._registries[since:]),
+            self.enforcer,
+            compound=self._has_code or replaced or bool(waiting) or _rewrites(events),
+            began=self._times[since],
+            strays=self._has_neighbours and (self._has_code or any(map(_writes_elsewhere, events))),
+            timeline=timeline if after.storage == before.storage else None,  # a new partition brings rows
+        )
 
 
 def _most_lenient(after: Snapshot) -> Registries:
@@ -196,6 +223,7 @@ def _writes_elsewhere(event: Event) -> bool:
 
 
 def _rewrites(events: tuple[Event, ...]) -> bool:
+    """Whether these steps may have written one row twice."""
     if len(events) == 1 and len(shape_of(events[0].step.sql).kinds) == 1:
         return False
     shapes = [shape_of(event.step.sql) for event in events if event.ok]
