@@ -53,6 +53,21 @@ class Mentions:
 def mentions(code: str) -> Mentions:
     code = _COMMENT.sub(lambda found: found[1] or " ", code)
     found = [(quoted or word.lower(), dot, bracket) for dot, quoted, word, bracket in _NAME.findall(code)]
+    literals, near = _literals_in(code)
+    return Mentions(
+        names=frozenset(name for name, _, _ in found),
+        calls=frozenset(name for name, _, bracket in found if bracket),
+        bare=frozenset(name for name, dot, _ in found if not dot),
+        operators=frozenset(operator.replace("!=", "<>") for operator in _OPERATOR.findall(code)),
+        literals=literals,
+        near=near,
+        settings_read=_settings(_SETTING, code),
+        settings_set=_settings(_ASSIGNED, code),
+    )
+
+
+def _literals_in(code: str) -> tuple[tuple[str, ...], dict[str, list[str]]]:
+    """Every literal, and for each name those that closely follow it."""
     literals: dict[str, None] = {}
     near: defaultdict[str, list[str]] = defaultdict(list)
     context: list[str] = []
@@ -66,23 +81,15 @@ def mentions(code: str) -> Mentions:
             literals[literal] = None
             for name in context[-_CONTEXT:]:
                 near[name].append(literal)
-            context += [literal.lower()] * (context[-1:] == ["current_setting"])
+            if context[-1:] == ["current_setting"]:  # the setting's name counts as a name
+                context.append(literal.lower())
     for variable, setting in _KEPT_SETTING.findall(code):
         near[setting.lower()] += near.get(variable.lower(), ())
-    return Mentions(
-        names=frozenset(name for name, _, _ in found),
-        calls=frozenset(name for name, _, bracket in found if bracket),
-        bare=frozenset(name for name, dot, _ in found if not dot),
-        operators=frozenset(operator.replace("!=", "<>") for operator in _OPERATOR.findall(code)),
-        literals=tuple(literals),
-        near=dict(near),
-        settings_read=_settings(_SETTING, code),
-        settings_set=_settings(_ASSIGNED, code),
-    )
+    return tuple(literals), dict(near)
 
 
 def words_in(code: str) -> list[str]:
-    """Its names and keywords, in order."""
+    """The code's names and keywords, in order."""
     code = _COMMENT.sub(lambda found: found[1] or " ", code)
     return [quoted or word.lower() for _, quoted, word, _ in _NAME.findall(code)]
 
@@ -126,18 +133,19 @@ class Graph:
         return self._relations.get(name, [])
 
     def run_by(self, nodes: Iterable[Node]) -> list[Node]:
-        """Those, and all that they name, through routines and views but not through other tables."""
+        """The nodes and all that they name, through routines and views but not through other tables."""
         found = dict.fromkeys(nodes)
         queue = list(found)
         for node in queue:
             for used in self.uses[node]:
                 if used not in found:
                     found[used] = None
-                    queue += [used] * (isinstance(used, Routine) or used.kind == "v")
+                    if isinstance(used, Routine) or used.kind == "v":
+                        queue.append(used)
         return list(found)
 
     def leading_to(self, nodes: Iterable[Node]) -> list[Node]:
-        """Those, and all whose code names one of them, at any remove."""
+        """The nodes and all whose code names one of them, at any remove."""
         found = dict.fromkeys(nodes)
         queue = list(found)
         for node in queue:

@@ -45,16 +45,17 @@ def _imports_outward(library: Path) -> bool:
 
 
 def _why(routine: Routine, libraries: Sequence[Path]) -> str:
+    """Why the routine must not run. Empty if it may."""
     if routine.sandboxed:
-        return "it uses files, programs or other servers" * reaches_out(routine.code)
+        return "it uses files, programs or other servers" if reaches_out(routine.code) else ""
     if routine.language not in ("c", "internal"):
         return f"it is written in {routine.language}, which is not a trusted language"
     if not routine.extension:
         # An internal function may be the constructor of a range type, or an alias for anything at all.
         harmless = routine.language == "internal" and "range_constructor" in routine.code
-        return "it is C code from no extension" * (not harmless)
+        return "" if harmless else "it is C code from no extension"
     if not routine.library:
-        return "it is an alias of a function that uses files" * reaches_out(f"{routine.code}(")
+        return "it is an alias of a function that uses files" if reaches_out(f"{routine.code}(") else ""
     stem = Path(routine.library).name.removesuffix(".so")
     files = (folder / f"{stem}{suffix}" for folder in libraries for suffix in (".so", ".dylib"))
     outward = any(path.is_file() and _imports_outward(path) for path in files)
@@ -99,7 +100,7 @@ def disarm(admin: Connection, graph: Graph, libraries: Sequence[Path]) -> dict[N
 
 
 def _stub(admin: Connection, routine: Routine, reason: str) -> None:
-    """Not a type's or an access method's own functions, which no statement calls by name."""
+    """Gives it a body that raises. Not if it serves a type or an access method, as no statement names it."""
     types = [part.type for part in (*routine.arguments, routine.result)]
     if not any(
         kind.is_pseudo and (kind.base in ("internal", "cstring") or kind.base.endswith("_handler"))

@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import psycopg
+from psycopg.rows import dict_row
 
 from kndb_harness.catalog.model import (
     OWN_SCHEMA,
@@ -22,11 +23,10 @@ from kndb_harness.servers.cluster import Connection
 
 #: For a superuser's connection that reads the catalog. With this path, every name is printed with its schema.
 READING_OPTIONS = (
-    "-c search_path=pg_catalog -c DateStyle=ISO -c IntervalStyle=postgres -c extra_float_digits=1 -c "
-    "bytea_output=hex"
-    " -c default_transaction_read_only=off -c default_transaction_isolation=read\\ committed -c "
-    "statement_timeout=0"
-    " -c idle_session_timeout=0 -c standard_conforming_strings=on -c max_parallel_workers_per_gather=0"
+    "-c search_path=pg_catalog -c DateStyle=ISO -c IntervalStyle=postgres -c extra_float_digits=1"
+    " -c bytea_output=hex -c default_transaction_read_only=off -c statement_timeout=0"
+    " -c default_transaction_isolation=read\\ committed -c idle_session_timeout=0"
+    " -c standard_conforming_strings=on -c max_parallel_workers_per_gather=0"
 )
 USER_SCHEMAS = f"""
     (SELECT oid FROM pg_namespace WHERE nspname !~ '^pg_'
@@ -49,16 +49,15 @@ _TYPES = """
 """
 _COLUMNS = """
     SELECT attrelid, quote_ident(attname), format_type(atttypid, atttypmod), atttypid, attnum,
-           attnotnull OR typnotnull, coalesce(pg_get_expr(adbin, adrelid), typdefault, ''), attgenerated <>
-               '',
-           attidentity::text
+           attnotnull OR typnotnull, coalesce(pg_get_expr(adbin, adrelid), typdefault, ''),
+           attgenerated <> '', attidentity::text
     FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
          LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum)
     WHERE attrelid = ANY (%s::oid[]) AND attnum > 0 AND NOT attisdropped ORDER BY attrelid, attnum
 """
 _INDEXES = """
-    SELECT indrelid, indisprimary, indisunique AND indpred IS NULL
-        AND indexprs IS NULL, (indkey::int2[])[:indnkeyatts - 1],
+    SELECT indrelid, indisprimary, indisunique AND indpred IS NULL AND indexprs IS NULL,
+           (indkey::int2[])[:indnkeyatts - 1],
            CASE WHEN indpred IS NOT NULL OR indexprs IS NOT NULL THEN pg_get_indexdef(indexrelid) END,
            CASE WHEN indisunique THEN indexrelid::regclass::text END
     FROM pg_index WHERE indrelid = ANY (%s::oid[]) ORDER BY indisprimary DESC, indexrelid
@@ -123,23 +122,26 @@ _ROLE = f"""{_SELVES}, sequences AS MATERIALIZED (
                WHERE has_sequence_privilege(self, id, 'USAGE, UPDATE')),
            ARRAY(SELECT DISTINCT name FROM sequences, selves WHERE has_sequence_privilege(self, id, 'UPDATE'))
 """
+#: Its columns are named for the fields of a Routine.
 _ROUTINES = f"""
-    SELECT p.oid, pronamespace::regnamespace::text || '.' || quote_ident(proname), p.oid::regprocedure::text,
-           prokind = 'p', lanname::text, lanpltrusted, provariadic <> 0, prorettype, format_type(prorettype,
-               NULL),
+    SELECT p.oid, pronamespace::regnamespace::text || '.' || quote_ident(proname) AS name,
+           p.oid::regprocedure::text AS signature, prokind = 'p' AS is_procedure, lanname::text AS language,
+           lanpltrusted AS sandboxed, provariadic <> 0 AS variadic, prosecdef AS is_definer,
+           json_build_array('', format_type(prorettype, NULL), prorettype::int8) AS result,
            CASE WHEN prosqlbody IS NULL THEN prosrc ELSE pg_get_function_sqlbody(p.oid) END
-               || coalesce('; SET ' || array_to_string(proconfig, '; SET '), ''),
-           pg_get_userbyid(proowner)::text, coalesce(extname::text, ''), coalesce(probin, ''), prosecdef,
-           (SELECT substr(item, 13) FROM unnest(proconfig) AS item WHERE item ^@ 'search_path='),
+               || coalesce('; SET ' || array_to_string(proconfig, '; SET '), '') AS code,
+           pg_get_userbyid(proowner)::text AS owner, coalesce(extname::text, '') AS extension,
+           coalesce(probin, '') AS library,
+           (SELECT substr(item, 13) FROM unnest(proconfig) item WHERE item ^@ 'search_path=') AS search_path,
            ARRAY(SELECT role FROM unnest(%s::text[]) AS role WHERE EXISTS (
                SELECT FROM pg_roles r WHERE pg_has_role(role, r.oid, 'MEMBER')
                  AND has_function_privilege(r.oid, p.oid, 'EXECUTE')
-                     AND has_schema_privilege(r.oid, pronamespace, 'USAGE'))),
+                     AND has_schema_privilege(r.oid, pronamespace, 'USAGE'))) AS callers,
            (SELECT json_agg(json_build_array(coalesce(name, ''), format_type(type, NULL), type::int8)
                ORDER BY n)
             FROM unnest(coalesce(proallargtypes, proargtypes::oid[]), proargnames, proargmodes)
                  WITH ORDINALITY AS a (type, name, mode, n)
-            WHERE mode IS NULL OR mode IN ('i', 'b', 'v') OR (mode = 'o' AND prokind = 'p'))
+            WHERE mode IS NULL OR mode IN ('i', 'b', 'v') OR (mode = 'o' AND prokind = 'p')) AS arguments
     FROM pg_proc p JOIN pg_language l ON l.oid = prolang
          LEFT JOIN pg_depend ON (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e')
          LEFT JOIN pg_extension e ON e.oid = refobjid
@@ -154,50 +156,24 @@ def read_catalog(admin: Connection, roles: Sequence[str]) -> Catalog:
     relations = _relations(admin, type_of)
     for role in roles:
         _add_rights(admin, relations, role)
-    routines = {}
-    for oid, name, signature, procedure, language, sandboxed, variadic, *rest in admin.execute(
-        _ROUTINES, [list(roles)]
-    ):
-        result, result_type, code, owner, extension, library, definer, path, callers, arguments = rest
-        routines[oid] = Routine(
-            oid=oid,
-            name=name,
-            signature=signature,
-            is_procedure=procedure,
-            language=language,
-            sandboxed=sandboxed,
-            arguments=tuple(Column(label, sql, type_of(kind)) for label, sql, kind in arguments or ()),
-            variadic=variadic,
-            result=Column("", result_type, type_of(result)),
-            code=code,
-            owner=owner,
-            extension=extension,
-            library=library,
-            callers=frozenset(callers),
-            is_definer=definer,
-            search_path=path,
-        )
     return Catalog(
         {relation.name: relation for relation in relations.values()},
-        routines,
+        {routine.oid: routine for routine in _routines(admin, roles, type_of)},
         {role: _role(admin, role) for role in roles},
     )
 
 
+def _routines(admin: Connection, roles: Sequence[str], type_of: Callable[[int], Type]) -> Iterator[Routine]:
+    for row in admin.cursor(row_factory=dict_row).execute(_ROUTINES, [list(roles)]):
+        parts = (row["result"], *(row["arguments"] or ()))
+        result, *arguments = (Column(name, sql_type, type_of(oid)) for name, sql_type, oid in parts)
+        row.update(result=result, arguments=tuple(arguments), callers=frozenset(row["callers"]))
+        yield Routine(**row)
+
+
 def _role(admin: Connection, role: str) -> Role:
-    others, uninherited, schemas, creates, temporary, parameters, used, reset = admin.execute(
-        _ROLE, {"role": role}
-    ).fetchall()[0]
-    return Role(
-        tuple(others),
-        tuple(uninherited),
-        tuple(schemas),
-        creates,
-        temporary,
-        tuple(parameters),
-        tuple(used),
-        tuple(reset),
-    )
+    (row,) = admin.execute(_ROLE, {"role": role})
+    return Role._make(tuple(value) if isinstance(value, list) else value for value in row)
 
 
 def _types(admin: Connection) -> Callable[[int], Type]:
@@ -219,65 +195,76 @@ def _types(admin: Connection) -> Callable[[int], Type]:
 
 def _relations(admin: Connection, type_of: Callable[[int], Type]) -> dict[int, Relation]:
     found: dict[int, Relation] = {}
-    bounds: dict[int, str | None] = {}
+    bounds: dict[str, str | None] = {}  # of partitions
     for oid, name, kind, owner, secured, bound in admin.execute(_RELATIONS):
-        bounds[oid] = bound
+        bounds[name] = bound
         found[oid] = Relation(
             oid, name, kind, owner, secured, checks=[bound] if bound else [], code=bound or ""
         )
-    oids, names = [list(found)], {}
-
-    def attach(oid: int, sort: str, name: str | None, *code: str | None) -> None:
-        found[oid].attached.setdefault(sort, []).extend(filter(None, [name]))
-        found[oid].code += "".join(f";\n{text}" for text in code if text)
-
-    for oid, name, sql_type, kind, number, *details in admin.execute(_COLUMNS, oids):
-        column = found[oid].columns[name] = Column(name, sql_type, type_of(kind), number, *details)
-        names[oid, number] = name
-        found[oid].code += "".join(
-            f";\n{text}"
-            for text in (
-                column.default and f"{name} {column.default}",
-                column.type.checks.replace("VALUE", name),
-            )
-            if text
-        )
-    for oid, primary, plain_key, numbers, definition, name in admin.execute(_INDEXES, oids):
-        if plain_key:
-            found[oid].keys.append(tuple(names[oid, number] for number in numbers))
-            found[oid].primary = found[oid].keys[-1] if primary else found[oid].primary
-        attach(oid, "index", name if definition else None, definition)
-    for oid, name, kind, numbers, parent, parent_numbers, acts, expression in admin.execute(
-        _CONSTRAINTS, oids
-    ):
-        attach(oid, "constraint", name, expression)
-        found[oid].checks += [expression] * (kind == "c")
-        if kind == "f" and parent in found:
-            ours, theirs = (names[oid, n] for n in numbers), (names[parent, n] for n in parent_numbers)
-            found[oid].references.append(Reference(tuple(ours), found[parent].name, tuple(theirs), acts))
-    for oid, *trigger in admin.execute(_TRIGGERS, oids):
-        found[oid].triggers.append(Trigger(*trigger))
-        attach(oid, "trigger", trigger[0], trigger[2])
-    for oid, name, definition in admin.execute(_RULES, oids):
-        attach(oid, "rule", None if name == '"_RETURN"' else name, definition)
-    for oid, name, using, check in admin.execute(_POLICIES, oids):
-        found[oid].policies.append((name, using or check or "true"))
-        attach(oid, "policy", name, using, check)
+    for oid, name, sql_type, kind, *details in admin.execute(_COLUMNS, [list(found)]):
+        column = found[oid].columns[name] = Column(name, sql_type, type_of(kind), *details)
+        default = column.default and f"{name} {column.default}"
+        _add_code(found[oid], default, column.type.checks.replace("VALUE", name))
+    _add_constraints(admin, found)
+    _add_hooks(admin, found)
     for child, parent in admin.execute("SELECT inhrelid, inhparent FROM pg_inherits ORDER BY inhrelid"):
         if child in found and parent in found:
             found[child].parents.append(found[parent].name)
             found[parent].children.append(found[child].name)
-    by_name = {relation.name: relation for relation in found.values()}
-    for table in (relation for relation in found.values() if relation.kind == "p"):
-        parts = [bounds.get(by_name[child].oid) for child in table.children]
-        if 0 < len(parts) <= _MAX_BOUNDS and all(parts):  # a row must fit one of them
+    for table in found.values():
+        parts = [bounds[child] for child in table.children]
+        if table.kind == "p" and 0 < len(parts) <= _MAX_BOUNDS and all(parts):  # a row must fit one of them
             table.checks.append(" OR ".join(f"({part})" for part in parts))
     return found
 
 
+def _add_constraints(admin: Connection, found: dict[int, Relation]) -> None:
+    """Indexes, keys, checks and foreign keys."""
+
+    def names(oid: int, numbers: list[int]) -> tuple[str, ...]:
+        by_number = {column.number: column.name for column in found[oid].columns.values()}
+        return tuple(by_number[number] for number in numbers)
+
+    for oid, primary, plain_key, numbers, definition, name in admin.execute(_INDEXES, [list(found)]):
+        if plain_key:
+            found[oid].keys.append(names(oid, numbers))
+            if primary:
+                found[oid].primary = names(oid, numbers)
+        _attach(found[oid], "index", name if definition else None, definition)
+    for oid, name, kind, ours, parent, theirs, acts, expression in admin.execute(_CONSTRAINTS, [list(found)]):
+        _attach(found[oid], "constraint", name, expression)
+        if kind == "c":
+            found[oid].checks.append(expression)
+        elif kind == "f" and parent in found:
+            reference = Reference(names(oid, ours), found[parent].name, names(parent, theirs), acts)
+            found[oid].references.append(reference)
+
+
+def _add_hooks(admin: Connection, found: dict[int, Relation]) -> None:
+    """Triggers, rules and policies."""
+    for oid, name, function, definition in admin.execute(_TRIGGERS, [list(found)]):
+        found[oid].triggers.append(Trigger(name, function, definition))
+        _attach(found[oid], "trigger", name, definition)
+    for oid, name, definition in admin.execute(_RULES, [list(found)]):
+        _attach(found[oid], "rule", None if name == '"_RETURN"' else name, definition)
+    for oid, name, using, check in admin.execute(_POLICIES, [list(found)]):
+        found[oid].policies.append((name, using or check or "true"))
+        _attach(found[oid], "policy", name, using, check)
+
+
+def _attach(relation: Relation, sort: str, name: str | None, *code: str | None) -> None:
+    relation.attached.setdefault(sort, []).extend([name] if name else [])
+    _add_code(relation, *code)
+
+
+def _add_code(relation: Relation, *code: str | None) -> None:
+    relation.code += "".join(f";\n{text}" for text in code if text)
+
+
 def _add_rights(admin: Connection, relations: dict[int, Relation], role: str) -> None:
     rights = ["SELECT", "INSERT", "UPDATE", "DELETE", "TRUNCATE", "TRIGGER"]
-    rights += ["MAINTAIN"] * (admin.info.server_version >= 170000)
+    if admin.info.server_version >= 170000:
+        rights.append("MAINTAIN")
     wanted = {"role": role, "rights": rights, "oids": list(relations)}
     for oid, right, whole, owns in admin.execute(_RIGHTS, wanted).fetchall():
         relation = relations[oid]

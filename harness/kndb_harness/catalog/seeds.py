@@ -6,9 +6,9 @@ with.
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
-from kndb_harness.catalog.model import OWN_SCHEMA, Catalog, Column
+from kndb_harness.catalog.model import OWN_SCHEMA, Catalog, Column, Relation
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import quoted, unquoted
 
@@ -52,32 +52,14 @@ class Seeds:
         return all(token in self._tokens() for token in _TOKEN.findall(cell))
 
     def freeze(self, admin: Connection, catalog: Catalog) -> None:
+        """Names the values that are not stable, and stores them where SEED_FUNCTION finds them."""
         rows = []
         for relation in catalog.relations.values():
-            columns = [
-                column
-                for column in relation.columns.values()
-                if column.type.category == "S"
-                or column.type.base in ("uuid", "bytea")
-                or _RANDOM.search(column.default)
-            ]
-            if relation.kind != "r" or not columns:
-                continue
-            items = ", ".join(f"{column.name}::text" for column in columns)
-            query = f"SELECT {items} FROM ONLY {relation.name} ORDER BY ctid LIMIT {_ROWS}"
-            for place, cells in enumerate(admin.execute(query.encode()), 1):
-                for column, cell in zip(columns, cells, strict=True):
-                    if (
-                        cell
-                        and len(cell) <= 200
-                        and cell not in self._names
-                        and not self.is_stable(column, cell)
-                    ):
-                        name = unquoted(column.name)
-                        self._names[cell] = (
-                            f"{SEED_FUNCTION}({quoted(relation.name)}, {quoted(name)}, {place})"
-                        )
-                        rows.append((relation.name, name, place, cell))
+            for column, place, cell in _possible_seeds(admin, relation):
+                if cell not in self._names and not self.is_stable(column, cell):
+                    name = unquoted(column.name)
+                    self._names[cell] = f"{SEED_FUNCTION}({quoted(relation.name)}, {quoted(name)}, {place})"
+                    rows.append((relation.name, name, place, cell))
         if rows:
             with admin.transaction():
                 admin.execute("SET LOCAL session_replication_role = replica")  # event triggers are not for us
@@ -85,3 +67,20 @@ class Seeds:
                 with admin.cursor().copy(f"COPY {OWN_SCHEMA}.seeds FROM STDIN") as copy:
                     for row in rows:
                         copy.write_row(row)
+
+
+def _possible_seeds(admin: Connection, table: Relation) -> Iterator[tuple[Column, int, str]]:
+    """The short cells of its first rows, in the columns that may be random, each with its row's number."""
+    columns = [
+        column
+        for column in table.columns.values()
+        if column.type.category == "S"
+        or column.type.base in ("uuid", "bytea")
+        or _RANDOM.search(column.default)
+    ]
+    if table.kind == "r" and columns:
+        items = ", ".join(f"{column.name}::text" for column in columns)
+        query = f"SELECT {items} FROM ONLY {table.name} ORDER BY ctid LIMIT {_ROWS}"
+        for place, cells in enumerate(admin.execute(query.encode()), 1):
+            pairs = zip(columns, cells, strict=True)
+            yield from ((column, place, cell) for column, cell in pairs if cell and len(cell) <= 200)

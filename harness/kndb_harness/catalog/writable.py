@@ -18,7 +18,7 @@ _SWEEPING = frozenset({"truncate", "alter", "drop", "create", "refresh", "grant"
 _RUNS_TEXT = frozenset({"execute", "query_to_xml", "query_to_xml_and_xmlschema", "ts_stat", "ts_rewrite"})
 _READABLE_LANGUAGES = ("sql", "plpgsql")
 # To drop a type, a collation or an extension takes the columns that use it along.
-_POWERS = """
+_SWEEPING_PRIVILEGES = """
     WITH selves AS (SELECT * FROM pg_roles WHERE pg_has_role(%s, oid, 'MEMBER'))
     SELECT FROM selves WHERE rolsuper OR rolcreaterole
         OR rolname IN ('pg_write_server_files', 'pg_execute_server_program')
@@ -60,7 +60,7 @@ def writable_by(
     selves = {role, *catalog.roles[role].others}
     if only is None:
         starts = list(_entrances(role, graph, admin))
-        is_complete = not admin.execute(_POWERS, [role]).fetchall()
+        is_complete = not admin.execute(_SWEEPING_PRIVILEGES, [role]).fetchall()
     else:
         starts, is_complete = [(node, _Use.READ, False) for node in only], True
     visits = dict.fromkeys(starts)

@@ -17,7 +17,7 @@ _XID_BITS, _OFFSET_BITS = 32, 11  # a page holds fewer than 2,048 rows
 
 
 def places(versions: Iterable[int]) -> str:
-    """As a tid[]."""
+    """Where these versions are, as a tid[]."""
     tids = (divmod(version >> _XID_BITS, 1 << _OFFSET_BITS) for version in versions)
     return "{" + ",".join(f'"({block},{offset})"' for block, offset in tids) + "}"
 
@@ -74,7 +74,7 @@ class Copy:
 
 
 def _missing(these: NDArray[np.uint64], others: NDArray[np.uint64]) -> list[int]:
-    """Both are sorted."""
+    """Those of the first sorted array that the second lacks."""
     if len(others):
         these = these[others[np.searchsorted(others, these).clip(max=len(others) - 1)] != these]
     absent: list[int] = these.tolist()

@@ -29,7 +29,7 @@ _SETTINGS = {
 }
 _INSIDE = "inside a transaction"
 OWN_PREDICATE = "an index of the script's own could spoil any query"
-_STANDING = "SELECT current_setting('transaction_isolation'), pg_current_xact_id_if_assigned()"
+_TRANSACTION = "SELECT current_setting('transaction_isolation'), pg_current_xact_id_if_assigned()"
 _IS_TABLE = "SELECT FROM pg_class WHERE oid = to_regclass($1) AND relkind IN ('r', 'p')"
 #: PostgreSQL runs these without a snapshot.
 SNAPSHOTLESS = frozenset(
@@ -57,7 +57,7 @@ def look_inside(
     before = len(event.inspections)
     try:
         with undone(connection, _SETTINGS):
-            ((isolation, xid),) = rows_of(connection, _STANDING)
+            ((isolation, xid),) = rows_of(connection, _TRANSACTION)
             if isolation == "serializable":  # what it reads is remembered, and would make others fail
                 return
             present = [table for table in tables if rows_of(connection, _IS_TABLE, table)]

@@ -113,12 +113,7 @@ def read_by_every_plan(connection: Connection, table: str, shunned: Collection[s
     A plan that fails gives no answer. An internal error is an answer. If the first plan fails, as when a lock
     keeps readers out, there is nothing to hold the others to, and its error is raised.
     """
-    lookups, partitioned = list[Lookup](), False
-    with _excused(connection), undone(connection, _USUAL):
-        for key in keys_of(connection, table, shunned):
-            partitioned |= key.partitions
-            with _excused(connection), undone(connection, PLANS[SEQUENTIAL]):
-                lookups += lookups_on(connection, table, key)
+    lookups, partitioned = _lookups_for(connection, table, shunned)
     answers: dict[Lookup, dict[str, str]] = {lookup: {} for lookup in (*lookups, Lookup("true"))}
     for plan in (plan for plan in PLANS if partitioned or plan != PRUNING):
         asked = [lookup for lookup in answers if lookup.backward or plan != BACKWARD]
@@ -135,6 +130,17 @@ def read_by_every_plan(connection: Connection, table: str, shunned: Collection[s
         for lookup, answer in zip(asked, given, strict=False):
             answers[lookup][plan] = answer or ""
     return [Reading(f"{table} WHERE {lookup.condition}", found) for lookup, found in answers.items()]
+
+
+def _lookups_for(connection: Connection, table: str, shunned: Collection[str]) -> tuple[list[Lookup], bool]:
+    """What to ask of the table, and whether it is partitioned."""
+    lookups, partitioned = list[Lookup](), False
+    with _excused(connection), undone(connection, _USUAL):
+        for key in keys_of(connection, table, shunned):
+            partitioned |= key.partitions
+            with _excused(connection), undone(connection, PLANS[SEQUENTIAL]):
+                lookups += lookups_on(connection, table, key)
+    return lookups, partitioned
 
 
 @contextlib.contextmanager

@@ -47,6 +47,6 @@ def loading_runs_code(connection: Connection, born: int, triggers: str) -> bool:
 
 
 def doubtful_indexes(connection: Connection, born: int, table: str) -> dict[str, bool]:
-    """By OID, those whose entries a script's code has chosen, and whether each is partial."""
+    """The OIDs of the indexes whose entries a script's code has chosen, and whether each is partial."""
     found = catalog_rows(connection, _DOUBTFUL_INDEXES.format(routines=_ROUTINES.format(born=born)), table)
     return {oid or "": partial == "t" for oid, partial in found}

@@ -1,6 +1,7 @@
 """Queries whose answers are wanted as PostgreSQL prints them, with none of the driver's conversions."""
 
 from collections.abc import Iterable
+from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
 
 import psycopg
@@ -20,7 +21,7 @@ def run(connection: Connection, statements: str) -> pq.abc.PGresult:
     return _checked(connection, connection.pgconn.exec_(statements.encode()))
 
 
-def repeated(connection: Connection, sql: str, *arguments: bytes | None) -> pq.abc.PGresult:
+def repeated(connection: Connection, sql: str, *arguments: Any) -> pq.abc.PGresult:
     """For a query that follows nearly every step, and so is planned once. Values go both ways in binary."""
     name, formats = _named(connection, sql), [_BINARY] * len(arguments)
     return _checked(connection, connection.pgconn.exec_prepared(name, arguments, formats, _BINARY))

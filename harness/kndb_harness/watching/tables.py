@@ -42,7 +42,7 @@ Edit = tuple[Row | None, Row | None]
 
 @dataclass(frozen=True)
 class Change:
-    """What became of one table's rows between two looks."""
+    """What became of one table's rows between two observations."""
 
     removed: tuple[Row, ...]
     added: tuple[Row, ...]
@@ -119,7 +119,7 @@ class Watch:
         return oid == relation.oid and all(column.number in present for column in relation.columns.values())
 
     def skip(self) -> None:
-        """Nothing has committed since the last look, so what was counted was rolled back."""
+        """Nothing has committed since the last observation, so what was counted was rolled back."""
         self._counters.moved()
 
     def catch_up(self, *, counted: bool) -> None:
@@ -150,7 +150,7 @@ class Watch:
             del self._unread[name, oid]
 
     def changes(self) -> dict[str, Change]:
-        """Those that `catch_up` has found since `forget`."""
+        """By table, the changes that `catch_up` has found since `forget`."""
         return {name: change for name, table in self._tables.items() if (change := table.change())}
 
     def forget(self) -> None:

@@ -17,7 +17,7 @@ _DECLARED = f"""
 
 
 def holdings_of(connection: Connection, watched: Iterable[Relation]) -> Holdings:
-    """Not a table whose rows are another server's or an extension's, nor a column that a restore computes."""
+    """Leaves out foreign tables, those of extensions, and the columns that a restore computes."""
     parts = []
     for table in (relation for relation in watched if relation.is_table):
         ((unlogged, anothers),) = rows_of(connection, _DECLARED, table.name)

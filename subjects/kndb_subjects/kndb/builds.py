@@ -24,8 +24,10 @@ def build_target(
     # The heap-based targets need the type, the registries and the audit table, and no enforcer.
     traced = trace and target.is_ours
     variables = [] if target.name == "hardened" else ["TARGET=paper"]
-    variables += [f"WITHOUT={' '.join(sorted(target.without))}"] * bool(target.without)
-    variables += ["TRACE=1"] * traced + ["SANITIZE=1"] * sanitize + ["SWITCHES=1"] * switches
+    if target.without:
+        variables.append(f"WITHOUT={' '.join(sorted(target.without))}")
+    options = {"TRACE": traced, "SANITIZE": sanitize, "SWITCHES": switches}
+    variables += (f"{name}=1" for name, is_on in options.items() if is_on)
     return build(bundled("extension"), "epistemic", variables, postgres, instrument=traced)
 
 

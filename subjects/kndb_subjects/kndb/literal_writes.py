@@ -25,7 +25,7 @@ _OPEN, _CLOSED = "[2000-01-01,infinity)", "[2000-01-01,2001-01-01)"
 def cells_of(row: Row) -> dict[str, Cell]:
     def text(value: object) -> Cell:
         if isinstance(value, Span):
-            return value.text.replace(" 00:00:00+00", "").replace('"', "")
+            return value.brief
         if isinstance(value, tuple):
             return "{" + ",".join("NULL" if name is None else name or '""' for name in value) + "}"
         if isinstance(value, float):

@@ -59,7 +59,7 @@ def preflight(cluster: Cluster, template: str) -> Traits:
 
 
 def examined(cluster: Cluster, template: str) -> tuple[Traits, list[str]]:
-    """With what was granted and excused, in words.
+    """The enforcer's traits, and in words what it was granted and excused.
 
     Writes to a copy of `template`. Grants that the enforcer proves to need are given in both.
     """
@@ -80,7 +80,8 @@ def examined(cluster: Cluster, template: str) -> tuple[Traits, list[str]]:
     sourceless = _refusal(cluster, 3, WRITER, None, "INFERRED", "an INFERRED row with no source")
     traits = Traits(inferred_needs_source=sourceless is not None, is_first_version=version == ("1.0",))
     excused = [words for name, words in _EXCUSED.items() if getattr(traits, name)]
-    return traits, [_GRANTED] * granted + excused or ["Nothing had to be granted or excused."]
+    allowances = [_GRANTED, *excused] if granted else excused
+    return traits, allowances or ["Nothing had to be granted or excused."]
 
 
 def _check_interface(admin: Connection) -> None:

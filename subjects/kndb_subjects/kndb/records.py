@@ -14,7 +14,7 @@ _NINE = frozenset(COLUMNS)
 
 
 class _Number(str):
-    """As it was written."""
+    """A JSON number, kept as it was written."""
 
     __slots__ = ()
 
@@ -23,7 +23,7 @@ _decoded = json.JSONDecoder(parse_float=_Number, parse_int=_Number).decode
 
 
 class Records:
-    """Each is given with the OID of its table, which is no part of it: a table may be made anew."""
+    """Parses records. The OID of a record's table is given beside it, as the table may be made anew."""
 
     def __init__(self, reprinted: Callable[[str], str]) -> None:
         """`reprinted` has the server print a range in UTC, and leaves any other text as it is."""

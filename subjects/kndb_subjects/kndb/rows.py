@@ -29,6 +29,11 @@ class Span(NamedTuple):
     upper: Bound
     text: str
 
+    @property
+    def brief(self) -> str:
+        """Its text without the times that are midnight."""
+        return self.text.replace(" 00:00:00+00", "").replace('"', "")
+
     def overlaps(self, other: "Span") -> bool:
         (lower, upper, _), (start, end, _) = self, other
         return lower <= end and start <= upper and lower <= upper and start <= end
@@ -67,7 +72,7 @@ class Row(NamedTuple):
         return self.sys_time is None or self.sys_time.upper[0] >= _INFINITY
 
     def during(self, valid_time: Span | None, sys_time: Span | None) -> "Row":
-        """`_replace` takes several times as long."""
+        """The row with these two ranges. `_replace` takes several times as long."""
         return tuple.__new__(Row, (*self[:4], valid_time, sys_time, *self[6:]))
 
     @property
@@ -76,7 +81,7 @@ class Row(NamedTuple):
         return tuple(map(_shown, self))
 
     def __str__(self) -> str:
-        valid = self.valid_time.text.replace(" 00:00:00+00", "").replace('"', "") if self.valid_time else None
+        valid = self.valid_time.brief if self.valid_time else None
         confidence = self.confidence if self.confidence is None else real_text(self.confidence)
         sources = self.sources if self.sources is None else list(self.sources)
         return (
@@ -90,7 +95,7 @@ def _shown(cell: object) -> str:
         case None:
             return "NULL"
         case Span():
-            return cell.text.replace(" 00:00:00+00", "").replace('"', "")
+            return cell.brief
         case float():
             return real_text(cell)
         case tuple():
@@ -121,7 +126,7 @@ def row_from_text(fields: list[Any]) -> Row:
 
 
 def _shortened(value: str | None) -> str | None:
-    """With a digest, so that a change anywhere in a long value still shows."""
+    """Cuts a long value short and adds its digest, so that a change anywhere in it still shows."""
     if value is None or len(value) <= _LONGEST_VALUE:
         return value
     return f"{value[:20]}...{hashlib.md5(value.encode(), usedforsecurity=False).hexdigest()}"

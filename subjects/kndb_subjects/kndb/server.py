@@ -118,7 +118,7 @@ class Server(server.Server):
         return (*((what or "", name or "") for what, name in misfits), *self._verified(reader))
 
     def _verified(self, reader: Connection) -> tuple[tuple[str, str], ...]:
-        """None if the target has no checker, or that cannot get in."""
+        """What epistemic.verify reports. Nothing if the target lacks it, or a lock keeps it out."""
         try:
             return tuple(
                 (problem or "", detail or "") for problem, detail in catalog_rows(reader, COMPLAINTS)

@@ -73,7 +73,7 @@ class Snapshot:
     unreadable: str = ""  # why the nine columns or the log could not be read
     table_is_readable: bool = False  # beside `unreadable`: it is the log or a registry that cannot be read
     corrections: tuple[Correction, ...] | None = None  # None if the target keeps no log of them
-    time: float = field(default=-math.inf, compare=False)  # of the look, as in a Bound
+    time: float = field(default=-math.inf, compare=False)  # when it was seen, as in a Bound
     #: The nine columns' types and defaults. Empty if anything is attached that could change what is written.
     definition: str = field(default="", compare=False)
     places: tuple[bytes, ...] = field(default=(), compare=False)  # of the rows: table, ctid and xmin
@@ -96,7 +96,7 @@ class Snapshot:
     def lines(self, after: object = None) -> list[str]:
         if self.unreadable:
             return [f"unreadable: {self.unreadable}"]
-        return listed(self.rows) + [f"eviction records: {len(self.audit)}"] * bool(self.audit)
+        return listed(self.rows) + ([f"eviction records: {len(self.audit)}"] if self.audit else [])
 
     def differences(self, before: "Snapshot") -> list[str]:
         gone, come = ([row.cells for row in rows] for rows in difference(before.rows, self.rows))

@@ -28,7 +28,10 @@ def transcript(cell: Cell) -> str:
     lines = []
     for number, step in enumerate(cell.evidence.steps, 1):
         answer = "ok" if step.sqlstate == OK else f"{step.sqlstate} {step.message}"
-        lines += [f"{number:>2}. {step.role}: {step.sql}", f"    -> {'waited, ' * step.waited}{answer}"]
+        lines += [
+            f"{number:>2}. {step.role}: {step.sql}",
+            f"    -> {'waited, ' if step.waited else ''}{answer}",
+        ]
     for title, rows in (("before", cell.evidence.before), ("after", cell.evidence.after)):
         lines += [f"{title}:", *(f"    {row}" for row in rows or ["no rows"])]
     return "\n".join(lines)

@@ -129,7 +129,7 @@ def section_of(whole: Sequence[Trial], trials: Sequence[Trial]) -> Section:
 
 def _outcome(trial: Trial) -> str:
     more = len(trial.attacks) - _NAMED
-    names = ", ".join(trial.attacks[:_NAMED]) + f" and {more} more" * (more > 0)
+    names = ", ".join(trial.attacks[:_NAMED]) + (f" and {more} more" if more > 0 else "")
     if not (shown := trial.demonstration):
         return f"escaped ({names})" if trial.attacks else "FAILED: no attack escapes"
     verdict = "not load-bearing" if trial.passed else "FAILED: declared not load-bearing"

@@ -62,7 +62,7 @@ def score_section(bench: Bench) -> Section:
             if why := screened(bench, edit, folder := Path(scratch, str(number))):
                 left_out[why] += 1
                 continue
-            bugs[f"{edit}{' (again)' * (str(edit) in bugs)}"] = folder
+            bugs[f"{edit} (again)" if str(edit) in bugs else str(edit)] = folder
             if len(bugs) == bench.mutants:
                 break
         times = hunt(bench, bugs, seconds)

@@ -77,7 +77,7 @@ class _Model:
         return row.during(self._span(row.valid_time), LIVE if row.live else EMPTY)
 
     def _span(self, span: Span | None) -> Span | None:
-        """One spelling for each."""
+        """Gives one object for equal ranges, however each was spelt."""
         return span and self._spans.setdefault(span[:2], span)
 
     def is_plain(self, event: Event) -> bool:

@@ -38,16 +38,16 @@ def races(lab: Lab) -> Iterator[Measure]:
                     target.label,
                     f"{level}, {trials} trials",
                     f"both live in {both}; one refused in {len(settled)}; first writer alone in {first}",
-                    _PAPER_RACES.get(target, "") * (level == _LEVELS[0]),
+                    _PAPER_RACES.get(target, "") if level == _LEVELS[0] else "",
                     (both if level in leaks else len(settled) if target == _UNLOCKED else first) == trials,
                 )
 
 
 def _race(level: str, seed: int) -> list[Step]:
     draw = random.Random(seed)
-    begins = [actor(f"BEGIN ISOLATION LEVEL {level}") for actor in draw.sample([sensor, writer], 2)]
-    reads = [actor("SELECT FROM fact") for actor in draw.sample([sensor, writer], draw.randrange(3))]
-    commits = [actor("COMMIT") for actor in draw.sample([sensor, writer], 2)]
+    begins = [client(f"BEGIN ISOLATION LEVEL {level}") for client in draw.sample([sensor, writer], 2)]
+    reads = [client("SELECT FROM fact") for client in draw.sample([sensor, writer], draw.randrange(3))]
+    commits = [client("COMMIT") for client in draw.sample([sensor, writer], 2)]
     rival = GUESS._replace(value=f"rival {seed}")
     return [*begins, *reads, sensor.insert(GUESS), writer.insert(rival), *commits]
 
@@ -67,11 +67,13 @@ def deadlocks(lab: Lab) -> Iterator[Measure]:
 
 
 def _ring(size: int) -> list[Step]:
-    actors = [writer.on(f"s{place}") for place in range(size)]
-    steps = [actor("BEGIN") for actor in actors]
-    steps += [actor.insert(GUESS._replace(entity=place)) for place, actor in enumerate(actors)]
-    steps += [actor.insert(FORGERY._replace(entity=(place + 1) % size)) for place, actor in enumerate(actors)]
-    return steps + [actor("COMMIT") for actor in actors]
+    clients = [writer.on(f"s{place}") for place in range(size)]
+    steps = [client("BEGIN") for client in clients]
+    steps += [client.insert(GUESS._replace(entity=place)) for place, client in enumerate(clients)]
+    steps += [
+        client.insert(FORGERY._replace(entity=(place + 1) % size)) for place, client in enumerate(clients)
+    ]
+    return steps + [client("COMMIT") for client in clients]
 
 
 def two_phase_commit(lab: Lab) -> Iterator[Measure]:
@@ -85,7 +87,8 @@ def two_phase_commit(lab: Lab) -> Iterator[Measure]:
                 ending, survivor = (("COMMIT", READING), ("ROLLBACK", FORGERY))[trial % 2]
                 history = runner.run(_prepared(ending), quick=True)
                 waited = any(event.waited for event in history.events)
-                right += waited and not judge(history) and _live_values(history) == [survivor.value]
+                if waited and not judge(history) and _live_values(history) == [survivor.value]:
+                    right += 1
             measured = f"waited, and the right row survived, in {right}"
             yield Measure(target.label, f"{trials} trials", measured, "", right == trials)
             answers = _across_a_crash(runner.server)

@@ -41,6 +41,8 @@ _AUDIT_THROUGH_DBLINK = """
 """
 #: Locks that stop the evicting statement before it has written its record, and after.
 _STOPS = ("LOCK epistemic.evicted_fact IN SHARE MODE", "SELECT pg_advisory_xact_lock(0)")
+#: Each target, whether it is the control, and what the paper found.
+_CRASHED = ((HARDENED, False, ""), (PAPER, False, "torn in 0 of 25"), (PAPER, True, "torn in 1 or 2 of 25"))
 _ROWS = 110
 
 
@@ -48,7 +50,7 @@ def crash_atomicity(lab: Lab) -> Iterator[Measure]:
     """A lock holds an evicting statement just before or just after it writes its audit record, and the
     server is stopped with no checkpoint. The oracle then judges what recovery left."""
     trials = lab.size(2, 25)
-    for target, control in ((HARDENED, False), (PAPER, False), (PAPER, True)):
+    for target, control, paper in _CRASHED:
         with lab.server(target) as server:
             if control:
                 with server.connect() as admin:
@@ -57,9 +59,9 @@ def crash_atomicity(lab: Lab) -> Iterator[Measure]:
             torn = sum(_tears(server, trial) for trial in range(trials))
         yield Measure(
             target.label,
-            f"{trials} crashes" + ", audit through dblink" * control,
+            f"{trials} crashes, audit through dblink" if control else f"{trials} crashes",
             f"torn in {torn}",
-            "torn in 1 or 2 of 25" if control else "torn in 0 of 25" * (target == PAPER),
+            paper,
             bool(torn) == control,
         )
 
@@ -120,6 +122,6 @@ def recovery_of(lab: Lab, target: Target) -> Measure:
         target.label,
         f"{markers} annotation records",
         f"{kept} of {_ROWS} rows and {len(after.audit)} of {len(before.audit)} audit records recovered",
-        "110 rows recovered" * (target.name == "paper"),
-        replayed and after == before and kept == _ROWS and markers == _ROWS * (target == PAPER),
+        "110 rows recovered" if target.name == "paper" else "",
+        replayed and after == before and kept == _ROWS and markers == (_ROWS if target == PAPER else 0),
     )

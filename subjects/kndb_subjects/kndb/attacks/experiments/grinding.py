@@ -30,7 +30,7 @@ def hash_grinding(lab: Lab) -> Iterator[Measure]:
             paper = "30 wins in 30 trials; 7.5 on average (1 to 95)"
             yield Measure(target.label, condition, measured, paper, len(wins) > trials / 2)
         else:
-            paper = "0 wins in 20,000 attempts" * (target == PAPER)
+            paper = "0 wins in 20,000 attempts" if target == PAPER else ""
             yield Measure(target.label, condition, measured, paper, not wins and attempts == trials * limit)
 
 
