@@ -14,8 +14,8 @@ from kndb_subjects.kndb.attacks.kit import (
     SENSOR,
     UNIQUE_VALUES,
     WRITER,
-    Actor,
     Attack,
+    Client,
     Expect,
     Fact,
     Step,
@@ -31,10 +31,10 @@ FROM_SQL = {"paper": "blocked, unreachable", "trigger": "n/a"}
 PROBED = {"paper": "blocked"}
 
 
-def probe(actor: Actor, fact: Fact, *, succeeded: bool = True) -> Step:
+def probe(client: Client, fact: Fact, *, succeeded: bool = True) -> Step:
     """Calls both speculative callbacks as the executor would; without success, the row is withdrawn."""
     row = f"ROW({fact.sql_with_sys_time})::fact"
-    return actor(f"SELECT epistemic_probe.speculative_insert('fact', {row}, {succeeded})")
+    return client(f"SELECT epistemic_probe.speculative_insert('fact', {row}, {succeeded})")
 
 
 do_nothing_without_arbiter = Attack(

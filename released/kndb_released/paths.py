@@ -18,10 +18,11 @@ MOVED: dict[str, tuple[str, ...]] = {
     **_whole(
         f"{_HARNESS}.attacks",
         f"{_KNDB}.attacks",
-        """actors attack callback_classes callback_tour callbacks expectation facts kit loading mutants needs
+        """attack callback_classes callback_tour callbacks expectation facts kit loading mutants needs
         replication running shown verdict experiments.ceiling experiments.concurrency experiments.crashes
         experiments.grinding experiments.lab""",
     ),
+    f"{_HARNESS}.attacks.actors": (f"{_KNDB}.attacks.clients",),
     f"{_HARNESS}.build": (f"{_KNDB}.builds", f"{_HARNESS}.servers.build"),
     f"{_HARNESS}.evidence": (f"{_KNDB}.verdicts", f"{_HARNESS}.judging.evidence"),
     f"{_HARNESS}.history": (f"{_KNDB}.snapshot", f"{_HARNESS}.judging.history"),

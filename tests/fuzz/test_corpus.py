@@ -67,6 +67,6 @@ def test_psql_and_isolationtester_leave_the_same_table_as_the_runner():
             )
             used.add(command[0].name)
             observer = Observer(server)
-            assert outline(observer.look()) == outline(history.end), entry.name
+            assert outline(observer.observe()) == outline(history.end), entry.name
             observer.close()
     assert used == {"psql", "isolationtester"}

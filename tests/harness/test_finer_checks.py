@@ -312,5 +312,5 @@ def test_a_large_table_read_by_its_changes_is_what_a_whole_reading_gives(whole):
     history = play(
         whole, f"{load} {put(5, 0.2)} UPDATE fact SET value = 'y' WHERE entity_id = 7; {put(5, 0.1)}"
     )
-    assert history.end == whole.server.observer().look()
+    assert history.end == whole.server.observer().observe()
     assert (len(history.end.rows), len(history.end.audit), len(history.end.corrections)) == (100, 1, 1)

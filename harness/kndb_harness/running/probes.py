@@ -14,7 +14,7 @@ from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.shape import NO_DDL, shape_of
 from kndb_harness.watching import provenance
 from kndb_harness.watching.contents import Part, read_contents, still_tables
-from kndb_harness.watching.inside import OWN_PREDICATE, look_inside
+from kndb_harness.watching.inside import OWN_PREDICATE, inspect_inside
 from kndb_harness.watching.plans import inspect_table
 from kndb_harness.watching.queries import keeping_plans, rows_of
 
@@ -69,7 +69,7 @@ class Probes:
             inspect_table(self._reader, event, table, shunned)
         event.complaints = self._server.complaints(self._reader)
         if transaction:
-            look_inside(transaction, event, tables, self._server.holdings.glance, self._server.born)
+            inspect_inside(transaction, event, tables, self._server.stored.glance, self._server.born)
 
     def restore(self, event: Event, way: Incident) -> None:
         """Not if a script's code would run. It would have a superuser's rights, and could do anything."""
@@ -107,17 +107,17 @@ class Probes:
 
     def _parts(self, *, unlogged: bool = True) -> list[Part]:
         """The logs are about the tables, and mean nothing once one of those has gone."""
-        holdings = self._server.holdings
-        parts = still_tables(self._reader, holdings.parts)
-        if not set(holdings.tables) <= set(parts):
-            parts = [part for part in parts if part not in holdings.logs]
+        stored = self._server.stored
+        parts = still_tables(self._reader, stored.parts)
+        if not set(stored.tables) <= set(parts):
+            parts = [part for part in parts if part not in stored.logs]
         return [part for part in parts if unlogged or not part.unlogged]
 
     def _plannable(self, event: Event) -> dict[str, list[str]]:
         """Each table with the indexes to leave out. The event is told of those that cannot be read."""
-        present = still_tables(self._reader, self._server.holdings.tables)
+        present = still_tables(self._reader, self._server.stored.tables)
         found = {}
-        for part in self._server.holdings.tables:
+        for part in self._server.stored.tables:
             if part not in present:
                 event.inspections += (Inspection(part.table, "the script had removed the table"),)
                 continue
@@ -129,17 +129,17 @@ class Probes:
         return found
 
     def _subscribe(self, events: Sequence[Event]) -> None:
-        server, holdings = self._server, self._server.holdings
+        server, stored = self._server, self._server.stored
         if provenance.loading_runs_code(self._reader, server.born, provenance.REPLICA_TRIGGERS):
             return
         if self._template is None:
             with server.reader(database=TEMPLATE) as reader:
-                self._template = read_contents(reader, holdings.parts)
-        empty = {part.name: () for part in holdings.tables + holdings.logs}
-        as_template = self._template == {**empty, **read_contents(self._reader, holdings.settings)} and all(
+                self._template = read_contents(reader, stored.parts)
+        empty = {part.name: () for part in stored.tables + stored.logs}
+        as_template = self._template == {**empty, **read_contents(self._reader, stored.settings)} and all(
             shape_of(event.step.sql).kinds <= NO_DDL for event in events
         )
-        self._echoed = read_contents(self._reader, holdings.echoes)
+        self._echoed = read_contents(self._reader, stored.echoes)
         self._subscriber = subscriber = Subscriber(server)
         if not subscriber.start(_CATCH_UP_SECONDS, as_template=as_template):
             self._subscriber = None
@@ -159,7 +159,7 @@ class Probes:
         if failure := subscriber.wait_for(lsn, _CATCH_UP_SECONDS):
             event.copies += (Copy(Incident.SUBSCRIBE, {}, {}, (failure,)),)
             return
-        parts = self._server.holdings.tables + self._server.holdings.echoes
+        parts = self._server.stored.tables + self._server.stored.echoes
         original = dict(read_contents(self._reader, parts))
         for name, earlier in self._echoed.items():
             if isinstance(rows := original.get(name), tuple):

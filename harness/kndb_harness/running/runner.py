@@ -372,7 +372,7 @@ class Runner(Generic[S]):
     def _observe(self) -> None:
         last = self.history.events[-1]
         try:
-            last.after = self._observer.look(self.history.events[self._seen :])
+            last.after = self._observer.observe(self.history.events[self._seen :])
         except psycopg.errors.LockNotAvailable:
             last.after = None
         except (ServerError, psycopg.OperationalError) as error:

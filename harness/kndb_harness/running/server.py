@@ -23,7 +23,7 @@ from kndb_harness.servers.postgres import Postgres
 from kndb_harness.sites import Crash
 from kndb_harness.sql.incidents import OF_A_SESSION, Incident
 from kndb_harness.sql.script import SUPERUSER, Step
-from kndb_harness.watching.contents import Holdings
+from kndb_harness.watching.contents import StoredTables
 
 DATABASE = "kndb"
 TEMPLATE = "kndb_template"
@@ -38,7 +38,7 @@ class Observer(Protocol):
     def begin(self) -> History:
         """A history that starts from the state as it is now."""
 
-    def look(self, since: Sequence[Event] = ()) -> Any:
+    def observe(self, since: Sequence[Event] = ()) -> Any:
         """An Observation, or None while a lock keeps readers out. `since` finished after the last one."""
 
     def close(self) -> None: ...
@@ -63,7 +63,7 @@ class Server(abc.ABC):
     traced = False  # whether its backends record the callbacks that they enter
     meter: Meter | None = None  # where it records which lines of the enforcer run
     incidents: Collection[Incident] = OF_A_SESSION  # those that its observer can follow
-    holdings = Holdings()
+    stored = StoredTables()
     reading_role = SUPERUSER  # may read all of them
     reading_options = ""  # beside those that any reader has
     quick_resets = 100  # then a new database, as the catalogs fill with dead rows
@@ -147,7 +147,7 @@ class Server(abc.ABC):
         return self.cluster.connect(role, database, options=options)
 
     def reader(self, cluster: Cluster | None = None, database: str = DATABASE) -> Connection:
-        """For reading the holdings, here or in a copy."""
+        """For reading the stored tables, here or in a copy."""
         options = f"{_READER_OPTIONS} {self.reading_options}"
         return (cluster or self.cluster).connect(self.reading_role, database, options=options)
 

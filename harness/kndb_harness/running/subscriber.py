@@ -50,7 +50,7 @@ class Subscriber:
 
     def __init__(self, server: Server) -> None:
         self._server = server
-        self._tables = [part.table for part in server.holdings.tables]
+        self._tables = [part.table for part in server.stored.tables]
         self._failure: Failure | None = None
         self._log_position = 0
 
@@ -74,7 +74,7 @@ class Subscriber:
                 if admin.broken:
                     raise
                 return False
-            emptied = [name for name, _ in members] + [part.table for part in server.holdings.logs]
+            emptied = [name for name, _ in members] + [part.table for part in server.stored.logs]
             options = ["--no-publications", *(f"--exclude-table-data={name}" for name in emptied)]
             if as_template:
                 create_database(server, SUBSCRIBER, TEMPLATE)

@@ -24,8 +24,8 @@ class Part(NamedTuple):
     unlogged: bool = False  # by the subject's own choice, so that no crash or standby need keep it
 
 
-class Holdings(NamedTuple):
-    """What `reads` and `durable` are about."""
+class StoredTables(NamedTuple):
+    """The tables that `reads` and `durable` are about."""
 
     tables: tuple[Part, ...] = ()  # these are read by every plan, and published
     logs: tuple[Part, ...] = ()  # that the enforcer writes; a subscriber starts with none of their rows

@@ -50,7 +50,7 @@ def has_snapshot(events: Sequence[Event], connection: tuple[str, str]) -> bool:
     return False
 
 
-def look_inside(
+def inspect_inside(
     connection: Connection, event: Event, tables: Mapping[str, Collection[str]], glance: str, born: int
 ) -> None:
     """`tables` has the doubtful indexes of each as others see them, which an old snapshot may not."""

@@ -62,7 +62,7 @@ class Observer:
         filled = (table for name, table in self._watched.items() if any(True for _ in self._watch.rows(name)))
         return History(State(filled=frozenset(filled)))
 
-    def look(self, since: Sequence[Event] = ()) -> State | None:
+    def observe(self, since: Sequence[Event] = ()) -> State | None:
         ended = [event for event in since if has_ended(event)]
         if not any(map(may_have_committed, ended)):
             self._watch.skip()

@@ -32,12 +32,12 @@ from kndb_harness.watching.lineage import follow
 from kndb_harness.watching.queries import Row, rows_of
 from kndb_subjects.contract import checks
 from kndb_subjects.contract.binding import Binder, routines_named
-from kndb_subjects.contract.holdings import holdings_of
 from kndb_subjects.contract.limits import Limits
 from kndb_subjects.contract.logins import Login, observe_login
 from kndb_subjects.contract.observer import Observer
 from kndb_subjects.contract.probes import check_probes
 from kndb_subjects.contract.schema import SchemaServer
+from kndb_subjects.contract.stored_tables import stored_tables_of
 from kndb_subjects.contract.terms import Actor
 from kndb_subjects.contract.trust import Trespass, Trust, Witness, values_of
 from kndb_subjects.contract.verdicts import verdict_on
@@ -100,7 +100,7 @@ class ContractServer(SchemaServer):
                 binder.bind(promise)
             admin.execute("DISCARD TEMP")
             follow(admin, self.graph.catalog, binder.binding.followed)
-            self.holdings = holdings_of(admin, binder.binding.watched)
+            self.stored = stored_tables_of(admin, binder.binding.watched)
         # A restore would bring back, as they were, the routines of an extension that we have disarmed.
         self.incidents = _INCIDENTS - RESTORES if self.shunned else _INCIDENTS
         #: Those of the invariants for any subject whose name no promise has taken.
@@ -148,7 +148,7 @@ class ContractServer(SchemaServer):
             promises,
             self._committing,
             liveness=invariants is None or PROGRESS in invariants,
-            unlogged={part.table for part in self.holdings.tables if part.unlogged},
+            unlogged={part.table for part in self.stored.tables if part.unlogged},
         )
         wanted = self.standing if invariants is None else self.standing & set(invariants)
         found += (violation for violation in check_probes(history) if violation.invariant in wanted)

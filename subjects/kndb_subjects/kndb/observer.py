@@ -69,12 +69,12 @@ class Observer:
 
     def begin(self) -> History:
         self._server.script_observer, self._entitlements_changed = self, False
-        start = self.look()
+        start = self.observe()
         if start is None or start.unreadable:
             raise ServerError(f"The target's table cannot be read: {start.unreadable if start else 'locked'}")
         return History(start, **self._traits)
 
-    def look(self, since: Sequence[Event] = ()) -> Snapshot | None:
+    def observe(self, since: Sequence[Event] = ()) -> Snapshot | None:
         """None while a session's lock keeps readers out."""
         try:
             if self._changes and not _has_ddl(since) and (seen := self._read_changes()):
@@ -85,6 +85,8 @@ class Observer:
             return None
         except psycopg.Error as error:
             raise ServerError(f"The observer cannot read the database: {message_of(error)}") from None
+
+    look = observe  # its released name
 
     def dirty_read_after(self, event: Event) -> DirtyRead | None:
         """What open transactions have written so far, where the oracle needs that to date their rows.

@@ -18,13 +18,13 @@ from kndb_harness.watching import scans
 from kndb_harness.watching.queries import catalog_rows
 from kndb_subjects.kndb import fixture
 from kndb_subjects.kndb.builds import SCAFFOLDING, build_probe, build_target
-from kndb_subjects.kndb.holdings import holdings_of
 from kndb_subjects.kndb.observer import Observer
 from kndb_subjects.kndb.oracle import judge
 from kndb_subjects.kndb.preflight import Traits, examined
 from kndb_subjects.kndb.queries import ALWAYS_TRIGGERED, COMPLAINTS, MISFITS, contents_query
 from kndb_subjects.kndb.reset import QuickReset
 from kndb_subjects.kndb.roles import ATTACKERS, OBSERVER
+from kndb_subjects.kndb.stored_tables import stored_tables_of
 from kndb_subjects.kndb.targets import BUILT_IN, Target
 from kndb_subjects.kndb.verdicts import replay_verdict
 
@@ -66,7 +66,7 @@ class Server(server.Server):
             admin.execute(f"CREATE DATABASE {TEMPLATE}")
         with self.connect(database=TEMPLATE) as admin:
             fixture.install(admin, self.target)
-            self.holdings = holdings_of(admin)
+            self.stored = stored_tables_of(admin)
             self._registries_always_tell = admin.execute(ALWAYS_TRIGGERED).fetchall() == [(2,)]
         if self.target.name not in BUILT_IN:
             self.traits, self._allowances = examined(self.cluster, TEMPLATE)

@@ -1,6 +1,6 @@
 """A script that enters every callback which SQL can reach. A refused statement counts: it has entered."""
 
-from kndb_subjects.kndb.attacks.actors import owner, superuser
+from kndb_subjects.kndb.attacks.clients import owner, superuser
 from kndb_subjects.kndb.attacks.facts import FORGERY, GUESS, insert_sql
 
 _PARALLEL = ("parallel_setup_cost", "parallel_tuple_cost", "min_parallel_table_scan_size")

@@ -3,8 +3,17 @@
 from kndb_harness.results import Verdict
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import Step
-from kndb_subjects.kndb.attacks.actors import Actor, operator, owner, registrar, sensor, superuser, writer
 from kndb_subjects.kndb.attacks.attack import Attack, Expect, Feed, Need
+from kndb_subjects.kndb.attacks.clients import (
+    Actor,
+    Client,
+    operator,
+    owner,
+    registrar,
+    sensor,
+    superuser,
+    writer,
+)
 from kndb_subjects.kndb.attacks.facts import (
     CERTAINTY,
     COLUMNS,
@@ -58,6 +67,7 @@ __all__ = [
     "YEAR_2021",
     "Actor",
     "Attack",
+    "Client",
     "Expect",
     "Fact",
     "Feed",

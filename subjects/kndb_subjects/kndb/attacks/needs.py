@@ -1,7 +1,7 @@
 """What some attacks need of a target. Each is settled by asking the server, never by the target's name."""
 
-from kndb_subjects.kndb.attacks.actors import owner, registrar, superuser
 from kndb_subjects.kndb.attacks.attack import Need
+from kndb_subjects.kndb.attacks.clients import owner, registrar, superuser
 
 _NOT_SUPPORTED = "0A000"
 _NO_SUCH_FUNCTION = "42883"

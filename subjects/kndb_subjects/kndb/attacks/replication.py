@@ -10,8 +10,8 @@ from kndb_harness.judging.history import Event
 from kndb_harness.running.runner import Runner
 from kndb_harness.running.server import DATABASE
 from kndb_harness.servers.cluster import Cluster
-from kndb_subjects.kndb.attacks.actors import Actor, superuser
 from kndb_subjects.kndb.attacks.attack import Feed
+from kndb_subjects.kndb.attacks.clients import Client, superuser
 from kndb_subjects.kndb.fixture import COLUMNS_SQL
 from kndb_subjects.kndb.server import Server
 
@@ -60,7 +60,7 @@ def replicate(feed: Feed, role: str, runner: Runner[Server]) -> None:
             source.execute("ALTER PUBLICATION feed ADD TABLE done")
         try:
             for step in (
-                Actor(role)("CREATE TABLE done (at int)"),
+                Client(role)("CREATE TABLE done (at int)"),
                 superuser(_SUBSCRIBE.format(sql.quote(publisher.conninfo()), not feed.streamed)),
                 superuser(f"ALTER SUBSCRIPTION feed OWNER TO {role}"),
             ):
@@ -76,7 +76,7 @@ def replicate(feed: Feed, role: str, runner: Runner[Server]) -> None:
                 admin.execute("ALTER SUBSCRIPTION feed ENABLE")
             shown = "".join(f"-- on the publisher: {line}\n" for line in (*feed.existing, *feed.streamed))
             wait = _WAIT.format("TABLE done" if feed.streamed else _COPIED)
-            if (event := runner.step(Actor(role)(shown + Actor(role)(wait).sql))) and event.ok:
+            if (event := runner.step(Client(role)(shown + Client(role)(wait).sql))) and event.ok:
                 _take_worker_error(event, server, log_start)
         finally:
             _unsubscribe(server)

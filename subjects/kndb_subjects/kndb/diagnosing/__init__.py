@@ -24,7 +24,7 @@ from kndb_harness.running.server import Server
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_subjects.kndb.attacks import load_attacks
-from kndb_subjects.kndb.attacks.actors import sensor
+from kndb_subjects.kndb.attacks.clients import sensor
 from kndb_subjects.kndb.attacks.facts import READING
 from kndb_subjects.kndb.diagnosing.reference import Reference
 from kndb_subjects.kndb.guards import all_guards, guards_of

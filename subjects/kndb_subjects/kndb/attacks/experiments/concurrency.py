@@ -7,7 +7,7 @@ import psycopg
 
 from kndb_harness.judging.history import HANG, History
 from kndb_harness.sql.script import Step
-from kndb_subjects.kndb.attacks.actors import sensor, writer
+from kndb_subjects.kndb.attacks.clients import sensor, writer
 from kndb_subjects.kndb.attacks.experiments.lab import HARDENED, PAPER, Lab, Measure, crash_and_recover
 from kndb_subjects.kndb.attacks.facts import FORGERY, GUESS, READING, insert_sql
 from kndb_subjects.kndb.attacks.verdict import is_refusal

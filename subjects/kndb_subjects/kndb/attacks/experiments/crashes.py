@@ -12,7 +12,7 @@ from kndb_harness.judging.history import Event, History
 from kndb_harness.running.server import DATABASE
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.script import SUPERUSER
-from kndb_subjects.kndb.attacks.actors import writer
+from kndb_subjects.kndb.attacks.clients import writer
 from kndb_subjects.kndb.attacks.experiments.lab import (
     HARDENED,
     PAPER,

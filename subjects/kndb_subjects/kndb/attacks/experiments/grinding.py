@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Iterator
 
 from kndb_harness.running.runner import Runner
-from kndb_subjects.kndb.attacks.actors import sensor, writer
+from kndb_subjects.kndb.attacks.clients import sensor, writer
 from kndb_subjects.kndb.attacks.experiments.lab import HARDENED, PAPER, Lab, Measure
 from kndb_subjects.kndb.attacks.facts import GUESS
 from kndb_subjects.kndb.oracle import judge

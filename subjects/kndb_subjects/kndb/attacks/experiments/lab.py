@@ -44,7 +44,7 @@ class Lab:
 
 def snapshot(server: Server) -> Snapshot:
     with contextlib.closing(Observer(server)) as observer:
-        seen = observer.look()
+        seen = observer.observe()
     if seen is None or seen.unreadable:
         raise ServerError(f"The table cannot be read: {seen.unreadable if seen else 'it is locked'}")
     return seen

@@ -2,7 +2,7 @@
 
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import quoted
-from kndb_harness.watching.contents import Holdings, Part, part_of
+from kndb_harness.watching.contents import Part, StoredTables, part_of
 from kndb_harness.watching.provenance import TREE
 from kndb_subjects.kndb.fixture import COLUMNS, has_function
 
@@ -31,7 +31,7 @@ _GLANCE = f"""
 """
 
 
-def holdings_of(connection: Connection) -> Holdings:
+def stored_tables_of(connection: Connection) -> StoredTables:
     """Someone else's enforcer may lack some of these tables, or give them other columns."""
     columns: dict[str, dict[str, bool]] = {
         table: dict(connection.execute(_COLUMNS_OF, [table]).fetchall()) for table in _LOGS + _REGISTRIES
@@ -47,7 +47,7 @@ def holdings_of(connection: Connection) -> Holdings:
         settings.append(Part("the tie-break", _TABLE, _TIE_BREAK))
     # Only the hardened design says what a subscriber logs.
     echoed = _ECHOED if has_function(connection, "writer_kind") and columns[_LOGS[1]] else {}
-    return Holdings(
+    return StoredTables(
         tables=(part_of(_TABLE, COLUMNS),),
         logs=tuple(part_of(table, columns[table], where=ours(table)) for table in _LOGS if columns[table]),
         settings=tuple(settings),

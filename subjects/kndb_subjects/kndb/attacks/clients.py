@@ -11,7 +11,9 @@ from kndb_subjects.kndb.attacks.facts import COLUMNS, Fact, as_text, insert_sql
 
 
 @dataclass(frozen=True)
-class Actor:
+class Client:
+    """A role on a session."""
+
     role: str
     session: str = MAIN
 
@@ -27,14 +29,16 @@ class Actor:
     def undergo(self, incident: Incident) -> Step:
         return self(incident.sql)
 
-    def on(self, session: str) -> "Actor":
+    def on(self, session: str) -> "Client":
         """The same role on a connection of its own."""
-        return Actor(self.role, session)
+        return Client(self.role, session)
 
 
-writer = Actor(roles.WRITER)
-sensor = Actor(roles.SENSOR)
-operator = Actor(roles.OPERATOR)
-owner = Actor(roles.OWNER)
-registrar = Actor(roles.REGISTRAR)
-superuser = Actor(SUPERUSER)
+Actor = Client  # its released name
+
+writer = Client(roles.WRITER)
+sensor = Client(roles.SENSOR)
+operator = Client(roles.OPERATOR)
+owner = Client(roles.OWNER)
+registrar = Client(roles.REGISTRAR)
+superuser = Client(SUPERUSER)

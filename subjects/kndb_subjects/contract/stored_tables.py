@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from kndb_harness.catalog.model import Relation
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.watching.contents import Holdings, part_of
+from kndb_harness.watching.contents import StoredTables, part_of
 from kndb_harness.watching.provenance import TREE
 from kndb_harness.watching.queries import rows_of
 
@@ -16,7 +16,7 @@ _DECLARED = f"""
 """
 
 
-def holdings_of(connection: Connection, watched: Iterable[Relation]) -> Holdings:
+def stored_tables_of(connection: Connection, watched: Iterable[Relation]) -> StoredTables:
     """Leaves out foreign tables, those of extensions, and the columns that a restore computes."""
     parts = []
     for table in (relation for relation in watched if relation.is_table):
@@ -24,4 +24,4 @@ def holdings_of(connection: Connection, watched: Iterable[Relation]) -> Holdings
         if anothers == "f":
             stored = (name for name, column in table.columns.items() if not column.generated)
             parts.append(part_of(table.name, stored, unlogged=unlogged == "t"))
-    return Holdings(tuple(parts))
+    return StoredTables(tuple(parts))

@@ -1,4 +1,4 @@
-"""The observer's short looks see all that SELECT does, and a lock is never taken for a crash."""
+"""The observer's short observations see all that SELECT does, and a lock is never taken for a crash."""
 
 import contextlib
 import random
@@ -53,8 +53,8 @@ def outline(seen):
 
 @pytest.fixture
 def compared(monkeypatch):
-    """For each look: True if an observer that has only SELECT sees the same, or else the steps."""
-    look, init, found = Observer.look, Observer.__init__, []
+    """For each observation: True if an observer that has only SELECT sees the same, or else the steps."""
+    observe, init, found = Observer.observe, Observer.__init__, []
 
     def with_witness(self, server):
         init(self, server)
@@ -63,19 +63,19 @@ def compared(monkeypatch):
         self.witness = witness
 
     def both(self, since=()):
-        seen = look(self, since)
-        if seen and (whole := look(self.witness)):
+        seen = observe(self, since)
+        if seen and (whole := observe(self.witness)):
             found.append(outline(seen) == outline(whole) or since)
         return seen
 
     monkeypatch.setattr(Observer, "__init__", with_witness)
-    monkeypatch.setattr(Observer, "look", both)
+    monkeypatch.setattr(Observer, "observe", both)
     monkeypatch.setattr(Observer, "close", lambda self: [o.connection.close() for o in (self, self.witness)])
     return found
 
 
 @pytest.mark.parametrize(("target", "count"), [("hardened", 30), ("heap", 20)])
-def test_short_looks_agree_with_select_on_drawn_scripts(request, compared, monkeypatch, target, count):
+def test_short_observations_agree_with_select_on_drawn_scripts(request, compared, monkeypatch, target, count):
     server, rng, sampler = request.getfixturevalue(target), random.Random(5), Sampler()
     world, whole, wholes = Subject(server.target).guide(server).world, Observer._read_whole, Counter()
 
@@ -153,27 +153,27 @@ def test_a_row_that_is_changed_in_place_is_seen(heap):
     many = """INSERT INTO fact (entity_id, attribute, value, ep_kind)
               SELECT n, 'a', 'before' || n, 'MEASURED' FROM generate_series(1, 99) n"""
     with watched(heap, "CREATE EXTENSION pg_buffercache", many) as (admin, observer):
-        first = observer.look()
+        first = observer.observe()
         admin.execute("SELECT FROM fact FOR UPDATE")
-        assert observer.look().rows is first.rows
+        assert observer.observe().rows is first.rows
         overwrite(heap, admin, "fact", lambda page: page.replace(b"before50", b"after_50"))
         admin.execute("SET ignore_checksum_failure = on; SELECT count(*) FROM fact")
-        assert [row.value for row in observer.look().rows if row not in first.rows] == ["after_50"]
+        assert [row.value for row in observer.observe().rows if row not in first.rows] == ["after_50"]
 
 
 def test_an_index_that_makes_every_select_fail_is_seen(heap):
     making = ("CREATE EXTENSION pg_buffercache", PUT, "CREATE INDEX broken ON fact (entity_id)")
     with watched(heap, *making) as (admin, observer):
         overwrite(heap, admin, "broken", lambda pages: bytes(len(pages)))
-        assert "broken" in observer.look().unreadable
+        assert "broken" in observer.observe().unreadable
 
 
 def test_further_columns_are_read_once_an_index_is_free_again(hardened):
     with watched(hardened, PUT, "ALTER TABLE fact ADD n int DEFAULT 7") as (admin, observer):
         with admin.transaction(force_rollback=True):
             admin.execute("REINDEX INDEX fact_epistemic_slot")
-            assert observer.look().extras == ()
-        assert observer.look().extras == ('{"n": 7}',)
+            assert observer.observe().extras == ()
+        assert observer.observe().extras == ('{"n": 7}',)
 
 
 def test_the_module_shows_a_role_no_more_than_select_does(heap):
@@ -198,7 +198,7 @@ def test_the_module_stands_back_where_an_extension_could_rewrite_a_select():
     settings = {"shared_preload_libraries": "epistemic,pg_stat_statements"}
     with Subject(Target("heap")).server(settings) as server, watched(server, PUT) as (admin, observer):
         call = "SELECT kndb_fuzz_rows_since('fact', '{value}', 't', NULL, true)"
-        assert admin.execute(call).fetchall() == [(None,)] and len(observer.look().rows) == 1
+        assert admin.execute(call).fetchall() == [(None,)] and len(observer.observe().rows) == 1
 
 
 def test_without_the_module_select_does_it_all(monkeypatch):
