@@ -38,7 +38,7 @@ def message_of(error: psycopg.Error) -> str:
 
 
 def _named(connection: Connection, sql: str) -> bytes:
-    names = _prepared.setdefault(connection, {})
+    names = _prepared.get(connection) or _prepared.setdefault(connection, {})
     if sql not in names:
         name = f"repeated {len(names)}".encode()
         _checked(connection, connection.pgconn.prepare(name, sql.encode()))
