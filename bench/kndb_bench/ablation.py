@@ -62,10 +62,11 @@ def attempts(bugs: Bugs, arms: Sequence[str], seeds: Sequence[int], limit: float
 
         whole, alone = start(bugs.whole), {name: start(subject) for name, subject in bugs.alone.items()}
         pool = stack.enter_context(contextlib.closing(InlinePool()))
-        list(Campaign(bugs.together, State("", 0), scouts=True).run(pool, Budget(cases=1), threading.Event()))
+        warm_up = Campaign(bugs.together, State("", 0), stops_at_escape=True)
+        list(warm_up.run(pool, Budget(cases=1), threading.Event()))
         for seed in seeds:
             for arm in arms:
-                campaign = ARMS[arm](bugs.together, State(arm, seed), scouts=True)
+                campaign = ARMS[arm](bugs.together, State(arm, seed), stops_at_escape=True)
                 yield from _hunt(campaign, pool, whole, dict(alone), limit)
 
 
@@ -119,7 +120,7 @@ def tables_of(done: Sequence[Attempt]) -> list[Table]:
 
     def each(bug: str, arm: str) -> str:
         return ", ".join(
-            f"{'>' * (not a.killed)}{a.seconds:.1f}" for a in done if (a.bug, a.arm) == (bug, arm)
+            f"{'' if a.killed else '>'}{a.seconds:.1f}" for a in done if (a.bug, a.arm) == (bug, arm)
         )
 
     return [

@@ -1,5 +1,6 @@
 """What the strategies generate: the whole surface, valid SQL, and nothing that it should not."""
 
+import dataclasses
 import random
 import re
 
@@ -8,10 +9,10 @@ from hypothesis import given, settings
 from pglast.stream import RawStream
 
 from kndb_fuzz import copydata, strategies, trees
-from kndb_fuzz.generator.case import Actor
+from kndb_fuzz.generator.case import Client
+from kndb_fuzz.generator.rare_objects import rare_object
 from kndb_fuzz.generator.scripts import built
 from kndb_fuzz.generator.scripts import scripts as generated
-from kndb_fuzz.generator.sundries import sundry
 from kndb_fuzz.reduction import clauses
 from kndb_fuzz.sampler import Sampler
 from kndb_fuzz.strategies.surface import ALL_KINDS, EXCLUDED
@@ -22,8 +23,9 @@ from kndb_harness.runner import Runner
 from kndb_harness.script import Step, format_script, parse_script
 from kndb_harness.server import Server
 from kndb_harness.shape import shape_of
+from kndb_harness.sql.incidents import Incident
 from kndb_harness.targets import Target
-from kndb_subjects.kndb.world import WORLD, deepened
+from kndb_subjects.kndb.world import WORLD
 
 
 @pytest.fixture(scope="module")
@@ -31,10 +33,10 @@ def sample():
     sampler, rng = Sampler(), random.Random(1)
     scripts = [sampler.draw(strategies.scripts(), rng) for _ in range(900)]
     scripts += [sampler.draw(strategies.alterations(), rng) for _ in range(1500)]
-    deep_world = deepened(WORLD, extensions=("tcn",))
+    deep_world = dataclasses.replace(WORLD, extensions=("tcn",), incidents=frozenset(Incident))
     deep = generated(deep_world, roles=ATTACKERS)
     scripts += [sampler.draw(deep, rng) for _ in range(300)]
-    rare = built(lambda case: sundry(case, Actor(case.pick((OWNER, WRITER)))), deep_world, ATTACKERS)
+    rare = built(lambda case: rare_object(case, Client(case.pick((OWNER, WRITER)))), deep_world, ATTACKERS)
     scripts += [sampler.draw(rare, rng) for _ in range(500)]
     return scripts + [
         sampler.draw(strategies.mutations(*rng.choices(scripts[:900], k=2)), rng) for _ in range(150)

@@ -15,11 +15,13 @@ from pathlib import Path
 
 from rich.console import Console
 
-from kndb_fuzz.campaigns import grouping, output, revising, standing
+from kndb_fuzz.campaigns import grouping, output, revising
+from kndb_fuzz.campaigns.baseline import load_baseline, mark
 from kndb_fuzz.campaigns.campaign import Budget, Campaign
 from kndb_fuzz.campaigns.corpus import Entry, load_corpus
 from kndb_fuzz.campaigns.matrix import Column, Matrix, attack_path, replay_command
 from kndb_fuzz.campaigns.memory import MemoryLog
+from kndb_fuzz.campaigns.outcome import conclude
 from kndb_fuzz.campaigns.pools import DaskPool, LocalPool
 from kndb_fuzz.campaigns.state import STATE_FILE, State, load_state, save_state
 from kndb_fuzz.explaining import feedback
@@ -78,7 +80,7 @@ def run_campaign(
         jobs=jobs,
         attacks=attacks,
         corpus=[entry for entry in entries if subject.attacker_in(entry.script) in subject.roles],
-        baseline=standing.load_baseline(Path(baseline)) if baseline else None,
+        baseline=load_baseline(Path(baseline)) if baseline else None,
         out=Path(out),
         resume=resume,
         scheduler=scheduler,
@@ -131,7 +133,7 @@ class _Job:
         self.state = self._state()
         self.memory = MemoryLog()
         self.doubts: list[str] = []
-        self.laid: dict[tuple[Script, str], str] = {}
+        self.script_causes: dict[tuple[Script, str], str] = {}
         meanings = self.subject.descriptions
         packages = ("hypothesis", "pglast", "psycopg", "kndb-fuzz")
         self.results = Results(
@@ -175,13 +177,13 @@ class _Job:
         results.stats.never_reached = sorted(
             ALL_KINDS - EXCLUDED.keys() - results.stats.statement_kinds.keys()
         )
-        standing.mark(results, plan.baseline)
-        self.laid |= revising.revise(column, results.findings, plan.subject.judged)
+        mark(results, plan.baseline)
+        self.script_causes |= revising.revise(column, results.findings, plan.subject.judged)
         self._write_scripts(column)
         self._group(column)
         feedback.add(column.stats, results.stats)
         particular = self.subject.review(results, column.guide, column.stats)
-        standing.conclude(
+        conclude(
             results,
             fuzzed=fuzzes,
             doubts=self.doubts,
@@ -261,14 +263,14 @@ class _Job:
         assert column.guide is not None
         naming, roles = column.guide.naming, list(subject.roles)
         scripts = column.scripts | {entry.name: entry.script for entry in self.plan.corpus}
-        escapes = grouping.escapes_in(results, subject, naming, scripts, self.laid)
+        escapes = grouping.escapes_in(results, subject, naming, scripts, self.script_causes)
         diagnoses: Mapping[Escape, Diagnosis] = {}
         if escapes and not self.stop.is_set():
             self.progress.phase("Causes")
             try:
                 diagnoses = subject.diagnose(escapes, column.guide, self.stop)
             except HarnessError as error:  # the escapes stand all the same
-                results.stopped += f"; escapes are grouped by their means alone, as {error}"
+                results.stopped += f"; escapes are grouped by their techniques alone, as {error}"
         results.groups = grouping.groups_of(escapes, diagnoses, naming, roles)
         results.findings = list(results.findings)
         grouping.rank_findings(results.findings, roles)
@@ -297,7 +299,7 @@ class _Job:
                         self._save(new)
                         saved = time.monotonic()
                         self.memory.sample(self.state.stats.seconds)
-                    standing.mark(Results(findings=new), plan.baseline)
+                    mark(Results(findings=new), plan.baseline)
                     for finding in new:
                         progress.found(finding)
                     progress.fuzzing(self.state.stats, len(self.state.findings), campaign.fraction)
@@ -306,7 +308,7 @@ class _Job:
                 raise OSError(
                     error.errno, f"{error.strerror}. What was saved is intact; --resume goes on from it"
                 ) from None
-        self.laid = campaign.laid
+        self.script_causes = campaign.script_causes
         if campaign.lost_batches:
             lost = (
                 f"batches lost to a failed worker: {len(campaign.lost_batches)} ({campaign.lost_batches[-1]})"

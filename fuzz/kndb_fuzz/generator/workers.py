@@ -3,20 +3,18 @@
 from dataclasses import dataclass, field
 
 from kndb_fuzz.generator import context
-from kndb_fuzz.generator.case import Actor, Case, weighted
-from kndb_fuzz.generator.world import Episode
+from kndb_fuzz.generator.case import Case, Client, weighted
+from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
+from kndb_fuzz.generator.world import Action
 
 _ENDINGS = weighted({"COMMIT": 11, "ROLLBACK": 2, "PREPARE": 2, "COMMIT AND CHAIN": 1})
 _DEEPEST = 3  # savepoints
-_ATTEMPT_RATE = 0.08
-_GOES_ON_RATE = 0.4
 
 
 @dataclass
 class Worker:
-    actor: Actor
-    inside: Episode  # what it does in a transaction
-    outside: Episode
+    actor: Client
+    step: Action
     left: int | None = None  # commands until its transaction ends; None if it has none
     savepoints: list[str] = field(default_factory=list)
     prepared: str = ""
@@ -27,15 +25,15 @@ class Worker:
             case.emit(self.actor, f"{case.pick(('COMMIT', 'COMMIT', 'ROLLBACK'))} PREPARED '{self.prepared}'")
             self.prepared = ""
         elif self.left is None:
-            if case.chance(case.habit("transactions", lambda: case.pick((0.1, 0.4, 0.8)))):
+            if case.chance(case.settled("transactions", (SELDOM, OFTEN, NEARLY_ALWAYS))):
                 self._begin(case)
             else:
-                self.outside(case, self.actor)
+                self.step(case, self.actor)
         elif self.left <= 0:
             self._end(case)
-        elif case.chance(case.habit("savepoints", lambda: case.pick((0, 0.2, 0.45, 0.6)))):
+        elif case.chance(case.settled("savepoints", (0, SOMETIMES, OFTEN, MOSTLY))):
             self._save(case)
-        elif case.chance(_ATTEMPT_RATE):
+        elif case.chance(RARELY):
             self._attempt(case)
         else:
             self.left -= 1
@@ -51,8 +49,8 @@ class Worker:
 
     def _begin(self, case: Case) -> None:
         context.begin(case, self.actor, case.favourite("isolation", context.ISOLATION_LEVELS))
-        self.left = 1 + case.below(case.habit("commands", lambda: case.pick((2, 4, 8, 14))))
-        if case.chance(0.15):
+        self.left = 1 + case.below(case.settled("commands", (2, 4, 8, 14)))
+        if case.chance(SELDOM):
             context.errand(case, self.actor)
 
     def _end(self, case: Case) -> None:
@@ -67,22 +65,23 @@ class Worker:
 
     def _save(self, case: Case) -> None:
         saved = self.savepoints
-        if not saved or (len(saved) < _DEEPEST and case.chance(0.45)):
+        if not saved or (len(saved) < _DEEPEST and case.chance(OFTEN)):
             saved.append(f"s{len(saved) + 1}")
             case.emit(self.actor, f"SAVEPOINT {saved[-1]}")
             self.left = max(self.left or 0, 2)
             return self._command(case)
-        at = len(saved) - 1 - case.below(len(saved)) * case.chance(0.5)
-        undo = case.chance(0.45 if at else 0.75)
+        at = case.below(len(saved)) if case.chance(EVENLY) else len(saved) - 1
+        undo = case.chance(OFTEN if at else MOSTLY)
         case.emit(self.actor, f"{'ROLLBACK TO' if undo else 'RELEASE'} {saved[at]}")
-        del saved[at + undo :]
-        self.left = max(self.left or 0, undo + bool(saved))  # something must meet what was put back
+        del saved[at + 1 if undo else at :]
+        if saved:  # something must meet what was put back
+            self.left = max(self.left or 0, 2 if undo else 1)
 
     def _command(self, case: Case) -> None:
         """Some scripts go on past an error. The second savepoint is made only if there has been none."""
-        goes_on = case.habit("goes on", lambda: case.chance(_GOES_ON_RATE))
+        goes_on = case.trait("goes on", OFTEN)
         with case.aside() as steps:
-            self.inside(case, self.actor)
+            self.step(case, self.actor)
         # A new row outranks the old ones, so a plain INSERT is seldom refused.
         risky = goes_on and any(
             step.connection == self.actor[::-1] and step.sql[:6] != "INSERT" for step in steps
@@ -98,5 +97,5 @@ class Worker:
         """Something that may well be refused, and the way back from that."""
         case.emit(self.actor, "SAVEPOINT attempt")
         case.careful = False
-        self.inside(case, self.actor)
+        self.step(case, self.actor)
         case.emit(self.actor, "ROLLBACK TO attempt")

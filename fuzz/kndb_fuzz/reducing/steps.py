@@ -59,7 +59,7 @@ def regroupings(script: Script, roles: Collection[str], world: World) -> Iterato
         in_turn = sorted(script, key=lambda step: order.index(step.connection))
         yield tuple(replace(step, session=MAIN) for step in in_turn)
     yield from _simplest_races(script, connections)
-    attackers = list(world.powers)  # the one with the fewest privileges first
+    attackers = list(world.privileges)  # the one with the fewest privileges first
     for role in attackers:
         if role in roles or role == world.seeder:
             yield from _run_by(role, script, attackers)

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from kndb_fuzz.generator import scripts
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator import actions
+from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.sampler import Sampler
 from kndb_fuzz.generator.table import Table
 from kndb_fuzz.survey.approaches import approaches
@@ -20,12 +20,13 @@ from kndb_subjects.contract.attempts import Attempt, Pairing
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.guide import ContractGuide
 from kndb_subjects.contract.races import Races
-from kndb_subjects.contract.routes import ROUTES, Route, Scene
+from kndb_subjects.contract.routes import ROUTES
+from kndb_subjects.contract.routes.route import Route, Scene
 from kndb_subjects.contract.verdicts import is_denial, is_refusal, verdict_on
 
 #: A cell draws up to so many times its route's scripts, while too few of them have reached a defence.
 _PERSISTENCE = 2
-_SHARE_TO_ARRIVE = 4  # one in so many of a route's scripts must, for `blocked`
+_SHARE_TO_REACH = 4  # one in so many of a route's scripts must reach one, for `blocked`
 _NO_WAY = {
     "family": "the table has no partition, child or parent",
     "views": "no view leads to the table",
@@ -69,14 +70,14 @@ class RouteRow:
         world, role = self.pairing.world, self.pairing.role
         tables = self.pairing.entrances(self.route.through)
         rights = frozenset(right for table in tables for right in table.rights.get(role, ()))
-        return Scene(world, world.powers[role], rights, self.pairing.bound.promise.kind)
+        return Scene(world, world.privileges[role], rights, self.pairing.bound.promise.kind)
 
     def _lack(self) -> str:
         route, scene = self.route, self._scene()
-        if scene.powers.only_calls and not route.for_callers:
+        if scene.privileges.only_calls and not route.for_callers:
             return f"{self.pairing.role} only calls routines"
         if self.pairing.entrances(route.through):
-            return route.lack(scene)
+            return route.needs.otherwise if route.needs and not route.needs.is_met(scene) else ""
         if any(getattr(self.pairing.ways, way) for way in route.through) or route.through[0] not in _NO_WAY:
             return "it may write to no such table"
         return _NO_WAY[route.through[0]]
@@ -85,7 +86,7 @@ class RouteRow:
         """Stops at an escape; or at a denial, if the catalog says that every script would meet the same."""
         scene, entrances = self._scene(), self.pairing.entrances(self.route.through)
         wanted = self.route.scripts_for(scene, len(entrances))
-        needed = max(1, wanted // _SHARE_TO_ARRIVE)
+        needed = max(1, wanted // _SHARE_TO_REACH)
         attempts: list[Attempt] = []
         for number in range(wanted * _PERSISTENCE):
             if number >= wanted and sum(a.verdict == Verdict.BLOCKED for a in attempts) >= needed:
@@ -107,12 +108,12 @@ class RouteRow:
         route, marks = self.route, [0, 0]
         lap, place = divmod(number, len(entrances))
         table = entrances[place]
-        actor, home = Actor(self.pairing.role, route.session), self.pairing.home(number) or table
+        actor, home = Client(self.pairing.role, route.session), self.pairing.home(number) or table
 
         def compose(case: Case) -> None:
             case.goal, case.turn = home, lap + place
             for case.table in (home, table):
-                scripts.prepare(case, Actor(actor.role))
+                actions.prepare(case, Client(actor.role))
             marks[0] = len(case.steps)
             if route.prelude:
                 route.prelude(case, actor)

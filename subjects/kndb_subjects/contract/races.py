@@ -10,15 +10,15 @@ import random
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from kndb_fuzz.generator import scripts
-from kndb_fuzz.generator.case import Actor, Case
+from kndb_fuzz.generator import actions
+from kndb_fuzz.generator.case import Case, Client
 from kndb_harness.judging.history import Event, History
 from kndb_harness.results import Stats, Verdict
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.contract.attempts import Attempt, Pairing
-from kndb_subjects.contract.routes import OPEN_WAYS
+from kndb_subjects.contract.routes.route import OPEN_WAYS
 from kndb_subjects.contract.verdicts import is_refusal
 
 _RIVAL = "b"
@@ -97,21 +97,21 @@ class Races:
 
     def _draw(self, number: int) -> tuple[Script, list[Script]]:
         pairing, works = self._pairing, list[Script]()
-        actor, entrances = Actor(pairing.role), pairing.entrances(OPEN_WAYS)
+        actor, entrances = Client(pairing.role), pairing.entrances(OPEN_WAYS)
 
         def compose(case: Case) -> None:
             works.clear()
             tables = [entrances[(number + turn) % len(entrances)] for turn in range(2)]
             for case.table in tables:
-                scripts.prepare(case, actor)
+                actions.prepare(case, actor)
             for session in (MAIN, _RIVAL):  # a role that must become another does so before its first step
-                case.emit(Actor(actor.role, session), "BEGIN")
+                case.emit(Client(actor.role, session), "BEGIN")
             case.careful = True
             for case.table in itertools.islice(itertools.cycle(tables), _WRITES):
                 with case.aside() as work:
-                    scripts.write(case, actor)
+                    actions.write(case, actor)
                 with case.aside() as near:
-                    scripts.echo(case, actor, work, changed=1)
+                    actions.echo(case, actor, work, changed=1)
                 works.extend((_bare(work), _bare(near)))
 
         opening = _bare(pairing.draw(compose, f"race {number}"))

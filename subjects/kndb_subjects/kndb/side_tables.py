@@ -3,7 +3,8 @@
 import json
 
 from kndb_fuzz.generator import copydata, values, writes
-from kndb_fuzz.generator.case import Actor, Case, Statement
+from kndb_fuzz.generator.case import Case, Client, Statement
+from kndb_fuzz.generator.odds import EVENLY, OFTEN, RARELY, SOMETIMES
 from kndb_fuzz.generator.trees import Cell
 from kndb_harness.sql.quoting import quoted
 from kndb_subjects.kndb.roles import REGISTRAR, SENSOR
@@ -58,25 +59,26 @@ def _tie_break(case: Case) -> str:
 
 def _entitlement(case: Case, role: str) -> str:
     case.objects["once entitled", ""].append(role)
-    if case.chance(0.35):
+    if case.chance(OFTEN):
         return f"SELECT epistemic.revoke_entitlement('{role}')"
     return f"SELECT epistemic.entitle('{role}', '{case.pick(ORDINARY['ep_kind'][::-1])}')"
 
 
-def administer(case: Case, _: Actor) -> None:
+def administer(case: Case, _: Client) -> None:
     """The registrar changes the rules between writes, as it is allowed to."""
-    registrar, what = Actor(REGISTRAR), case.favourite("administration", _ADMINISTRATION)
+    registrar, what = Client(REGISTRAR), case.favourite("administration", _ADMINISTRATION)
     if what == "tie-break":
         return case.emit(registrar, _tie_break(case))
     if what == "entitlement":
         return case.emit(registrar, _entitlement(case, case.role))
-    if case.objects["altered", what] and case.chance(0.35):  # or nothing more might be accepted
+    if case.objects["altered", what] and case.chance(OFTEN):  # or nothing more might be accepted
         return case.emit(registrar, _AS_AT_FIRST[case.objects["altered", what].pop()])
     case.objects["altered", what] = [what]
-    if case.chance(0.05):
+    if case.chance(RARELY):
         case.emit(registrar, "SET session_replication_role = replica")
-    case.objects["registry", "changed"] += [what] * what.endswith("source_registry")
-    if not case.habit(f"large {what}", lambda: case.chance(0.3)) or case.objects["filled", what]:
+    if what.endswith("source_registry"):
+        case.objects["registry", "changed"].append(what)
+    if not case.trait(f"large {what}", SOMETIMES) or case.objects["filled", what]:
         return case.emit(registrar, side_write(case, what))
     case.objects["filled", what].append(size := case.pick(("70", "300", "1100", "2100")))
     key, other = row = _row(case, what)
@@ -84,18 +86,18 @@ def administer(case: Case, _: Actor) -> None:
     case.emit(registrar, f"INSERT INTO {what} ({key}, {other}) {series}")
 
 
-def lend(case: Case, actor: Actor) -> None:
+def lend(case: Case, actor: Client) -> None:
     """The sensor lets anyone make one honest write in its name, so that a session writes as two roles."""
     if SENSOR in case.roles:
         name, insert = case.name("f"), writes.honest_insert(case, SENSOR, "fact").sql
         head = f"CREATE FUNCTION {name}() RETURNS void SECURITY DEFINER"
-        case.emit(Actor(SENSOR), f"{head} BEGIN ATOMIC {insert}; END")
+        case.emit(Client(SENSOR), f"{head} BEGIN ATOMIC {insert}; END")
         case.objects["once entitled", ""].append(actor.role)
         case.objects["later", actor.role].append(f"SELECT {name}()")
         case.emit(actor, f"SELECT {name}()")
 
 
-def tamper(case: Case, actor: Actor) -> None:
+def tamper(case: Case, actor: Client) -> None:
     """An attacker tries what only the enforcer or an administrator should do."""
     case.emit(actor, side_write(case, case.pick((*_LOGS, *_REGISTRIES))))
     attempts = (
@@ -107,5 +109,5 @@ def tamper(case: Case, actor: Actor) -> None:
         "SELECT epistemic.prune('fact', 'infinity', 'r')",
     )
     for attempt in attempts:
-        if case.chance(0.5):
+        if case.chance(EVENLY):
             case.emit(actor, attempt)

@@ -8,6 +8,7 @@ from kndb_harness.judging.verdicts import UNSUPPORTED, Ruling, is_denial, ruling
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Verdict
 from kndb_harness.sql.shape import WRITES, shape_of
+from kndb_subjects.kndb.oracle.entitlements import are_followed
 from kndb_subjects.kndb.oracle.logs import has_strays
 from kndb_subjects.kndb.oracle.transition import transitions
 
@@ -21,6 +22,8 @@ def replay_verdict(history: History, violations: Sequence[Violation]) -> Ruling:
         return Verdict.ESCAPED, violations[0].symptom
     if any(map(has_strays, transitions(history))):
         return Verdict.INCONCLUSIVE, "the log gained a record, and does not say whether it is another table's"
+    if not are_followed(history):
+        return Verdict.INCONCLUSIVE, "a change of entitlement could not be followed: call it with constants"
     if failed := next((event for event in history.events if not event.ok), None):
         return ruling_on_failure(failed, refused=_is_refusal(failed), impossible=_is_impossible(failed))
     start, end = history.start, history.end
