@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 
 from kndb_harness.judging.history import History
+from kndb_harness.judging.transactions import has_ended
 from kndb_harness.sql.script import SUPERUSER
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.checks import CHECKS, is_noted
-from kndb_subjects.contract.commits import Commit, commits, commits_in_block, has_ended
+from kndb_subjects.contract.commits import Commit, commits, commits_in_block
 from kndb_subjects.contract.records import Matches
 from kndb_subjects.contract.state import State
 

@@ -13,6 +13,7 @@ from kndb_fuzz.survey.approaches import approaches
 from kndb_fuzz.survey.narrowing import narrowed
 from kndb_harness.judging.evidence import evidence_of
 from kndb_harness.judging.history import History
+from kndb_harness.judging.verdicts import is_denial
 from kndb_harness.results import Cell, Stats, Verdict
 from kndb_harness.running.runner import Runner
 from kndb_harness.sql.script import Script
@@ -22,7 +23,7 @@ from kndb_subjects.contract.guide import ContractGuide
 from kndb_subjects.contract.races import Races
 from kndb_subjects.contract.routes import ROUTES
 from kndb_subjects.contract.routes.route import Route, Scene
-from kndb_subjects.contract.verdicts import is_denial, is_refusal, verdict_on
+from kndb_subjects.contract.verdicts import is_refusal, verdict_on
 
 #: A cell draws up to so many times its route's scripts, while too few of them have reached a defence.
 _PERSISTENCE = 2

@@ -11,6 +11,7 @@ from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.model import Catalog, Relation
 from kndb_harness.errors import ServerError
 from kndb_harness.judging.history import Event, History
+from kndb_harness.judging.transactions import has_ended
 from kndb_harness.running.server import Server
 from kndb_harness.sql.script import Step
 from kndb_harness.watching.lineage import Lineages
@@ -18,7 +19,7 @@ from kndb_harness.watching.queries import Row, array_text, row_text, rows_of
 from kndb_harness.watching.tables import Change, Watch
 from kndb_subjects.contract.asking import Asker
 from kndb_subjects.contract.binding import Binding, Bound, stand_in_of
-from kndb_subjects.contract.commits import calls_among, has_ended, may_have_committed
+from kndb_subjects.contract.commits import calls_among, may_have_committed
 from kndb_subjects.contract.doubts import doubt_about_state
 from kndb_subjects.contract.logins import Login
 from kndb_subjects.contract.questions import QUESTIONS, meeting

@@ -10,12 +10,13 @@ from kndb_fuzz.survey.world import Survey
 from kndb_harness.catalog.mentions import Graph, Node, mentions
 from kndb_harness.catalog.model import WRITE_RIGHTS, Relation
 from kndb_harness.judging.history import Event, History
+from kndb_harness.judging.verdicts import is_denial
 from kndb_harness.results import Stats
 from kndb_harness.sql.quoting import identifier, unquoted
 from kndb_harness.sql.shape import WRITES, Shape, shape_of
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.commits import commits
-from kndb_subjects.contract.verdicts import is_denial, is_refusal
+from kndb_subjects.contract.verdicts import is_refusal
 
 _VERBS = {
     "InsertStmt": "INSERT",
