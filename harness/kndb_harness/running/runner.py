@@ -389,7 +389,7 @@ class Runner(Generic[S]):
         last = self.history.events[-1]
         last.waiting = tuple(s.running.step for s in self._sessions.values() if s.running)
         try:
-            last.after = self._observer.look(self.history.events[self._seen :])
+            last.after = self._observer.observe(self.history.events[self._seen :])
         except psycopg.errors.LockNotAvailable:
             last.after = None
         except (ServerError, psycopg.OperationalError) as error:

@@ -29,7 +29,7 @@ _SETTINGS = {
 }
 _INSIDE = "inside a transaction"
 OWN_PREDICATE = "an index of the script's own could spoil any query"
-_STANDING = "SELECT current_setting('transaction_isolation'), pg_current_xact_id_if_assigned()"
+_TRANSACTION = "SELECT current_setting('transaction_isolation'), pg_current_xact_id_if_assigned()"
 _IS_TABLE = "SELECT FROM pg_class WHERE oid = to_regclass($1) AND relkind IN ('r', 'p')"
 #: PostgreSQL runs these without a snapshot.
 SNAPSHOTLESS = frozenset(
@@ -50,14 +50,14 @@ def has_snapshot(events: Sequence[Event], connection: tuple[str, str]) -> bool:
     return False
 
 
-def look_inside(
+def inspect_inside(
     connection: Connection, event: Event, tables: Mapping[str, Collection[str]], glance: str, born: int
 ) -> None:
     """`tables` has the doubtful indexes of each as others see them, which an old snapshot may not."""
     before = len(event.inspections)
     try:
         with undone(connection, _SETTINGS):
-            ((isolation, xid),) = rows_of(connection, _STANDING)
+            ((isolation, xid),) = rows_of(connection, _TRANSACTION)
             if isolation == "serializable":  # what it reads is remembered, and would make others fail
                 return
             present = [table for table in tables if rows_of(connection, _IS_TABLE, table)]

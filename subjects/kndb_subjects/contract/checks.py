@@ -5,11 +5,12 @@ from typing import Any
 
 from kndb_harness.judging.history import HANG, History
 from kndb_harness.judging.liveness import PROGRESS, breakdown
+from kndb_harness.judging.transactions import has_ended
 from kndb_harness.judging.violation import Violation
 from kndb_harness.sql.incidents import Incident, incident_of
 from kndb_harness.sql.script import SUPERUSER
 from kndb_harness.sql.shape import shape_of
-from kndb_subjects.contract.commits import Commit, commits, commits_in_block, has_ended
+from kndb_subjects.contract.commits import Commit, commits, commits_in_block
 from kndb_subjects.contract.kinds import Bound
 
 

@@ -17,10 +17,10 @@ from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_subjects.contract.cover import denials, is_sealed, writable_by_actors
+from kndb_subjects.contract.literal_writes import literal_writes
 from kndb_subjects.contract.naming import ContractNaming
 from kndb_subjects.contract.reach import Reach
 from kndb_subjects.contract.remedies import BUILT_IN_REMEDIES, remedy
-from kndb_subjects.contract.restating import restatements
 from kndb_subjects.contract.server import ContractServer
 from kndb_subjects.contract.usage import Usage
 
@@ -75,7 +75,7 @@ class ContractGuide(Guide):
     def is_like(self, goal: Violation, other: Violation) -> bool:
         return goal.invariant == other.invariant
 
-    def restatements(self, script: Script, history: History) -> Iterator[Script]:
+    def literal_writes(self, script: Script, history: History) -> Iterator[Script]:
         text = " ".join(f"{step.sql} {step.copy_data!r}" for step in script)
 
         def write(table: Relation, column: Column, cell: str | None) -> str | None:
@@ -92,7 +92,7 @@ class ContractGuide(Guide):
                 else None
             )
 
-        return restatements(script, history, write)
+        return literal_writes(script, history, write)
 
     def remedy(self, cause: Cause, history: History) -> str:
         if cause.invariant in self._standing:

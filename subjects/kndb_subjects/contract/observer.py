@@ -11,13 +11,14 @@ from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.model import Catalog, Relation
 from kndb_harness.errors import ServerError
 from kndb_harness.judging.history import Event, History
+from kndb_harness.judging.transactions import has_ended
 from kndb_harness.running.server import Server
 from kndb_harness.sql.script import Step
 from kndb_harness.watching.lineage import Lineages
 from kndb_harness.watching.queries import Row, array_text, row_text, rows_of
 from kndb_harness.watching.tables import Change, Watch
 from kndb_subjects.contract.asking import Asker
-from kndb_subjects.contract.commits import calls_among, has_ended, may_have_committed
+from kndb_subjects.contract.commits import calls_among, may_have_committed
 from kndb_subjects.contract.kinds import Bound
 from kndb_subjects.contract.logins import Login
 from kndb_subjects.contract.query import stand_in_of
@@ -79,7 +80,7 @@ class Observer:
         filled = (table for name, table in self._watched.items() if any(True for _ in self._watch.rows(name)))
         return History(State(filled=frozenset(filled)))
 
-    def look(self, since: Sequence[Event] = ()) -> State | None:
+    def observe(self, since: Sequence[Event] = ()) -> State | None:
         ended = [event for event in since if has_ended(event)]
         if not any(map(may_have_committed, ended)):
             self._watch.skip()

@@ -33,13 +33,13 @@ from kndb_harness.watching.lineage import follow
 from kndb_harness.watching.queries import Row, rows_of
 from kndb_subjects.contract import checks
 from kndb_subjects.contract.binding import Binder, Namespace, routines_named
-from kndb_subjects.contract.holdings import holdings_of
 from kndb_subjects.contract.kinds import KINDS
 from kndb_subjects.contract.limits import Limits
 from kndb_subjects.contract.logins import Login, observe_login
 from kndb_subjects.contract.observer import Observer
 from kndb_subjects.contract.probes import check_probes
 from kndb_subjects.contract.schema import SchemaServer
+from kndb_subjects.contract.stored_tables import stored_tables_of
 from kndb_subjects.contract.terms import Actor
 from kndb_subjects.contract.trust import Trespass, Trust, Witness, values_of
 from kndb_subjects.contract.verdicts import verdict_on
@@ -104,7 +104,7 @@ class ContractServer(SchemaServer):
             follow(
                 admin, self.graph.catalog, list(dict.fromkeys(t for b in self.promises for t in b.followed))
             )
-            self.holdings = holdings_of(
+            self.stored = stored_tables_of(
                 admin, list(dict.fromkeys(t for b in self.promises for t in b.watched))
             )
         # A restore would bring back, as they were, the routines of an extension that we have disarmed.
@@ -151,7 +151,7 @@ class ContractServer(SchemaServer):
         promises = [bound for bound in self.promises if invariants is None or bound.name in invariants]
         found = list(checks.breakdowns(history)) if invariants is None or PROGRESS in invariants else []
         found += checks.breaks(
-            history, promises, {part.table for part in self.holdings.tables if part.unlogged}
+            history, promises, {part.table for part in self.stored.tables if part.unlogged}
         )
         wanted = self.standing if invariants is None else self.standing & set(invariants)
         found += (violation for violation in check_probes(history) if violation.invariant in wanted)
