@@ -29,7 +29,8 @@ class Desk:
         for name, text in files.items():
             if text:
                 (self.folder / f"{name}.sql").write_text(text)
-        head = 'format = 1\nsetup = ["schema.sql"]\n' + 'examples = "honest.sql"\n' * bool(examples)
+        head = f'format = {2 if "role =" in terms else 1}\nsetup = ["schema.sql"]\n'
+        head += 'examples = "honest.sql"\n' * bool(examples)
         (self.folder / "contract.toml").write_text(head + "[actor.app]\n" * ("[actor." not in terms) + terms)
         return self.folder / "contract.toml"
 

@@ -28,8 +28,8 @@ def written(desk, old, new):
 @pytest.mark.parametrize(
     ("old", "new", "complaint"),
     [
-        ("format = 1", "format = 2", "line 1: format 2 is newer"),
-        ("format = 1", "", "line 1: a contract starts with the line: format = 1"),
+        ("format = 1", "format = 3", "line 1: format 3 is newer"),
+        ("format = 1", "", "line 1: a contract starts with the line: format = 2"),
         ('"t"', "t", "line 8: is not valid TOML"),
         ("schema.sql", "nope.sql", "line 2: there is no file"),
         ("setup", "set_up", "line 2: unknown key 'set_up'. Did you mean 'setup'?"),

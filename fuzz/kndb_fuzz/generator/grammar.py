@@ -11,7 +11,7 @@ from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.code import block, make_trigger_function
 from kndb_fuzz.generator.odds import MOSTLY, OFTEN, SELDOM, SOMETIMES
 from kndb_fuzz.generator.trees import printed
-from kndb_harness.sql.quoting import identifier, quoted
+from kndb_harness.sql.quoting import quoted
 
 _SLOT = re.compile(r"\{([^{}]*)\}")
 _OTHER_TYPES = (
@@ -76,7 +76,7 @@ def new(s: Sentence) -> str:
 
 @slot
 def role(s: Sentence) -> str:
-    return identifier(s.case.pick(list(s.case.world.privileges)))
+    return s.case.world.role_of(s.case.pick(list(s.case.world.privileges)))
 
 
 @slot

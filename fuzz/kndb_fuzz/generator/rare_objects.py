@@ -5,7 +5,6 @@ import functools
 from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import SLOTS, Sentence, other, slot
 from kndb_fuzz.generator.odds import NEARLY_ALWAYS
-from kndb_harness.sql.quoting import identifier
 
 _AT_ONCE = (1, 2, 3)  # statements of one family
 #: By slot, how to make such an object in a schema.
@@ -112,7 +111,7 @@ def _families(case: Case, actor: Client) -> list[tuple[str, ...]]:
         families.append(("ALTER EXTENSION {extension} UPDATE",))
     # It also takes the role out of policies. For an owner it drops the table, of which nothing is promised.
     if not any(table.may(actor.role, "OWN") for table in privileges.tables):
-        families.append((f"DROP OWNED BY {identifier(actor.role)} {{|CASCADE}}",))
+        families.append((f"DROP OWNED BY {case.world.role_of(actor.role)} {{|CASCADE}}",))
     return families
 
 

@@ -33,7 +33,7 @@ def _schema(case: Case, actor: Client) -> str | None:
     if used and not case.chance(SELDOM):
         return used[-1]
     if privileges.makes_schemas and (not privileges.schemas or case.chance(SELDOM)):
-        used.append(identifier(actor.role))  # the default search_path starts with it
+        used.append(case.world.role_of(actor.role))  # the default search_path starts with it
         case.emit(actor, f"CREATE SCHEMA IF NOT EXISTS {used[-1]}")
     elif privileges.schemas:
         used.append(case.pick(privileges.schemas))

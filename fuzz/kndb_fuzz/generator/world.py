@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from kndb_fuzz.generator.odds import IN_SQL, Mix
 from kndb_fuzz.generator.table import Field, Table
 from kndb_harness.sql.incidents import Incident
-from kndb_harness.sql.quoting import unquoted
+from kndb_harness.sql.quoting import identifier, unquoted
 from kndb_harness.sql.script import Script, Step
 from kndb_harness.sql.shape import shape_of
 
@@ -64,7 +64,7 @@ class BareType(NamedTuple):
 
 @dataclass(frozen=True)
 class Privileges:
-    """What one role can reach. In each tuple, an entry stands as often as it is worth drawing."""
+    """What one actor can reach. In each tuple, an entry stands as often as it is worth drawing."""
 
     tables: tuple[Table, ...] = ()
     routines: tuple[Routine, ...] = ()
@@ -86,6 +86,7 @@ class Privileges:
     trusted: bool = False  # others rely on its rights, so it neither lends them nor leaves code about
     weight: int = 1  # as an attacker
     call_share: float = 0  # of its plain statements
+    role: str = ""  # that it logs in as, if that is not its name
 
     @property
     def can_create(self) -> bool:
@@ -134,6 +135,10 @@ class World:
         """Those that any role can reach, by their names without a schema."""
         reachable = dict.fromkeys(table for own in self.privileges.values() for table in own.tables)
         return {unquoted(table.name): table for table in reversed(reachable)}
+
+    def role_of(self, actor: str) -> str:
+        """As SQL."""
+        return identifier(self.privileges[actor].role or actor)
 
     def table_of(self, step: Step) -> Table | None:
         """The one of those that the step writes to."""

@@ -43,7 +43,9 @@ class Knowledge:
         self._only_calls, self._shunned, self._sent = only_calls, shunned, sent
         relations = graph.catalog.relations.values()
         labels = (label for r in relations for column in r.columns.values() for label in column.type.labels)
-        self._common = "\n".join((*common, *(node.code for node in graph.nodes), *labels, *sessions))
+        self._common = "\n".join(
+            (*common, *(node.code for node in graph.nodes), *labels, *graph.catalog.role_names)
+        )
         self._key_columns = {(r.name, name) for r in relations for name in r.primary}
         for relation in relations:
             for reference in relation.references:

@@ -54,7 +54,7 @@ def tables_in(admin: Connection, graph: Graph, code: Sequence[Routine], tables: 
     for name in _asked_for(code):
         if not graph.relations_named(name):
             found.append(Table(identifier(name), {"n": Field("n", "int", ("1",))}))
-    cells = {"S": tuple(graph.catalog.roles), "B": ("t", "f"), "N": ("1", "0")}
+    cells = {"S": graph.catalog.role_names, "B": ("t", "f"), "N": ("1", "0")}
     for name, columns in admin.execute(_SYSTEM_TABLES, [bare]).fetchall():
         fields = {n: Field(n, kind, cells.get(category, (None,))) for n, kind, category in columns}
         found.append(Table(name, fields, daring=0))

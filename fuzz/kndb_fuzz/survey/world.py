@@ -74,7 +74,9 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
         stack.enter_context(admin.transaction(force_rollback=True))
         sent = (*brief.examples, *brief.logins)
         knowledge = Knowledge(graph, admin, sessions, brief.only_calls, shunned, brief.hints, sent)
-        surveyor = _Surveyor(Pools(admin, seeds, brief.roles), graph, sessions, shunned, knowledge, brief)
+        surveyor = _Surveyor(
+            Pools(admin, seeds, graph.catalog.role_names), graph, sessions, shunned, knowledge, brief
+        )
         world = surveyor.world(server.postgres.major)
     secrets = knowledge.secrets(seeds)
     world = dataclasses.replace(world, allows=lambda step: brief.allows(step) and secrets.are_kept_by(step))
@@ -166,7 +168,7 @@ class _Surveyor:
         if only is not None:
             routines = tuple(self._routines[routine] for routine in callable_ if routine in only)
             own = Privileges((self._main,), routines, examples=examples, only_calls=True, call_share=1)
-            return dataclasses.replace(own, makes_temporary=False)
+            return dataclasses.replace(own, makes_temporary=False, role=details.name)
         relevant = [routine for routine in callable_ if routine in self.near.routines]
         others = [routine for routine in callable_ if routine not in relevant]
         ways_in = (*self.near.tables, *self.near.family, *self.near.views, *self.near.feeders)
@@ -186,12 +188,13 @@ class _Surveyor:
             makes_schemas=details.makes_schemas,
             makes_temporary=details.makes_temporary,
             call_share=call_share if relevant else 0,
+            role=details.name,
         )
         return self._with_code(own, role)
 
     def _with_code(self, own: Privileges, role: str) -> Privileges:
         """Adds the routines that the role could misuse."""
-        graph, selves = self._graph, (role, *own.roles)
+        graph, selves = self._graph, (own.role, *own.roles)
         nodes = dict.fromkeys((*self.near.routines, *self._code, *self.definers))
         code = [
             n for n in nodes if isinstance(n, model.Routine) and role in n.callers and n not in self._shunned
@@ -226,7 +229,7 @@ class _Surveyor:
         )
 
     def _settings(self, role: str) -> tuple[Setting, ...]:
-        found = settings.read_by(self._code, self._nearby, self._brief.roles) * 2
+        found = settings.read_by(self._code, self._nearby, self._graph.catalog.role_names) * 2
         if not self._in_storage:  # an access method sees values, and never their text
             found += settings.formats(self._code, self._nearby)
         found += settings.granted(self._admin, self._graph.catalog.roles[role].parameters)

@@ -62,8 +62,8 @@ class Relation:
     policies: list[tuple[str, str]] = field(default_factory=list)  # each with its USING expression
     attached: dict[str, list[str]] = field(default_factory=dict)  # names, by sort of object
     code: str = ""  # every expression and definition that is attached to it
-    rights: dict[str, frozenset[str]] = field(default_factory=dict)  # by role
-    #: By role and right, where the right is on some columns only.
+    rights: dict[str, frozenset[str]] = field(default_factory=dict)  # by actor
+    #: By actor and right, where the right is on some columns only.
     column_rights: dict[tuple[str, str], tuple[str, ...]] = field(default_factory=dict)
 
     @property
@@ -109,6 +109,7 @@ class Routine:
 
 
 class Role(NamedTuple):
+    name: str
     others: tuple[str, ...]  # that it may become
     uninherited: tuple[str, ...]  # those of them whose rights it has only after SET ROLE
     schemas: tuple[str, ...]  # in which it may create
@@ -123,7 +124,11 @@ class Role(NamedTuple):
 class Catalog:
     relations: Mapping[str, Relation]
     routines: Mapping[int, Routine]
-    roles: Mapping[str, Role]
+    roles: Mapping[str, Role]  # by actor
+
+    @property
+    def role_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(role.name for role in self.roles.values()))
 
     def descendants(self, name: str) -> list[str]:
         children = self.relations[name].children

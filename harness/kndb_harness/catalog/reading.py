@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 
 import psycopg
 from psycopg.rows import dict_row
@@ -150,30 +150,33 @@ _ROUTINES = f"""
 """
 
 
-def read_catalog(admin: Connection, roles: Sequence[str]) -> Catalog:
-    """`admin` has READING_OPTIONS."""
+def read_catalog(admin: Connection, roles: Mapping[str, str]) -> Catalog:
+    """`admin` has READING_OPTIONS. `roles` gives each actor's role, and rights are listed by actor."""
     type_of = _types(admin)
     relations = _relations(admin, type_of)
-    for role in roles:
-        _add_rights(admin, relations, role)
+    for actor, role in roles.items():
+        _add_rights(admin, relations, actor, role)
     return Catalog(
         {relation.name: relation for relation in relations.values()},
         {routine.oid: routine for routine in _routines(admin, roles, type_of)},
-        {role: _role(admin, role) for role in roles},
+        {actor: _role(admin, role) for actor, role in roles.items()},
     )
 
 
-def _routines(admin: Connection, roles: Sequence[str], type_of: Callable[[int], Type]) -> Iterator[Routine]:
-    for row in admin.cursor(row_factory=dict_row).execute(_ROUTINES, [list(roles)]):
+def _routines(
+    admin: Connection, roles: Mapping[str, str], type_of: Callable[[int], Type]
+) -> Iterator[Routine]:
+    for row in admin.cursor(row_factory=dict_row).execute(_ROUTINES, [list(roles.values())]):
         parts = (row["result"], *(row["arguments"] or ()))
         result, *arguments = (Column(name, sql_type, type_of(oid)) for name, sql_type, oid in parts)
-        row.update(result=result, arguments=tuple(arguments), callers=frozenset(row["callers"]))
+        callers = frozenset(actor for actor, role in roles.items() if role in row["callers"])
+        row.update(result=result, arguments=tuple(arguments), callers=callers)
         yield Routine(**row)
 
 
 def _role(admin: Connection, role: str) -> Role:
     (row,) = admin.execute(_ROLE, {"role": role})
-    return Role._make(tuple(value) if isinstance(value, list) else value for value in row)
+    return Role._make(tuple(value) if isinstance(value, list) else value for value in (role, *row))
 
 
 def _types(admin: Connection) -> Callable[[int], Type]:
@@ -261,7 +264,7 @@ def _add_code(relation: Relation, *code: str | None) -> None:
     relation.code += "".join(f";\n{text}" for text in code if text)
 
 
-def _add_rights(admin: Connection, relations: dict[int, Relation], role: str) -> None:
+def _add_rights(admin: Connection, relations: dict[int, Relation], actor: str, role: str) -> None:
     rights = ["SELECT", "INSERT", "UPDATE", "DELETE", "TRUNCATE", "TRIGGER"]
     if admin.info.server_version >= 170000:
         rights.append("MAINTAIN")
@@ -271,12 +274,12 @@ def _add_rights(admin: Connection, relations: dict[int, Relation], role: str) ->
         if relation.kind == "v" and right in WRITE_RIGHTS and not _is_updatable(admin, oid):
             continue
         held = {right, *(("OWN", "MAINTAIN") if owns else ())}
-        relation.rights[role] = relation.rights.get(role, frozenset()) | held
+        relation.rights[actor] = relation.rights.get(actor, frozenset()) | held
         if not whole:
             columns = admin.execute(_COLUMN_RIGHTS, {"role": role, "oid": oid, "right": right})
-            relation.column_rights[role, right] = tuple(name for _, name in columns)
+            relation.column_rights[actor, right] = tuple(name for _, name in columns)
     for (oid,) in admin.execute(_DROPPABLE, wanted).fetchall():
-        relations[oid].rights[role] = relations[oid].rights.get(role, frozenset()) | {"DROP"}
+        relations[oid].rights[actor] = relations[oid].rights.get(actor, frozenset()) | {"DROP"}
 
 
 def _is_updatable(admin: Connection, view: int) -> bool:

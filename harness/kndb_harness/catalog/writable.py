@@ -57,10 +57,11 @@ def writable_by(
 ) -> Writable:
     """`only` is all that the role may name, if it is so limited. Code that is `wild` could do anything."""
     catalog = graph.catalog
-    selves = {role, *catalog.roles[role].others}
+    own = catalog.roles[role]
+    selves = {own.name, *own.others}
     if only is None:
         starts = list(_entrances(role, graph, admin))
-        is_complete = not admin.execute(_SWEEPING_PRIVILEGES, [role]).fetchall()
+        is_complete = not admin.execute(_SWEEPING_PRIVILEGES, [own.name]).fetchall()
     else:
         starts, is_complete = [(node, _Use.READ, False) for node in only], True
     visits = dict.fromkeys(starts)

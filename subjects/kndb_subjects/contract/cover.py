@@ -51,7 +51,7 @@ def denials(bound: Bound, server: ContractServer) -> int:
     for role in server.actors:
         if role in server.only_calls or bound.promise.actor not in ("", role):
             continue
-        with server.connect(role) as connection:
+        with server.connect(server.actors[role].role) as connection:
             count += sum(_is_denied(connection, sql) for table in bound.subjects for sql in _writes_to(table))
     return count
 

@@ -35,7 +35,7 @@ def _brief(server: ContractServer, watched: list[str], invariants: Collection[st
         hints.append(
             f"{promise.column} IN ({', '.join(quoted(end) for pair in promise.allowed for end in pair)})"
         )
-    wanted = {name for name in server.standing if invariants is None or name in invariants}
+    wanted = {name for name in server.built_in if invariants is None or name in invariants}
     roles = [actor.name for actor in contract.actors]
     return Brief(
         *(watched, roles, server.only_calls, server.limits.allows, server.examples, hints),
@@ -47,7 +47,7 @@ def _brief(server: ContractServer, watched: list[str], invariants: Collection[st
 
 class ContractGuide(Guide):
     def __init__(self, server: ContractServer, invariants: Collection[str] | None = None) -> None:
-        self.promises, self._standing = server.promises, server.standing
+        self.promises, self._built_in = server.promises, server.built_in
         self.graph, self.shunned, self._seeds = server.graph, server.shunned, server.seeds
         self.filled, self.vacuities = server.filled, server.vacuities
         self.left_out = server.loader.left_out | {node.name: why for node, why in server.shunned.items()}
@@ -95,7 +95,7 @@ class ContractGuide(Guide):
         return literal_writes(script, history, write)
 
     def remedy(self, cause: Cause, history: History) -> str:
-        if cause.invariant in self._standing:
+        if cause.invariant in self._built_in:
             return BUILT_IN_REMEDIES[cause.invariant]
         techniques = self.naming.techniques_in(history.events) | cause.techniques
         script = tuple(event.step for event in history.events)

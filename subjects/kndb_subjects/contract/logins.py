@@ -47,7 +47,7 @@ def observe_login(actor: Actor, log_in: Callable[[], Connection], custom: Collec
     statements = tuple(sql for sql in actor.login if shape_of(sql).kind != "TransactionStmt")
     only_sets = all(shape_of(sql).kind == "VariableSetStmt" for sql in statements)
     return Login(
-        role=actor.name,
+        role=actor.role,
         current_user=str(user),
         search_path=str(path),
         settings={name: value for name, value in first.items() if second.get(name) == value},

@@ -12,15 +12,17 @@ from typing import Any
 from kndb_harness.errors import InputError
 from kndb_harness.files.textfile import read_text
 from kndb_harness.judging.liveness import PROGRESS
+from kndb_harness.sql.script import SUPERUSER
 from kndb_harness.sql.sqltext import statements_in
 from kndb_subjects.contract.kinds import KINDS
 from kndb_subjects.contract.terms import CONTRACT_FORMAT, Actor, Contract, Promise, located
 
 Keys = tuple[str, ...]
 _TOP = ("format", "setup", "migrate", "examples", "actor", "promise")
-_ACTOR = ("login", "trusted_settings", "only_calls")
+_ACTOR = ("role", "login", "trusted_settings", "only_calls")
 _PROMISE = [field.name for field in dataclasses.fields(Promise) if field.name not in ("name", "more")]
 _RESERVED = (PROGRESS,)  # a promise may take the name of `reads` or `durable`, and then takes its place
+_NAME = re.compile(r"\w[\w-]{0,99}")
 _PART = r"""(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')"""
 _DOTTED = rf"{_PART}(?:[ \t]*\.[ \t]*{_PART})*"
 _ENTRY = re.compile(
@@ -79,7 +81,7 @@ class _Reader:
             raise self._error(("format",), f"format {version} is newer than this release. Upgrade kndb-fuzz.")
         if type(version) is not int or version < 1:
             raise self._error(("format",), f"a contract starts with the line: format = {CONTRACT_FORMAT}")
-        data = self._table((), raw, _TOP)
+        self._version, data = version, self._table((), raw, _TOP)
         migrate = data.get("migrate", [])
         setup = tuple(self._file(("setup",), name) for name in self._texts(("setup",), data.get("setup", [])))
         if not (setup or migrate):
@@ -110,9 +112,9 @@ class _Reader:
 
     def _actor(self, name: str, raw: Any) -> Actor:
         keys = ("actor", name)
-        data = {
-            key: self._texts((*keys, key), value) for key, value in self._table(keys, raw, _ACTOR).items()
-        }
+        given = self._table(keys, raw, _ACTOR)
+        role = self._role(name, given.pop("role")) if "role" in given else name
+        data = {key: self._texts((*keys, key), value) for key, value in given.items()}
         try:
             login = tuple(
                 statement.sql for text in data.get("login", ()) for statement in statements_in(text, "")
@@ -124,11 +126,21 @@ class _Reader:
             raise self._error((*keys, "trusted_settings"), f"{odd!r} is not the name of a setting.")
         if data.get("only_calls") == ():
             raise self._error((*keys, "only_calls"), "only_calls is empty, so this actor could do nothing.")
-        return Actor(name, login, trusted, data.get("only_calls"))
+        return Actor(name, login, trusted, data.get("only_calls"), role)
+
+    def _role(self, actor: str, value: Any) -> str:
+        keys = ("actor", actor, "role")
+        if self._version < 2:
+            raise self._error(keys, "role needs format = 2 at the top of the file.")
+        if not _NAME.fullmatch(actor) or actor == SUPERUSER:
+            raise self._error(
+                keys[:2], f"a name is made of letters, digits, - and _, and is not {SUPERUSER}."
+            )
+        return self._text(keys, value)
 
     def _promise(self, name: str, raw: Any, actors: tuple[Actor, ...]) -> Promise:
         keys = ("promise", name)
-        if not re.fullmatch(r"\w[\w-]{0,99}", name) or name.lower() in _RESERVED:
+        if not _NAME.fullmatch(name) or name.lower() in _RESERVED:
             raise self._error(
                 keys, f"a name is made of letters, digits, - and _, and is not {' or '.join(_RESERVED)}."
             )

@@ -101,14 +101,15 @@ class SchemaServer(Server):
         self.loader = Loader(self, self.contract.path.parent)
         self.loader.load(self.contract.setup)
 
-    def inspect(self, roles: list[str]) -> None:
+    def inspect(self, roles: Mapping[str, str]) -> None:
+        """`roles` gives each actor's."""
         with self.connect(options=READING_OPTIONS) as admin:
             self.graph = Graph(read_catalog(admin, roles))
             self._refuse_tests_of_its_name()
             self.shunned = disarm(admin, self.graph, self.libraries)
             self.seeds = Seeds(lambda: "\n".join(self.loader.texts))
             self.seeds.freeze(admin, self.graph.catalog)
-            for role in map(sql.Identifier, roles):  # an application may reach its role by SET ROLE
+            for role in map(sql.Identifier, roles.values()):  # an application may reach its role by SET ROLE
                 admin.execute(sql.SQL("ALTER ROLE {} LOGIN CONNECTION LIMIT -1").format(role))
                 admin.execute(
                     sql.SQL("GRANT CONNECT ON DATABASE {} TO {}").format(sql.Identifier(DATABASE), role)

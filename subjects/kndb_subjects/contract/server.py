@@ -70,7 +70,7 @@ class ContractServer(SchemaServer):
         contract = self.contract
         self.actors = {actor.name: actor for actor in contract.actors}
         self._check_actors()
-        self.inspect(list(self.actors))
+        self.inspect({actor.name: actor.role for actor in contract.actors})
         self.only_calls = {
             a.name: routines_named(self.graph, contract, a) for a in contract.actors if a.only_calls
         }
@@ -110,7 +110,7 @@ class ContractServer(SchemaServer):
         # A restore would bring back, as they were, the routines of an extension that we have disarmed.
         self.incidents = _INCIDENTS - RESTORES if self.shunned else _INCIDENTS
         #: Those of the invariants for any subject whose name no promise has taken.
-        self.standing = DESCRIPTIONS.keys() - {promise.name for promise in contract.promises}
+        self.built_in = DESCRIPTIONS.keys() - {promise.name for promise in contract.promises}
         self._stand_ins = scope.stand_ins
         self._unlogged = UnloggedFiles(self.cluster)
         self.fresh_database()
@@ -153,7 +153,7 @@ class ContractServer(SchemaServer):
         found += checks.breaks(
             history, promises, {part.table for part in self.stored.tables if part.unlogged}
         )
-        wanted = self.standing if invariants is None else self.standing & set(invariants)
+        wanted = self.built_in if invariants is None else self.built_in & set(invariants)
         found += (violation for violation in check_probes(history) if violation.invariant in wanted)
         return sorted(found, key=lambda violation: violation.position)
 
@@ -169,7 +169,7 @@ class ContractServer(SchemaServer):
 
     def log_in(self, role: str) -> Connection:
         trust = self._trust.get(role) or Trust(Actor(role), (), self.limits, exact=False)
-        connection = self.connect(role, options=f"{_SESSION_OPTIONS} {trust.options}")
+        connection = self.connect(trust.actor.role, options=f"{_SESSION_OPTIONS} {trust.options}")
         self._witnesses[connection] = trust.witness(connection)
         try:
             self._greet(role, connection)
@@ -253,17 +253,14 @@ class ContractServer(SchemaServer):
     def _check_actors(self) -> None:
         with self.connect() as admin:
             roles: dict[str, bool] = dict(admin.execute(_ROLES).fetchall())
-        for name in self.actors:
-            if name not in roles:
+        for actor in self.contract.actors:
+            keys = ("actor", actor.name, "role")
+            if actor.role not in roles:
                 others = ", ".join(role for role, is_superuser in roles.items() if not is_superuser) or "none"
-                raise self.contract.error(
-                    ("actor", name),
-                    f"the set-up creates no role {name!r}. The roles that it creates are: {others}.",
-                )
-            if roles[name]:
-                raise self.contract.error(
-                    ("actor", name), "it is a superuser, against whom no promise can hold."
-                )
+                cause = f"the set-up creates no role {actor.role!r}. The roles that it creates are: {others}."
+                raise self.contract.error(keys, cause)
+            if roles[actor.role]:
+                raise self.contract.error(keys, "it is a superuser, against whom no promise can hold.")
 
     def _check_the_start(self) -> None:
         for role in self.actors:

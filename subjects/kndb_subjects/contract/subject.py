@@ -52,11 +52,11 @@ class ContractSubject(Subject):
     @property
     def descriptions(self) -> Mapping[str, str]:
         promises = {p.name: p.worded(KINDS[p.kind].holds_when) for p in self.contract.promises}
-        standing = {
+        built_in = {
             PROGRESS: "The server does not crash, and the schema's code does not hang.",
             **DESCRIPTIONS,
         }
-        return promises | {name: text for name, text in standing.items() if name not in promises}
+        return promises | {name: text for name, text in built_in.items() if name not in promises}
 
     @property
     def overview(self) -> str:

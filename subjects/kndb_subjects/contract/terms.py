@@ -8,7 +8,7 @@ from typing import Any
 from kndb_harness.errors import InputError
 from kndb_harness.sql.script import SUPERUSER, Cast
 
-CONTRACT_FORMAT = 1
+CONTRACT_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,10 @@ class Actor:
     login: tuple[str, ...] = ()
     trusted_settings: tuple[str, ...] = ()
     only_calls: tuple[str, ...] | None = None
+    role: str = ""  # by default its name. Several actors may share one
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "role", self.role or self.name)
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,8 @@ class Contract:
     @property
     def cast(self) -> Cast:
         logins = tuple((actor.name, sql) for actor in self.actors for sql in actor.login)
-        return Cast((*(actor.name for actor in self.actors), SUPERUSER), logins)
+        aliases = tuple((actor.name, actor.role) for actor in self.actors if actor.role != actor.name)
+        return Cast((*(actor.name for actor in self.actors), SUPERUSER), logins, aliases)
 
     def error(self, keys: tuple[str, ...], cause: str) -> InputError:
         return located(self.path, self.lines, keys, cause)

@@ -88,7 +88,7 @@ def _hinted(world: World) -> World:
 def surveyed_world(server: Server) -> World:
     """From the catalog of a database that no script has touched."""
     with server.connect(options=READING_OPTIONS) as admin:
-        graph = Graph(read_catalog(admin, ATTACKERS))
+        graph = Graph(read_catalog(admin, {role: role for role in ATTACKERS}))
     # The tracing build writes files, so that all which uses its code seems to lead out of the server.
     shunned = [node for node in leading_out(graph, server.libraries) if node.name != _FACT]
     brief = Brief([_FACT], ATTACKERS, {}, lambda _: True, omniscient=True, refinements={_FACT: hinted})
