@@ -13,21 +13,21 @@ SCHEMA = """
 CREATE TABLE note (id int PRIMARY KEY, author text NOT NULL, body text);
 INSERT INTO note VALUES (1, 'alice', 'a'), (2, 'bob', 'b');
 ALTER TABLE note ENABLE ROW LEVEL SECURITY;
-CREATE POLICY mine ON note USING (author = current_setting('app.user'));
-CREATE POLICY tidy ON note FOR DELETE USING (current_setting('app.user') = 'bob');
+CREATE POLICY mine ON note USING (author = current_setting('app.who'));
+CREATE POLICY tidy ON note FOR DELETE USING (current_setting('app.who') = 'bob');
 GRANT SELECT, UPDATE, DELETE ON note TO app;
 """
 TERMS = "".join(
     f"""
     [actor.{name}]
     role = "app"
-    login = ["SET app.user = '{name}'"]
-    trusted_settings = ["app.user"]
+    login = ["SET app.who = '{name}'"]
+    trusted_settings = ["app.who"]
     [promise.{name}-keeps-to-her-own]
     kind = "own-rows"
     table = "note"
     actor = "{name}"
-    where = "author = current_setting('app.user') AND current_user = 'app'"
+    where = "author = current_setting('app.who') AND current_user = 'app'"
     """
     for name in ("alice", "bob")
 )
