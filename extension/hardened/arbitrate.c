@@ -208,6 +208,8 @@ arbitrate(Write *write, Candidate *candidate)
 	}
 	store_candidate(write, candidate);
 	enter_candidate(write, candidate);
+	if (GUARD(all_incumbents) && write->eviction_count - first > FEW_REPLACED_ROWS)
+		note_covered(write->rel, &candidate->fact);
 	unlock_slot(&tag);
 
 	if (write->writer.replicating)

@@ -102,6 +102,9 @@ typedef struct StoredRow
 	Fact		fact;
 } StoredRow;
 
+/* A search passes a few entries of replaced rows faster than it could note them. */
+#define FEW_REPLACED_ROWS 8
+
 /* A row that has lost.  One write can have millions, so it holds no data. */
 typedef struct Eviction
 {
@@ -404,7 +407,9 @@ extern HeapTuple fetch_stored_tuple(Relation rel, ItemPointerData tid);
 extern StoredRow *fetch_stored_row(Relation rel, ItemPointerData tid);
 extern StoredRow *fetch_indexed_row(Write *write, Buffer *buffer, ItemPointerData tid, Snapshot snapshot,
 									bool *all_dead);
+extern StoredRow *fetch_row_we_replaced(Write *write, Buffer *buffer, ItemPointerData tid);
 extern bool written_by_us(HeapTuple tuple);
+extern bool replaced_by_us(HeapTuple tuple);
 extern bool facts_conflict(const Fact *a, const Fact *b);
 extern void visit_rows(Relation rel, Snapshot snapshot, RowVisitor visit, void *state);
 
@@ -452,9 +457,11 @@ extern bool ties_go_to_last_writer(Oid relid);
 /* vacancies.c */
 extern void vacancies_initialize(void);
 extern void note_vacated(Relation rel, const Fact *fact);
+extern void note_covered(Relation rel, const Fact *fact);
+extern void note_none_of_ours(Relation rel, const Fact *fact, int64 start, int64 end);
 extern void note_occupied(Relation rel, const Fact *fact);
 extern bool has_position_to_itself(Relation rel, const Fact *fact);
-extern bool find_vacancy(Relation rel, const Fact *fact, int64 position, int64 *start);
+extern bool find_vacancy(Relation rel, const Fact *fact, int64 position, bool only_ours, int64 *start);
 
 /* write.c */
 extern void write_initialize(void);

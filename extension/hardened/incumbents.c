@@ -12,6 +12,11 @@
  * transaction has replaced the row again.  A subscriber replays transactions
  * in the order of their commits, and must meet the same rivals as we did.
  *
+ * A row that we have replaced, and that starts no later than the candidate, is
+ * a shelter.  A rival that starts before it would overlap it, so it can only be
+ * a row that we wrote since.  Beyond a shelter, the search therefore steps over
+ * the stretches in which an earlier search found none of ours.
+ *
  *-------------------------------------------------------------------------
  */
 #include "postgres.h"
@@ -36,6 +41,10 @@ typedef struct Search
 	Buffer		buffer;			/* the heap page last looked at */
 	int64		floor;			/* no rival starts before this position */
 	int64		taken;			/* the live row last seen has this position to itself */
+	int			passed;			/* entries of replaced rows, until there is a shelter */
+	int64		shelter;		/* its position */
+	int64		clear_from;		/* no row of ours starts from here up to the shelter */
+	bool		met_row;		/* beyond the shelter, so clear_from is final */
 	Contest		contest;
 	bool		done;
 } Search;
@@ -157,11 +166,38 @@ check_replaced_since_snapshot(Search *search, ItemPointerData tid)
 static bool
 can_skip(Search *search, int64 position, int64 *start)
 {
-	if (find_vacancy(search->write->rel, &search->candidate->fact, position, start))
+	if (find_vacancy(search->write->rel, &search->candidate->fact, position, position < search->shelter, start))
 		return true;
 	if (position == search->taken)
 		*start = position;
 	return position == search->taken;
+}
+
+static bool
+is_shelter(Search *search, ItemPointerData tid)
+{
+	const Fact *candidate = &search->candidate->fact;
+	StoredRow  *row = fetch_row_we_replaced(search->write, &search->buffer, tid);
+
+	return row != NULL && same_slot(&row->fact, candidate) && !row->fact.valid_time.empty &&
+		bound_compare(row->fact.valid_time.lower, candidate->valid_time.lower) <= 0;
+}
+
+/* The search has dealt with an entry, and either has found a current row under it or has not. */
+static void
+follow_shelter(Search *search, int64 position, ItemPointerData tid, bool found_row)
+{
+	if (search->shelter != PG_INT64_MIN)
+	{
+		search->met_row |= found_row || position == search->taken;
+
+		/* More entries may follow at this position. */
+		if (!search->met_row)
+			search->clear_from = position + 1;
+	}
+	else if (!found_row && position <= DatumGetInt64(search->candidate->key.column[KEY_VALID_TIME]) &&
+			 ++search->passed > FEW_REPLACED_ROWS && is_shelter(search, tid))
+		search->shelter = search->clear_from = position;
 }
 
 static void
@@ -175,6 +211,7 @@ search_every_entry(Search *search, SlotKey last)
 	while (!search->done && skip_from > search->floor && btgettuple(scan, BackwardScanDirection))
 	{
 		int64		position = ((LeafEntry *) scan->xs_itup)->position;
+		ItemPointerData tid = scan->xs_heaptid;
 		bool		all_dead = false;
 		StoredRow  *row = NULL;
 
@@ -189,14 +226,16 @@ search_every_entry(Search *search, SlotKey last)
 		}
 		else if (can_skip(search, position, &skip_from))
 			skipped = 0;
-		else if ((row = fetch_indexed_row(search->write, &search->buffer, scan->xs_heaptid,
-										  &search->dirty, &all_dead)) != NULL)
+		else if ((row = fetch_indexed_row(search->write, &search->buffer, tid, &search->dirty, &all_dead)) != NULL)
 			consider_current(search, row);
 		else if (search->snapshot != NULL && !all_dead)
-			check_replaced_since_snapshot(search, scan->xs_heaptid);
+			check_replaced_since_snapshot(search, tid);
 		scan->kill_prior_tuple = row == NULL && all_dead;
+		if (!all_dead)
+			follow_shelter(search, position, tid, row != NULL);
 	}
 	slot_index_end_walk(scan);
+	note_none_of_ours(search->write->rel, &search->candidate->fact, search->clear_from, search->shelter);
 }
 
 /* Usually there is no entry, or the first one settles it. */
@@ -233,7 +272,8 @@ last_position(const Period *period)
 Contest
 hold_contest(Write *write, const Candidate *candidate)
 {
-	Search		search = {.write = write, .candidate = candidate, .floor = PG_INT64_MIN, .taken = PG_INT64_MAX};
+	Search		search = {.write = write, .candidate = candidate, .floor = PG_INT64_MIN, .taken = PG_INT64_MAX,
+	.shelter = PG_INT64_MIN};
 	SlotKey		last = candidate->key;
 	int64		position = last_position(&candidate->fact.valid_time);
 	int64		start;

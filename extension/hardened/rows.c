@@ -71,10 +71,45 @@ fetch_indexed_row(Write *write, Buffer *buffer, ItemPointerData tid, Snapshot sn
 	return row;
 }
 
+/* Likewise, a version under the entry that this transaction has replaced. */
+StoredRow *
+fetch_row_we_replaced(Write *write, Buffer *buffer, ItemPointerData tid)
+{
+	HeapTupleData version;
+	HeapTuple	copy = NULL;
+	StoredRow  *row;
+	bool		first = true;
+
+	*buffer = ReleaseAndReadBuffer(*buffer, write->rel, ItemPointerGetBlockNumber(&tid));
+	fresh_scratch(write);
+	LockBuffer(*buffer, BUFFER_LOCK_SHARE);
+	while (copy == NULL && heap_hot_search_buffer(&tid, write->rel, *buffer, SnapshotAny, &version, NULL, first))
+	{
+		if (replaced_by_us(&version))
+			copy = heap_copytuple(&version);
+		first = false;
+	}
+	LockBuffer(*buffer, BUFFER_LOCK_UNLOCK);
+	row = copy ? read_stored_row(write->rel, copy) : NULL;
+	MemoryContextSwitchTo(write->context);
+	return row;
+}
+
 bool
 written_by_us(HeapTuple tuple)
 {
 	return TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetXmin(tuple->t_data));
+}
+
+/* Has this transaction updated or deleted it? */
+bool
+replaced_by_us(HeapTuple tuple)
+{
+	HeapTupleHeader header = tuple->t_data;
+
+	if ((header->t_infomask & HEAP_XMAX_INVALID) || HEAP_XMAX_IS_LOCKED_ONLY(header->t_infomask))
+		return false;
+	return TransactionIdIsCurrentTransactionId(HeapTupleHeaderGetUpdateXid(header));
 }
 
 bool

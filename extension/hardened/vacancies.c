@@ -9,6 +9,10 @@
  * live row starts inside its period, and nobody else can put one there until we
  * end: they would have to wait for us.  So a search can step over that stretch.
  *
+ * Rows that others committed can have gaps between them, which anyone may fill.
+ * So we do not note those as we replace them.  A search that has had to pass
+ * many notes that it found none of our own rows there; see incumbents.c.
+ *
  * This changes nothing in the index and has no part in reads.  Forgetting is
  * always safe, and is how memory is bounded and rollbacks are dealt with.
  *
@@ -24,12 +28,19 @@
 /* 2 MB of them. */
 #define MOST_VACANCIES 16384
 
+typedef enum Note
+{
+	NOTE_VACANT,				/* no live row starts here */
+	NOTE_SOLE,					/* at most one does */
+	NOTE_NONE_OF_OURS,			/* none does that this transaction wrote */
+} Note;
+
 typedef struct SlotName
 {
 	Oid			relid;
 	int32		entity;
 	Digest		attribute;
-	int32		sole;			/* if set, not a vacancy but a position with at most one live row */
+	int32		note;			/* each Note has its own stretches */
 } SlotName;
 
 /* The positions from first to last.  Those of one slot neither overlap nor touch. */
@@ -158,7 +169,7 @@ sole_occupant_note(Relation rel, const Fact *fact)
 	if (vacancies == NULL)
 		return NULL;
 	probe = vacancy_at(rel, fact, position);
-	probe.slot.sole = true;
+	probe.slot.note = NOTE_SOLE;
 	return vacancy_reaching(probe, position, position);
 }
 
@@ -169,23 +180,13 @@ has_position_to_itself(Relation rel, const Fact *fact)
 	return !may_share_position(&fact->valid_time) || sole_occupant_note(rel, fact) != NULL;
 }
 
-/* We have replaced this live row, under the slot lock. */
-void
-note_vacated(Relation rel, const Fact *fact)
+/* Note the positions from start up to but not including end. */
+static void
+note_stretch(Relation rel, const Fact *fact, Note note, int64 start, int64 end)
 {
-	int64		start = slot_key_position(fact->valid_time.lower.time);
-	int64		end = slot_key_position(fact->valid_time.upper.time);
 	Vacancy		vacancy;
 	Vacancy    *neighbour;
 
-	if (fact->valid_time.empty)
-		return;
-	if (fact->valid_time.upper.nudge == NUDGE_UNBOUNDED_ABOVE)
-		end++;
-	if (has_position_to_itself(rel, fact))
-		end = Max(end, start + 1);
-	else
-		start++;
 	if (start >= end)
 		return;
 
@@ -201,6 +202,7 @@ note_vacated(Relation rel, const Fact *fact)
 	last_vacated_in = Max(last_vacated_in, GetCurrentSubTransactionId());
 
 	vacancy = vacancy_at(rel, fact, start);
+	vacancy.slot.note = note;
 	vacancy.last = end - 1;
 	while ((neighbour = vacancy_reaching(vacancy, end, start == PG_INT64_MIN ? start : start - 1)) != NULL)
 	{
@@ -211,21 +213,66 @@ note_vacated(Relation rel, const Fact *fact)
 	keep_vacancy(vacancy);
 }
 
-/* This row has become live. */
-void
-note_occupied(Relation rel, const Fact *fact)
+/* The first position at which a row that follows the period can start. */
+static int64
+position_after(const Period *period)
 {
-	int64		position = slot_key_position(fact->valid_time.lower.time);
-	Vacancy    *found;
+	int64		end = slot_key_position(period->upper.time);
+
+	return period->upper.nudge == NUDGE_UNBOUNDED_ABOVE ? end + 1 : end;
+}
+
+/* We have replaced this live row, under the slot lock. */
+void
+note_vacated(Relation rel, const Fact *fact)
+{
+	int64		start = slot_key_position(fact->valid_time.lower.time);
+	int64		end = position_after(&fact->valid_time);
+
+	if (fact->valid_time.empty)
+		return;
+	if (has_position_to_itself(rel, fact))
+		end = Max(end, start + 1);
+	else
+		start++;
+	note_stretch(rel, fact, NOTE_VACANT, start, end);
+}
+
+/* This row of ours has beaten all that it overlaps, so no other starts inside it. */
+void
+note_covered(Relation rel, const Fact *fact)
+{
+	note_stretch(rel, fact, NOTE_VACANT, slot_key_position(fact->valid_time.lower.time) + 1,
+				 position_after(&fact->valid_time));
+}
+
+void
+note_none_of_ours(Relation rel, const Fact *fact, int64 start, int64 end)
+{
+	note_stretch(rel, fact, NOTE_NONE_OF_OURS, start, end);
+}
+
+static Vacancy *
+stretch_around(Relation rel, const Fact *fact, Note note, int64 position)
+{
+	Vacancy		probe;
+
+	if (vacancies == NULL)
+		return NULL;
+	probe = vacancy_at(rel, fact, position);
+	probe.slot.note = note;
+	return vacancy_reaching(probe, position, position);
+}
+
+/* Returns false if no stretch had the position. */
+static bool
+take_position(Relation rel, const Fact *fact, Note note, int64 position)
+{
+	Vacancy    *found = stretch_around(rel, fact, note, position);
 	Vacancy		rest;
 
-	if (vacancies == NULL || fact->valid_time.empty)
-		return;
-	if ((found = sole_occupant_note(rel, fact)) != NULL)
-		rbt_delete(vacancies, &found->node);
-	if ((found = vacancy_reaching(vacancy_at(rel, fact, position), position, position)) == NULL)
-		return;
-
+	if (found == NULL)
+		return false;
 	rest = *found;
 	rest.first = position + 1;
 	if (found->first < position)
@@ -234,19 +281,40 @@ note_occupied(Relation rel, const Fact *fact)
 		rbt_delete(vacancies, &found->node);
 	if (rest.first <= rest.last)
 		keep_vacancy(rest);
-
-	rest.first = rest.last = position;
-	rest.slot.sole = true;
-	if (vacancies != NULL && may_share_position(&fact->valid_time))
-		keep_vacancy(rest);
+	return true;
 }
 
-/* Is it known that no live row of the fact's slot starts between *start and the position? */
-bool
-find_vacancy(Relation rel, const Fact *fact, int64 position, int64 *start)
+/* This row has become live. */
+void
+note_occupied(Relation rel, const Fact *fact)
 {
-	Vacancy    *found = vacancies ? vacancy_reaching(vacancy_at(rel, fact, position), position, position) : NULL;
+	int64		position = slot_key_position(fact->valid_time.lower.time);
+	Vacancy		sole;
 
+	if (vacancies == NULL || fact->valid_time.empty)
+		return;
+	(void) take_position(rel, fact, NOTE_SOLE, position);
+	(void) take_position(rel, fact, NOTE_NONE_OF_OURS, position);
+	if (!take_position(rel, fact, NOTE_VACANT, position))
+		return;
+
+	sole = vacancy_at(rel, fact, position);
+	sole.slot.note = NOTE_SOLE;
+	if (vacancies != NULL && may_share_position(&fact->valid_time))
+		keep_vacancy(sole);
+}
+
+/*
+ * Is it known that no live row of the fact's slot starts between *start and the
+ * position?  With only_ours, rows of other transactions do not count.
+ */
+bool
+find_vacancy(Relation rel, const Fact *fact, int64 position, bool only_ours, int64 *start)
+{
+	Vacancy    *found = only_ours ? stretch_around(rel, fact, NOTE_NONE_OF_OURS, position) : NULL;
+
+	if (found == NULL)
+		found = stretch_around(rel, fact, NOTE_VACANT, position);
 	if (found != NULL)
 		*start = found->first;
 	return found != NULL;
