@@ -27,6 +27,7 @@ build_initialize(void)
 		return;
 
 	command_initialize();
+	confine_initialize();
 	ddl_initialize();
 	registry_initialize();
 	replica_close_initialize();

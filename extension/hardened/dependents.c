@@ -113,6 +113,7 @@ queue_delete_checks(Relation rel, ItemPointer tid)
 
 	if (rel->trigdesc == NULL || !rel->trigdesc->trig_delete_after_row)
 		return;
+	confine_triggered_code();
 	estate = CreateExecutorState();
 	caller = MemoryContextSwitchTo(estate->es_query_cxt);
 	target = open_target(rel, estate);

@@ -5,6 +5,8 @@
  *
  * Rows are deleted from the heap directly, so that no trigger, rule or policy of
  * the table's owner runs with the caller's rights or hides a row from them.
+ * Foreign keys and ANALYZE do run other roles' code, as those roles.  That code
+ * can alter or drop the table, so it runs when all else is done.
  *
  *-------------------------------------------------------------------------
  */
@@ -17,6 +19,7 @@
 #include "hardened/hardened.h"
 #include "tcop/utility.h"
 #include "utils/builtins.h"
+#include "utils/guc.h"
 #include "utils/snapmgr.h"
 #include "utils/timestamp.h"
 
@@ -62,6 +65,7 @@ sweep_row(Relation rel, TupleTableSlot *slot, void *state)
 
 	if (!is_swept(sweep, slot))
 		return;
+	refuse_if_speculative(ExecFetchSlotHeapTuple(slot, false, NULL));
 	require_replica_identity(rel, CMD_DELETE);
 	if (sweep->entity.isnull)
 		removal_add_row(sweep->removal, RelationGetDescr(rel), slot->tts_values, slot->tts_isnull);
@@ -70,14 +74,12 @@ sweep_row(Relation rel, TupleTableSlot *slot, void *state)
 	sweep->rows++;
 }
 
+/* Queues the work of foreign keys, which run_foreign_keys() does. */
 static void
 sweep_tables(Sweep *sweep, List *relids)
 {
-	EState	   *estate = CreateExecutorState();
-
 	CommandCounterIncrement();
 	PushActiveSnapshot(GetLatestSnapshot());
-	AfterTriggerBeginQuery();
 	foreach_oid(relid, relids)
 	{
 		Relation	rel = table_open(relid, NoLock);
@@ -90,11 +92,23 @@ sweep_tables(Sweep *sweep, List *relids)
 			sweep->shrunk = lappend_oid(sweep->shrunk, relid);
 		table_close(rel, NoLock);
 	}
+	PopActiveSnapshot();
+}
+
+/* See confine.c.  An expression can also call set_config() with no function of its own, so settings are undone here. */
+static void
+run_foreign_keys(void)
+{
+	EState	   *estate = CreateExecutorState();
+	int			settings_level = NewGUCNestLevel();
+
+	PushActiveSnapshot(GetLatestSnapshot());
 	AfterTriggerEndQuery(estate);
 	ExecCloseResultRelations(estate);
 	ExecResetTupleTable(estate->es_tupleTable, false);
 	FreeExecutorState(estate);
 	PopActiveSnapshot();
+	AtEOXact_GUC(false, settings_level);
 }
 
 /* Both functions take the table, what to remove, and the reason. */
@@ -103,6 +117,7 @@ run_sweep(FunctionCallInfo fcinfo, const char *name, Sweep sweep)
 {
 	Oid			relid = PG_GETARG_OID(0);
 	List	   *relids = list_make1_oid(relid);
+	List	   *analyzed = NIL;
 	char	   *reason;
 	int64		records;
 
@@ -117,7 +132,9 @@ run_sweep(FunctionCallInfo fcinfo, const char *name, Sweep sweep)
 
 	sweep.removal = begin_removal();
 	if (!sweep.entity.isnull)
-		removal_add_entity(sweep.removal, DatumGetInt32(sweep.entity.value), InvalidCommandId);
+		removal_add_entity(sweep.removal, InvalidOid, DatumGetInt32(sweep.entity.value), InvalidCommandId);
+
+	AfterTriggerBeginQuery();
 
 	/* '-' stands for the tables that are gone, whose records may still be about the entity. */
 	if (OidIsValid(relid) || sweep.entity.isnull)
@@ -128,7 +145,10 @@ run_sweep(FunctionCallInfo fcinfo, const char *name, Sweep sweep)
 	records = remove_records(sweep.removal, relids);
 	record_erasure(relid, reason, sweep.entity, sweep.closed_before, sweep.rows, records);
 	if (!sweep.entity.isnull)
-		renew_statistics(sweep.shrunk);
+		analyzed = discard_statistics(sweep.shrunk);
+
+	run_foreign_keys();
+	renew_statistics(analyzed);
 	return sweep.rows;
 }
 

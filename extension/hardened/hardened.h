@@ -252,12 +252,20 @@ extern void command_initialize(void);
 extern void command_note(List **list, Oid relid);
 extern bool table_is_busy(Oid relid);
 
+/* confine.c */
+extern void confine_initialize(void);
+extern void confine_triggered_code(void);
+
 /* correct.c */
 extern bool column_changed(TupleTableSlot *before, TupleTableSlot *after, int column);
 extern TM_Result replace_row(Write *write, const Replacement *replacement, TupleTableSlot *slot);
 extern TM_Result hardened_update(Relation rel, ItemPointer otid, TupleTableSlot *slot, CommandId cid,
 								 Snapshot snapshot, Snapshot crosscheck, bool wait, TM_FailureData *tmfd,
 								 LockTupleMode *lockmode, TU_UpdateIndexes *update_indexes);
+
+/* cursors.c */
+extern List *shield_cursors(void);
+extern void release_cursors(List *shielded);
 
 /* ddl.c */
 extern bool transaction_is_committing;
@@ -356,8 +364,9 @@ extern void registry_initialize(void);
 
 /* removal.c */
 extern Removal *begin_removal(void);
-extern void removal_add_entity(Removal *removal, int32 entity, CommandId until);
+extern void removal_add_entity(Removal *removal, Oid relid, int32 entity, CommandId until);
 extern void removal_add_row(Removal *removal, TupleDesc desc, const Datum *values, const bool *isnull);
+extern void removal_follows_publisher(Removal *removal);
 extern int64 remove_records(Removal *removal, List *relids);
 extern void record_erasure(Oid relid, const char *reason, NullableDatum entity, NullableDatum closed_before,
 						   int64 rows, int64 records);
@@ -442,6 +451,7 @@ extern bool descent_finds(Relation index, LeafEntry entry);
 extern void slot_scan_callbacks(struct IndexAmRoutine *routine);
 
 /* statistics.c */
+extern List *discard_statistics(List *relids);
 extern void renew_statistics(List *relids);
 
 /* structure.c */

@@ -19,6 +19,7 @@
 #include "catalog/partition.h"
 #include "catalog/pg_inherits.h"
 #include "catalog/pg_opfamily.h"
+#include "catalog/pg_partitioned_table.h"
 #include "catalog/pg_type_d.h"
 #include "hardened/hardened.h"
 #include "partitioning/partbounds.h"
@@ -42,22 +43,42 @@ family_is_temporary(Oid family)
 	return isAnyTempNamespace(GetSysCacheOid1(OPFAMILYOID, Anum_pg_opfamily_opfnamespace, ObjectIdGetDatum(family)));
 }
 
+/* Ask this before loading a key.  That would evaluate what is constant in the owner's expression, as the current user. */
+static bool
+key_has_expression(Relation rel)
+{
+	HeapTuple	tuple = SearchSysCache1(PARTRELID, ObjectIdGetDatum(RelationGetRelid(rel)));
+	bool		found;
+
+	if (!HeapTupleIsValid(tuple))
+		return false;
+	found = !heap_attisnull(tuple, Anum_pg_partitioned_table_partexprs, NULL);
+	ReleaseSysCache(tuple);
+	return found;
+}
+
+pg_noreturn static void
+refuse_key(Relation rel, const char *part)
+{
+	ereport(ERROR,
+			errcode(ERRCODE_INVALID_TABLE_DEFINITION),
+			errmsg("epistemic table \"%s\" cannot be partitioned by %s", RelationGetRelationName(rel), part),
+			errdetail("That could split a slot between partitions."),
+			errhint("Partition by entity_id, attribute or both."));
+}
+
 void
 check_partition_key(Relation rel)
 {
-	PartitionKey key = RelationGetPartitionKey(rel);
+	PartitionKey key;
 
+	if (key_has_expression(rel))
+		refuse_key(rel, "an expression");
+	key = RelationGetPartitionKey(rel);
 	for (int part = 0; part < key->partnatts; part++)
 	{
-		AttrNumber	number = key->partattrs[part];
-
 		if (!is_part_of_slot(key, part))
-			ereport(ERROR,
-					errcode(ERRCODE_INVALID_TABLE_DEFINITION),
-					errmsg("epistemic table \"%s\" cannot be partitioned by %s", RelationGetRelationName(rel),
-						   number ? get_attname(RelationGetRelid(rel), number, false) : "an expression"),
-					errdetail("That could split a slot between partitions."),
-					errhint("Partition by entity_id, attribute or both."));
+			refuse_key(rel, get_attname(RelationGetRelid(rel), key->partattrs[part], false));
 		if (collation_is_temporary(key->partcollation[part]) || family_is_temporary(key->partopfamily[part]))
 			ereport(ERROR,
 					errcode(ERRCODE_INVALID_TABLE_DEFINITION),
@@ -92,14 +113,17 @@ search_bounds(PartitionKey key, PartitionBoundInfo bounds, Datum *values)
 static bool
 routes_to(Relation parent, Oid child, Datum entity, Datum attribute)
 {
-	PartitionKey key = RelationGetPartitionKey(parent);
+	PartitionKey key;
 	PartitionDesc partitions;
 	Datum		values[PARTITION_MAX_KEYS];
 	int			found;
 
+	/* A key that is not the slot's is refused when the command that made it ends. */
+	if (key_has_expression(parent))
+		return !GUARD(inheritance);
+	key = RelationGetPartitionKey(parent);
 	for (int part = 0; part < key->partnatts; part++)
 	{
-		/* Such a key is refused when the command that made it ends. */
 		if (!is_part_of_slot(key, part))
 			return !GUARD(inheritance);
 		values[part] = key->partattrs[part] == COL_ENTITY + 1 ? entity : attribute;

@@ -15,9 +15,15 @@
 #include "utils/snapmgr.h"
 #include "utils/timestamp.h"
 
+typedef struct EntityKey
+{
+	Oid			relid;			/* InvalidOid stands for all the tables */
+	int32		entity;
+} EntityKey;
+
 typedef struct GoneEntity
 {
-	int32		entity;
+	EntityKey	key;
 	bool		erased;			/* or has it only lost some rows? */
 	CommandId	until;			/* later records of this transaction stay */
 } GoneEntity;
@@ -39,6 +45,7 @@ typedef struct Suspect
 	int64		id;
 	Digest		before;
 	Digest		after;
+	bool		deleted;		/* already, by this transaction */
 } Suspect;
 
 struct Removal
@@ -48,6 +55,7 @@ struct Removal
 	HTAB	   *images;
 	List	   *suspects;
 	int64		removed;
+	bool		follows_publisher;
 };
 
 static HTAB *
@@ -64,16 +72,31 @@ begin_removal(void)
 	Removal    *removal = palloc0_object(Removal);
 
 	removal->context = CurrentMemoryContext;
-	removal->entities = create_table("removed entities", sizeof(int32), sizeof(GoneEntity));
+	removal->entities = create_table("removed entities", sizeof(EntityKey), sizeof(GoneEntity));
 	removal->images = create_table("removed rows", sizeof(Digest), sizeof(GoneImage));
 	return removal;
 }
 
-/* Every record of the entity goes, unless this transaction wrote it after that command. */
+/*
+ * Every record of the entity in that table goes, or with InvalidOid in any,
+ * unless this transaction wrote it after that command.
+ */
 void
-removal_add_entity(Removal *removal, int32 entity, CommandId until)
+removal_add_entity(Removal *removal, Oid relid, int32 entity, CommandId until)
 {
-	*(GoneEntity *) hash_search(removal->entities, &entity, HASH_ENTER, NULL) = (GoneEntity) {entity, true, until};
+	EntityKey	key = {relid, entity};
+
+	*(GoneEntity *) hash_search(removal->entities, &key, HASH_ENTER, NULL) = (GoneEntity) {key, true, until};
+}
+
+/*
+ * The publisher's own deletes may have taken the records of the rows already.
+ * Those must count, or the records of other rows that look alike would go too.
+ */
+void
+removal_follows_publisher(Removal *removal)
+{
+	removal->follows_publisher = true;
 }
 
 static GoneImage *
@@ -93,13 +116,13 @@ removal_add_row(Removal *removal, TupleDesc desc, const Datum *values, const boo
 {
 	Digest		image = digest_of_row(desc, values, isnull);
 	GoneImage  *gone = gone_image(removal, &image);
-	int32		entity = DatumGetInt32(values[COL_ENTITY]);
+	EntityKey	key = {InvalidOid, DatumGetInt32(values[COL_ENTITY])};
 	GoneEntity *loser;
 	bool		found;
 
 	gone->rows++;
 	gone->unrecorded++;
-	loser = hash_search(removal->entities, &entity, HASH_ENTER, &found);
+	loser = hash_search(removal->entities, &key, HASH_ENTER, &found);
 	loser->erased = found && loser->erased;
 }
 
@@ -111,6 +134,21 @@ delete_record(Removal *removal, Relation log, ItemPointer tid)
 	simple_heap_delete(log, tid);
 }
 
+static GoneEntity *
+find_gone_entity(Removal *removal, Oid relid, Jsonb *image)
+{
+	EntityKey	key = {relid};
+	GoneEntity *gone;
+
+	if (!image_entity(image, &key.entity))
+		return NULL;
+	gone = hash_search(removal->entities, &key, HASH_FIND, NULL);
+	if (gone != NULL)
+		return gone;
+	key.relid = InvalidOid;
+	return hash_search(removal->entities, &key, HASH_FIND, NULL);
+}
+
 /* Delete a record of an erased entity, or set it aside if the entity has lost a row. */
 static void
 sift_record(const Record *record, void *state)
@@ -118,10 +156,9 @@ sift_record(const Record *record, void *state)
 	Removal    *removal = state;
 	Jsonb	   *before = record_image(record, false);
 	Suspect		suspect = {record->tuple->t_self, record->time, record->id};
-	GoneEntity *gone;
-	int32		entity;
+	GoneEntity *gone = find_gone_entity(removal, record->relation, before);
 
-	if (!image_entity(before, &entity) || (gone = hash_search(removal->entities, &entity, HASH_FIND, NULL)) == NULL)
+	if (gone == NULL)
 		return;
 	if (gone->erased && (!written_by_us(record->tuple) || HeapTupleHeaderGetCmin(record->tuple->t_data) <= gone->until))
 	{
@@ -129,6 +166,7 @@ sift_record(const Record *record, void *state)
 		return;
 	}
 
+	suspect.deleted = replaced_by_us(record->tuple);
 	suspect.before = digest_of_image(before);
 	if (record->member == MEMBER_CORRECTED_FACT)
 		suspect.after = digest_of_image(record_image(record, true));
@@ -136,6 +174,13 @@ sift_record(const Record *record, void *state)
 		return;
 	MemoryContextSwitchTo(removal->context);
 	removal->suspects = lappend(removal->suspects, memcpy(palloc_object(Suspect), &suspect, sizeof(Suspect)));
+}
+
+static void
+sift_deleted_record(const Record *record, void *state)
+{
+	if (replaced_by_us(record->tuple))
+		sift_record(record, state);
 }
 
 static int
@@ -153,6 +198,14 @@ sift_log(Removal *removal, Member log, List *relids)
 {
 	removal->suspects = NIL;
 	visit_records(log, relids, GetActiveSnapshot(), RowExclusiveLock, sift_record, removal);
+	if (removal->follows_publisher)
+	{
+		/* As it was before this transaction's first command. */
+		PushCopiedSnapshot(GetActiveSnapshot());
+		GetActiveSnapshot()->curcid = FirstCommandId;
+		visit_records(log, relids, GetActiveSnapshot(), RowExclusiveLock, sift_deleted_record, removal);
+		PopActiveSnapshot();
+	}
 	list_sort(removal->suspects, compare_suspects);
 	return removal->suspects;
 }
@@ -171,7 +224,8 @@ remove_evictions(Removal *removal, List *relids)
 			continue;
 		gone->unrecorded--;
 		gone->until = record->time;
-		delete_record(removal, log, &record->tid);
+		if (!record->deleted)
+			delete_record(removal, log, &record->tid);
 	}
 	table_close(log, NoLock);
 }
@@ -194,7 +248,8 @@ remove_corrections(Removal *removal, List *relids)
 		gone = gone_image(removal, &record->before);
 		gone->rows++;
 		gone->until = Max(gone->until, record->time);
-		delete_record(removal, log, &record->tid);
+		if (!record->deleted)
+			delete_record(removal, log, &record->tid);
 	}
 	table_close(log, NoLock);
 }
@@ -229,8 +284,6 @@ record_erasure(Oid relid, const char *reason, NullableDatum entity, NullableDatu
 		{Int64GetDatum(records)},
 	};
 
-	if (subscription_carries(&writer, MEMBER_ERASURE))
-		return;
 	PushActiveSnapshot(GetLatestSnapshot());
 	(void) store_record(MEMBER_ERASURE, fields);
 	PopActiveSnapshot();

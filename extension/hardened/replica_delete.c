@@ -20,6 +20,7 @@
 #include "utils/hsearch.h"
 #include "utils/lsyscache.h"
 #include "utils/memutils.h"
+#include "utils/portal.h"
 #include "utils/snapmgr.h"
 
 typedef struct Deleted
@@ -33,12 +34,25 @@ typedef struct Deleted
 	CommandId	command;
 } Deleted;
 
+/*
+ * What one partition lost of one entity.  erase() can be called on a single
+ * partition, so the others may keep their rows of it, and the records of those.
+ */
+typedef struct Loss
+{
+	Oid			relid;			/* these two are the key */
+	int32		entity;
+	bool		live;			/* did it lose a live row? */
+	bool		whole;			/* and all the others? */
+	int64		rows;
+	CommandId	command;		/* that deleted the last */
+} Loss;
+
 /* An entity that lost a live row, which only erase() does. */
 typedef struct Erased
 {
 	int32		entity;
-	int64		rows;
-	CommandId	command;
+	List	   *losses;
 } Erased;
 
 static List *deleted_rows;		/* in TopTransactionContext */
@@ -70,41 +84,10 @@ accept_replicated_delete(Relation rel, ItemPointer tid)
 	return true;
 }
 
-/* Rows that this transaction wrote can have come after the erasure. */
-static void
-check_row_not_left(Relation rel, TupleTableSlot *slot, void *erased)
+static Loss *
+find_loss(HTAB *losses, Oid relid, int32 entity)
 {
-	int32		entity = DatumGetInt32(slot->tts_values[COL_ENTITY]);
-
-	if (hash_search(erased, &entity, HASH_FIND, NULL) != NULL &&
-		!written_by_us(ExecFetchSlotHeapTuple(slot, false, NULL)))
-		ereport(ERROR,
-				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
-				errmsg("epistemic delete: rows cannot be deleted from \"%s\"", RelationGetRelationName(rel)),
-				errdetail("The publisher deleted a live row of entity %d, but not all the rows that it has here.",
-						  entity),
-				errhint("If the entity was erased there, call epistemic.erase() here too."));
-}
-
-/* Only in the partitions that lost a live row, which it returns: erase() may have been called on one. */
-static List *
-check_entities_gone(List *rows, HTAB *erased)
-{
-	List	   *relids = NIL;
-
-	foreach_ptr(Deleted, row, rows)
-	{
-		if (row->live)
-			relids = list_append_unique_oid(relids, row->relid);
-	}
-	foreach_oid(relid, relids)
-	{
-		Relation	rel = table_open(relid, NoLock);
-
-		visit_rows(rel, SnapshotSelf, check_row_not_left, erased);
-		table_close(rel, NoLock);
-	}
-	return relids;
+	return hash_search(losses, &(Loss) {relid, entity}, HASH_FIND, NULL);
 }
 
 static HTAB *
@@ -121,50 +104,140 @@ find_erased_entities(List *rows)
 	return erased;
 }
 
-/* The rows are those of one table and its partitions. */
+/* Of the erased entities only.  The partitions that have a loss are added to *relids. */
+static HTAB *
+count_losses(List *rows, HTAB *erased, List **relids)
+{
+	HASHCTL		options = {.keysize = offsetof(Loss, live), .entrysize = sizeof(Loss), .hcxt = CurrentMemoryContext};
+	HTAB	   *losses = hash_create("losses of entities", 16, &options, HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
+
+	foreach_ptr(Deleted, row, rows)
+	{
+		Erased	   *entity = hash_search(erased, &row->entity, HASH_FIND, NULL);
+		Loss		first = {row->relid, row->entity, .whole = true};
+		Loss	   *loss;
+		bool		found;
+
+		if (entity == NULL)
+			continue;
+		loss = hash_search(losses, &first, HASH_ENTER, &found);
+		if (!found)
+		{
+			*loss = first;
+			entity->losses = lappend(entity->losses, loss);
+			*relids = list_append_unique_oid(*relids, row->relid);
+		}
+		loss->live |= row->live;
+		loss->rows++;
+		loss->command = row->command;
+	}
+	return losses;
+}
+
+/* Rows that this transaction wrote can have come after the erasure. */
 static void
+note_row_left(Relation rel, TupleTableSlot *slot, void *losses)
+{
+	Loss	   *loss = find_loss(losses, RelationGetRelid(rel), DatumGetInt32(slot->tts_values[COL_ENTITY]));
+
+	if (loss == NULL || written_by_us(ExecFetchSlotHeapTuple(slot, false, NULL)))
+		return;
+	if (loss->live)
+		ereport(ERROR,
+				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
+				errmsg("epistemic delete: rows cannot be deleted from \"%s\"", RelationGetRelationName(rel)),
+				errdetail("The publisher deleted a live row of entity %d, but not all the rows that it has here.",
+						  loss->entity),
+				errhint("If the entity was erased there, call epistemic.erase() here too."));
+	loss->whole = false;
+}
+
+/* If the subscription carries the log of erasures, the publisher's own entry arrives. */
+static void
+record_repeated_erasure(Oid root, NullableDatum entity, int64 rows, int64 records)
+{
+	Writer		writer = current_writer();
+
+	if (!subscription_carries(&writer, MEMBER_ERASURE))
+		record_erasure(root, psprintf("removed on the publisher of subscription \"%s\"", MySubscription->name),
+					   entity, (NullableDatum) {.isnull = true}, rows, records);
+}
+
+/* Each row that did not go with the rest of its entity was pruned. */
+static void
+repeat_pruning(Oid root, List *rows, HTAB *losses)
+{
+	MemoryContext per_row = AllocSetContextCreate(CurrentMemoryContext, "epistemic row", ALLOCSET_DEFAULT_SIZES);
+	Removal    *removal = begin_removal();
+	int64		pruned = 0;
+
+	foreach_ptr(Deleted, row, rows)
+	{
+		Loss	   *loss = find_loss(losses, row->relid, row->entity);
+		Relation	rel;
+		MemoryContext caller;
+		StoredRow  *stored;
+
+		if (loss != NULL && loss->whole)
+			continue;
+		rel = table_open(row->relid, NoLock);
+		caller = MemoryContextSwitchTo(per_row);
+		stored = fetch_stored_row(rel, row->tid);
+		removal_add_row(removal, RelationGetDescr(rel), stored->values, stored->isnull);
+		pruned++;
+		MemoryContextSwitchTo(caller);
+		MemoryContextReset(per_row);
+		table_close(rel, NoLock);
+	}
+	if (pruned == 0)
+		return;
+	removal_follows_publisher(removal);
+	record_repeated_erasure(root, (NullableDatum) {.isnull = true}, pruned,
+							remove_records(removal, find_all_inheritors(root, AccessShareLock, NULL)));
+}
+
+static void
+repeat_erasure(Oid root, const Erased *erased)
+{
+	Removal    *removal = begin_removal();
+	List	   *relids = NIL;
+	int64		rows = 0;
+
+	foreach_ptr(Loss, loss, erased->losses)
+	{
+		if (!loss->whole)
+			continue;
+		removal_add_entity(removal, loss->relid, loss->entity, loss->command);
+		relids = lappend_oid(relids, loss->relid);
+		rows += loss->rows;
+	}
+	record_repeated_erasure(root, (NullableDatum) {Int32GetDatum(erased->entity)}, rows,
+							remove_records(removal, relids));
+}
+
+/* The rows are those of one table and its partitions.  Returns the tables whose statistics are to be renewed. */
+static List *
 finish_deletes(Oid root, List *rows)
 {
-	const NullableDatum none = {.isnull = true};
-	char	   *reason = psprintf("removed on the publisher of subscription \"%s\"", MySubscription->name);
-	List	   *relids = find_all_inheritors(root, AccessShareLock, NULL);
-	MemoryContext per_row = AllocSetContextCreate(CurrentMemoryContext, "epistemic row", ALLOCSET_DEFAULT_SIZES);
+	List	   *shrunk = NIL;
 	HTAB	   *erased = find_erased_entities(rows);
-	Removal    *pruning = begin_removal();
-	int64		pruned = 0;
+	HTAB	   *losses = count_losses(rows, erased, &shrunk);
 	HASH_SEQ_STATUS each;
 	Erased	   *entity;
 
-	renew_statistics(check_entities_gone(rows, erased));
-	foreach_ptr(Deleted, row, rows)
+	foreach_oid(relid, shrunk)
 	{
-		if ((entity = hash_search(erased, &row->entity, HASH_FIND, NULL)) != NULL)
-			*entity = (Erased) {row->entity, entity->rows + 1, row->command};
-		else
-		{
-			Relation	rel = table_open(row->relid, NoLock);
-			MemoryContext caller = MemoryContextSwitchTo(per_row);
-			StoredRow  *stored = fetch_stored_row(rel, row->tid);
+		Relation	rel = table_open(relid, NoLock);
 
-			removal_add_row(pruning, RelationGetDescr(rel), stored->values, stored->isnull);
-			pruned++;
-			MemoryContextSwitchTo(caller);
-			MemoryContextReset(per_row);
-			table_close(rel, NoLock);
-		}
+		visit_rows(rel, SnapshotSelf, note_row_left, losses);
+		table_close(rel, NoLock);
 	}
 
-	if (pruned > 0)
-		record_erasure(root, reason, none, none, pruned, remove_records(pruning, relids));
+	repeat_pruning(root, rows, losses);
 	hash_seq_init(&each, erased);
 	while ((entity = hash_seq_search(&each)) != NULL)
-	{
-		Removal    *erasure = begin_removal();
-
-		removal_add_entity(erasure, entity->entity, entity->command);
-		record_erasure(root, reason, (NullableDatum) {Int32GetDatum(entity->entity)}, none,
-					   entity->rows, remove_records(erasure, relids));
-	}
+		repeat_erasure(root, entity);
+	return discard_statistics(shrunk);
 }
 
 static void
@@ -172,6 +245,7 @@ finish_at_commit(XactEvent event, void *argument)
 {
 	List	   *rows = deleted_rows;
 	List	   *roots = NIL;
+	List	   *analyzed = NIL;
 
 	deleted_rows = NIL;
 	if (rows == NIL || (event != XACT_EVENT_PRE_COMMIT && event != XACT_EVENT_PRE_PREPARE))
@@ -192,9 +266,13 @@ finish_at_commit(XactEvent event, void *argument)
 			if (row->root == root && TransactionIdIsCurrentTransactionId(row->deleter))
 				of_root = lappend(of_root, row);
 		}
-		finish_deletes(root, of_root);
+		analyzed = list_concat(analyzed, finish_deletes(root, of_root));
 	}
+	renew_statistics(analyzed);
 	PopActiveSnapshot();
+
+	/* The commit has closed its cursors already, but the owner's code may just have opened one. */
+	(void) PreCommit_Portals(event == XACT_EVENT_PRE_PREPARE);
 }
 
 void

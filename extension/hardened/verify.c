@@ -118,6 +118,20 @@ verify_structure(Verification *verification, Relation rel)
 	check_table_structure(rel);
 }
 
+/* In the middle of a rewrite, the catalog describes rows and indexes that are not there yet. */
+static void
+require_settled(Oid relid)
+{
+	Relation	rel = table_open(relid, NoLock);
+
+	if (OidIsValid(rel->rd_rel->relrewrite) || table_is_busy(relid))
+		ereport(ERROR,
+				errcode(ERRCODE_OBJECT_IN_USE),
+				errmsg("cannot verify \"%s\" from within a command that alters or rewrites it",
+					   RelationGetRelationName(rel)));
+	table_close(rel, NoLock);
+}
+
 /* The result shows where rows are, but nothing of what they say. */
 PG_FUNCTION_INFO_V1(epistemic_verify);
 Datum
@@ -133,6 +147,8 @@ epistemic_verify(PG_FUNCTION_ARGS)
 	if (table_is_epistemic(top) && !may_read_all_of(top, GetUserId()))
 		aclcheck_error(ACLCHECK_NO_PRIV, OBJECT_TABLE, get_rel_name(top));
 	relids = lock_table_tree(top, AccessShareLock);
+	foreach_oid(relid, relids)
+		require_settled(relid);
 	InitMaterializedSRF(fcinfo, 0);
 
 	/* A snapshot from before the locks would not see the rows of a table that was rewritten meanwhile. */
