@@ -38,6 +38,8 @@ append_record(const Write *write, Member log, Member sequence, Field *fields, in
 	fields[1].value = TimestampTzGetDatum(GetCurrentTimestamp());
 	fields[count - 2].value = ObjectIdGetDatum(relation);
 	fields[count - 1].value = NameGetDatum(&write->writer.name);
+	if (carried && arrival_may_pass_us_by(log))
+		fields[count - 1].value = NameGetDatum(provisional_writer());
 	tid = store_record(log, fields);
 	if (carried)
 		note_stand_in(log, DatumGetJsonbP(before), tid, relation);

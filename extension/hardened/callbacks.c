@@ -33,7 +33,9 @@ build_initialize(void)
 	replica_close_initialize();
 	replica_delete_initialize();
 	replica_log_initialize();
+	replica_sync_initialize();
 	replica_trigger_initialize();
+	replica_wire_initialize();
 	running_initialize();
 	tie_break_initialize();
 	vacancies_initialize();

@@ -136,6 +136,8 @@ run_command(Command *command, PlannedStmt *plan, const char *sql, bool read_only
 
 	if (IsA(statement, IndexStmt) && absorb_create_index((IndexStmt *) statement, &superseded))
 		return;
+	if (IsA(statement, CopyStmt))
+		refuse_binary_records((CopyStmt *) statement);
 	if (IsA(statement, CopyStmt) && restore_log((CopyStmt *) statement, sql, completion))
 		return;
 	prepare_temporary_schema(statement);

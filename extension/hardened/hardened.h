@@ -209,7 +209,11 @@ typedef struct Record
 	int64		id;
 	TimestampTz time;
 	Oid			relation;
+	Name		writer;
 } Record;
+
+/* For visit_records(). */
+#define ALL_TABLES NIL
 
 typedef void (*RecordVisitor) (const Record *record, void *state);
 typedef void (*RowVisitor) (Relation rel, TupleTableSlot *slot, void *state);
@@ -329,15 +333,20 @@ extern void hardened_insert_speculative(Relation rel, TupleTableSlot *slot, Comm
 extern void hardened_complete_speculative(Relation rel, TupleTableSlot *slot, uint32 token, bool succeeded);
 
 /* log_restore.c */
+extern void refuse_binary_records(CopyStmt *stmt);
 extern bool restore_log(CopyStmt *stmt, const char *sql, QueryCompletion *completion);
 
 /* logs.c */
+extern bool log_has_its_columns(Relation rel, Member log);
 extern Relation open_log(Member log, LOCKMODE mode);
+extern int	log_relation_column(Member log);
 extern ItemPointerData store_record(Member log, const Field *fields);
 extern Jsonb *record_image(const Record *record, bool after);
 extern void visit_records(Member log, List *relids, Snapshot snapshot, LOCKMODE mode,
 						  RecordVisitor visit, void *state);
 extern HeapTuple record_for_relation(const Record *record, Oid relation);
+extern HeapTuple record_for_writer(const Record *record, Name writer);
+extern void replace_record(const Record *record, HeapTuple tuple);
 extern void disown_records(List *relids);
 extern bool image_entity(Jsonb *image, int32 *entity);
 
@@ -389,8 +398,16 @@ extern bool subscription_carries(const Writer *writer, Member log);
 extern bool arrivals_are_watched(Member log);
 extern void note_stand_in(Member log, Jsonb *before, ItemPointerData tid, Oid relation);
 
+/* replica_sync.c */
+extern void replica_sync_initialize(void);
+extern Name provisional_writer(void);
+extern bool arrival_may_pass_us_by(Member log);
+
 /* replica_trigger.c */
 extern void replica_trigger_initialize(void);
+
+/* replica_wire.c */
+extern void replica_wire_initialize(void);
 
 /* rewrite.c */
 extern bool is_rewrite_copy(Relation rel, BulkInsertState bistate);

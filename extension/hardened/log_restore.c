@@ -21,6 +21,7 @@
 #include "parser/parse_relation.h"
 #include "tcop/utility.h"
 #include "utils/builtins.h"
+#include "utils/lsyscache.h"
 
 static int64 records_without_table;
 static int64 records_cut_short;
@@ -111,6 +112,29 @@ copy_leniently(Relation log, CopyStmt *stmt, const char *sql)
 	rows = CopyFrom(copy);
 	EndCopyFrom(copy);
 	return rows;
+}
+
+/* In binary form a record has its table's OID, and nothing says in which database. */
+void
+refuse_binary_records(CopyStmt *stmt)
+{
+	CopyFormatOptions options = {0};
+	Oid			relid;
+
+	if (!stmt->is_from || stmt->options == NIL)
+		return;
+	relid = RangeVarGetRelid(stmt->relation, NoLock, true);
+	if (!MEMBER_IS_LOG(member_of(relid)) ||
+		(stmt->attlist != NIL && !list_member(stmt->attlist, makeString("relation"))))
+		return;
+
+	ProcessCopyOptions(NULL, &options, true, stmt->options);
+	if (options.binary)
+		ereport(ERROR,
+				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
+				errmsg("records cannot be copied into \"%s\" in binary format", get_rel_name(relid)),
+				errdetail("They would name their tables by the OIDs of the database that they came from."),
+				errhint("Use the text or CSV format."));
 }
 
 /* Runs the statement if it is the one by which pg_dump fills a log.  Returns whether it did. */

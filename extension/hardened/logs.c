@@ -32,34 +32,50 @@ static const struct
 	int			relation;
 	int			before;
 	int			after;
+	int			writer;
 	Oid			types[9];
 }			layouts[] = {
-	[MEMBER_EVICTED_FACT] = {8, 1, 2, 7, 6, 0,
+	[MEMBER_EVICTED_FACT] = {8, 1, 2, 7, 6, 0, 8,
 	{INT8OID, TIMESTAMPTZOID, TEXTOID, TEXTOID, KIND_TYPE, JSONBOID, REGCLASSOID, NAMEOID}},
-	[MEMBER_CORRECTED_FACT] = {6, 1, 2, 5, 3, 4,
+	[MEMBER_CORRECTED_FACT] = {6, 1, 2, 5, 3, 4, 6,
 	{INT8OID, TIMESTAMPTZOID, JSONBOID, JSONBOID, REGCLASSOID, NAMEOID}},
-	[MEMBER_ERASURE] = {9, 0, 1, 4, 0, 0,
+	[MEMBER_ERASURE] = {9, 0, 1, 4, 0, 0, 2,
 	{TIMESTAMPTZOID, NAMEOID, TEXTOID, REGCLASSOID, TEXTOID, INT4OID, TIMESTAMPTZOID, INT8OID, INT8OID}},
 };
 
-Relation
-open_log(Member log, LOCKMODE mode)
+bool
+log_has_its_columns(Relation rel, Member log)
 {
 	Oid			kind_type = member_oid(MEMBER_KIND_TYPE);
-	Relation	rel = table_open(member_oid(log), mode);
 	TupleDesc	desc = RelationGetDescr(rel);
 
 	for (int i = 0; i < layouts[log].columns; i++)
 	{
 		Oid			type = layouts[log].types[i] == KIND_TYPE ? kind_type : layouts[log].types[i];
 
-		if (rel->rd_tableam != heap_am || i >= desc->natts || TupleDescAttr(desc, i)->atttypid != type)
-			ereport(ERROR,
-					errcode(ERRCODE_INVALID_TABLE_DEFINITION),
-					errmsg("\"%s.%s\" no longer has the columns that the extension gave it",
-						   EPISTEMIC_NAME, RelationGetRelationName(rel)));
+		if (i >= desc->natts || TupleDescAttr(desc, i)->atttypid != type)
+			return false;
 	}
+	return true;
+}
+
+Relation
+open_log(Member log, LOCKMODE mode)
+{
+	Relation	rel = table_open(member_oid(log), mode);
+
+	if (rel->rd_tableam != heap_am || !log_has_its_columns(rel, log))
+		ereport(ERROR,
+				errcode(ERRCODE_INVALID_TABLE_DEFINITION),
+				errmsg("\"%s.%s\" no longer has the columns that the extension gave it",
+					   EPISTEMIC_NAME, RelationGetRelationName(rel)));
 	return rel;
+}
+
+int
+log_relation_column(Member log)
+{
+	return layouts[log].relation;
 }
 
 /* Takes one field for each column that the extension gave the log. */
@@ -110,8 +126,8 @@ record_image(const Record *record, bool after)
 }
 
 /*
- * Call a function for each record of the given tables.  What it allocates in
- * the current memory context is freed after each call.
+ * Call a function for each record of the given tables, or of ALL_TABLES.  What it
+ * allocates in the current memory context is freed after each call.
  */
 void
 visit_records(Member log, List *relids, Snapshot snapshot, LOCKMODE mode, RecordVisitor visit, void *state)
@@ -128,12 +144,14 @@ visit_records(Member log, List *relids, Snapshot snapshot, LOCKMODE mode, Record
 		MemoryContext caller;
 
 		CHECK_FOR_INTERRUPTS();
-		if (!bsearch(&wanted, list_head(sorted), list_length(sorted), sizeof(ListCell),
+		if (relids != ALL_TABLES &&
+			!bsearch(&wanted, list_head(sorted), list_length(sorted), sizeof(ListCell),
 					 (int (*) (const void *, const void *)) list_oid_cmp))
 			continue;
 		record.relation = wanted.oid_value;
 		record.id = DatumGetInt64(record_field(&record, layouts[log].id));
 		record.time = DatumGetTimestampTz(record_field(&record, layouts[log].time));
+		record.writer = DatumGetName(record_field(&record, layouts[log].writer));
 		caller = MemoryContextSwitchTo(per_record);
 		visit(&record, state);
 		MemoryContextSwitchTo(caller);
@@ -144,30 +162,43 @@ visit_records(Member log, List *relids, Snapshot snapshot, LOCKMODE mode, Record
 	table_close(record.log, NoLock);
 }
 
-/* A copy that names another table. */
-HeapTuple
-record_for_relation(const Record *record, Oid relation)
+static HeapTuple
+record_with(const Record *record, int column, Datum value)
 {
-	int			column = layouts[record->member].relation;
-	Datum		value = ObjectIdGetDatum(relation);
 	bool		isnull = false;
 
 	return heap_modify_tuple_by_cols(record->tuple, RelationGetDescr(record->log), 1, &column, &value, &isnull);
 }
 
-static void
-disown_record(const Record *record, void *state)
+/* A copy that names another table. */
+HeapTuple
+record_for_relation(const Record *record, Oid relation)
 {
-	HeapTuple	tuple;
+	return record_with(record, layouts[record->member].relation, ObjectIdGetDatum(relation));
+}
+
+HeapTuple
+record_for_writer(const Record *record, Name writer)
+{
+	return record_with(record, layouts[record->member].writer, NameGetDatum(writer));
+}
+
+void
+replace_record(const Record *record, HeapTuple tuple)
+{
 	TU_UpdateIndexes update_indexes;
 
-	/* The logs of version 1.0 have no replica identity, and a subscriber would stop. */
-	if (is_published_without_identity(record->log))
-		return;
-	tuple = record_for_relation(record, InvalidOid);
 	simple_heap_update(record->log, &record->tuple->t_self, tuple, &update_indexes);
 	if (update_indexes == TU_All && record->log->rd_rel->relhasindex)
 		maintain_dependents(record->log, tuple, NULL);
+}
+
+static void
+disown_record(const Record *record, void *state)
+{
+	/* The logs of version 1.0 have no replica identity, and a subscriber would stop. */
+	if (!is_published_without_identity(record->log))
+		replace_record(record, record_for_relation(record, InvalidOid));
 }
 
 /*

@@ -135,8 +135,8 @@ epistemic_record_arrived(PG_FUNCTION_ARGS)
 	arrival = (Record) {.member = member_of(RelationGetRelid(trigger->tg_relation)), .tuple = trigger->tg_trigtuple};
 	arrival.log = open_log(arrival.member, NoLock);
 
-	/* In binary form, the record has its table's OID on the publisher, which means nothing here. */
-	if ((arrival.member != MEMBER_ERASURE && retire_stand_in(&arrival, &relation)) || MySubscription->binary)
+	/* Ours names the table that the row is in, which the two sides may have partitioned differently. */
+	if (arrival.member != MEMBER_ERASURE && retire_stand_in(&arrival, &relation))
 		arrival.tuple = record_for_relation(&arrival, relation);
 	table_close(arrival.log, NoLock);
 	return PointerGetDatum(arrival.tuple);

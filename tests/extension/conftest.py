@@ -26,6 +26,9 @@ def shared_server(postgres):
     settings = {"wal_level": "logical", "wal_retrieve_retry_interval": "10ms", "deadlock_timeout": "20ms"}
     # Errors are logged for the sake of replication workers, which have no client to tell.
     settings |= {"log_min_messages": "error", "wal_writer_delay": "10ms", "logical_decoding_work_mem": "64kB"}
+    # So that every table's first copy starts at once.
+    settings |= {"max_sync_workers_per_subscription": "6", "max_logical_replication_workers": "8"}
+    settings |= {"max_worker_processes": "16"}
     with Server(Target("hardened"), postgres=postgres, settings=settings) as server:
         yield server
 
@@ -73,7 +76,7 @@ class Link:
     def __init__(self, server, publisher, subscriber):
         self.server, self.publisher, self.subscriber = server, publisher, subscriber
 
-    def subscribe(self, *tables, owner="postgres", options=""):
+    def subscribe(self, *tables, owner="postgres", options="", copy=False):
         for end in (self.publisher, self.subscriber):
             end.execute("CREATE TABLE tick (n int); GRANT INSERT ON tick TO PUBLIC")
         self.publisher.execute(f"CREATE PUBLICATION link FOR TABLE tick, {', '.join(tables)}")
@@ -81,15 +84,17 @@ class Link:
         self.log_start = self.server.cluster.log.stat().st_size
         self.subscriber.execute(f"""
             CREATE SUBSCRIPTION link CONNECTION {sql.quote(self.server.cluster.conninfo(database="kndb"))}
-            PUBLICATION link WITH (create_slot = false, copy_data = false, disable_on_error, enabled = false,
+            PUBLICATION link WITH (create_slot = false, copy_data = {copy}, disable_on_error, enabled = false,
                                    password_required = false, run_as_owner = {owner != "postgres"} {options});
             ALTER SUBSCRIPTION link OWNER TO {owner}; ALTER SUBSCRIPTION link ENABLE
         """)
 
     def catch_up(self):
-        """The worker's error, or None once it has applied everything."""
+        """The worker's error, or None once it has copied and applied everything."""
         (tick,) = self.publisher.execute("INSERT INTO tick SELECT count(*) FROM tick RETURNING n").fetchone()
-        state = "SELECT subenabled, EXISTS (SELECT FROM tick WHERE n = %s) FROM pg_subscription"
+        state = """SELECT subenabled, EXISTS (SELECT FROM tick WHERE n = %s)
+                       AND NOT EXISTS (SELECT FROM pg_subscription_rel WHERE srsubstate <> 'r')
+                   FROM pg_subscription"""
         deadline = time.monotonic() + 60
         while (seen := self.subscriber.execute(state, [tick]).fetchone()) == (True, False):
             assert time.monotonic() < deadline, self.server.cluster.log_tail()
