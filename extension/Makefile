@@ -11,7 +11,7 @@ WITHOUT =
 MODULE_big = epistemic
 OBJS = epistemic.o
 EXTENSION = epistemic
-DATA = epistemic--1.0.sql epistemic--1.0--1.1.sql
+DATA = epistemic--1.0.sql epistemic--1.0--1.1.sql epistemic--1.1--1.2.sql
 EXTRA_CLEAN = .build-flags
 
 # Tests named common_* hold for both builds.

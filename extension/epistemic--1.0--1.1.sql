@@ -2,6 +2,10 @@
 
 -- A new installation runs this too, after the script of 1.0.  The paper build gains nothing from it.
 
+-- The library inspects the database before an update; see hardened/update.c.
+-- If it was not preloaded and so could not, it refuses here.
+LOAD 'MODULE_PATHNAME';
+
 DO $hardened$
 DECLARE
     -- The one role that cannot lose its superuser rights or have its objects reassigned.
@@ -16,22 +20,6 @@ BEGIN
     END IF;
     SET LOCAL search_path = pg_catalog, pg_temp;
     ours := (SELECT oid FROM pg_extension WHERE extname = 'epistemic');
-
-    -- Whoever has had rights on our tables may have hung code on them, which would now run as a superuser.
-    FOR stray IN
-        SELECT pg_describe_object(part.classid, part.objid, 0) AS part, p.oid::regprocedure AS function
-        FROM pg_depend ours_is JOIN pg_depend part ON (part.refclassid, part.refobjid) = (ours_is.classid, ours_is.objid)
-            JOIN pg_depend uses ON (uses.classid, uses.objid) = (part.classid, part.objid)
-            JOIN pg_proc p ON (p.tableoid, p.oid) = (uses.refclassid, uses.refobjid)
-            JOIN pg_roles r ON r.oid = p.proowner
-        WHERE (ours_is.refobjid, ours_is.deptype, ours_is.classid) = (ours, 'e', 'pg_class'::regclass)
-          AND part.deptype = 'a' AND NOT r.rolsuper AND NOT EXISTS (
-              SELECT FROM pg_depend WHERE (classid, objid, refobjid, deptype) = (p.tableoid, p.oid, ours, 'e'))
-    LOOP
-        RAISE insufficient_privilege USING
-            MESSAGE = format('%s calls %s, which no superuser owns', stray.part, stray.function),
-            HINT = 'Drop it, or make a superuser the function''s owner, and update again.';
-    END LOOP;
 
     --
     -- Erasing, pruning and verifying.  The C code writes the columns by position.

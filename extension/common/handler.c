@@ -15,7 +15,7 @@
 #include "fmgr.h"
 #include "utils/builtins.h"
 
-PG_MODULE_MAGIC_EXT(.name = EPISTEMIC_NAME, .version = "1.1");
+PG_MODULE_MAGIC_EXT(.name = EPISTEMIC_NAME, .version = "1.2");
 
 PG_FUNCTION_INFO_V1(epistemic_am_handler);
 PG_FUNCTION_INFO_V1(epistemic_build);

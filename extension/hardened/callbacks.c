@@ -20,6 +20,8 @@ build_initialize(void)
 		start_without_preload();
 
 	catalog_initialize();
+	log_reading_initialize();
+	planting_initialize();
 	rights_initialize();
 	slot_leaf_initialize();
 	writer_initialize();

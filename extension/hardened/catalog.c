@@ -160,6 +160,42 @@ may_execute(Oid role, const char *function, int count, const Oid *types)
 		object_aclcheck(ProcedureRelationId, oid, role, ACL_EXECUTE) == ACLCHECK_OK;
 }
 
+/* A copy, or NULL.  It shows what the current command has written, which the caches do not yet. */
+HeapTuple
+fetch_catalog_row(Oid catalog, Oid object)
+{
+	Relation	rel = table_open(catalog, AccessShareLock);
+	ScanKeyData key;
+	SysScanDesc scan;
+	HeapTuple	tuple;
+
+	/* In every catalog that has OIDs, they are the first column and the primary key. */
+	ScanKeyInit(&key, 1, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(object));
+	scan = systable_beginscan(rel, RelationGetPrimaryKeyIndex(rel, false), true, SnapshotSelf, 1, &key);
+	tuple = heap_copytuple(systable_getnext(scan));
+	systable_endscan(scan);
+	table_close(rel, AccessShareLock);
+	return tuple;
+}
+
+/* As the current command has left it.  InvalidOid if it has none, or is gone. */
+Oid
+owner_of(Oid catalog, Oid object)
+{
+	HeapTuple	tuple;
+	Relation	rel;
+	Datum		owner;
+	bool		isnull;
+
+	if (!is_objectclass_supported(catalog) || get_object_attnum_owner(catalog) == InvalidAttrNumber ||
+		(tuple = fetch_catalog_row(catalog, object)) == NULL)
+		return InvalidOid;
+	rel = table_open(catalog, AccessShareLock);
+	owner = heap_getattr(tuple, get_object_attnum_owner(catalog), RelationGetDescr(rel), &isnull);
+	table_close(rel, AccessShareLock);
+	return DatumGetObjectId(owner);
+}
+
 /* Its tgenabled; one that does not exist counts as disabled. */
 char
 trigger_firing(Oid relid, const char *name)

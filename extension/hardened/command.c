@@ -13,7 +13,6 @@
 
 #include "access/xact.h"
 #include "catalog/namespace.h"
-#include "catalog/pg_inherits.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
 #include "storage/procnumber.h"
@@ -63,6 +62,7 @@ push_command(Command *command, Node *statement)
 	*command = (Command) {
 		.outer = current_command,
 		.changes_owner = IsA(statement, AlterOwnerStmt) || IsA(statement, ReassignOwnedStmt),
+		.changes_members = IsA(statement, AlterExtensionContentsStmt),
 	};
 	if (IsA(statement, AlterTableStmt))
 	{
@@ -115,17 +115,6 @@ prepare_temporary_schema(Node *statement)
 }
 
 static void
-note_rekeyed_tables(Command *command, RangeVar *altered)
-{
-	Oid			relid = RangeVarGetRelid(altered, NoLock, true);
-
-	if (!table_is_epistemic(relid))
-		return;
-	foreach_oid(member, find_all_inheritors(relid, NoLock, NULL))
-		command_note(&command->rekeyed, member);
-}
-
-static void
 run_command(Command *command, PlannedStmt *plan, const char *sql, bool read_only_tree, ProcessUtilityContext context,
 			ParamListInfo params, QueryEnvironment *environment, DestReceiver *dest, QueryCompletion *completion)
 {
@@ -133,6 +122,7 @@ run_command(Command *command, PlannedStmt *plan, const char *sql, bool read_only
 	bool		ties_to_extension = IsA(statement, AlterExtensionContentsStmt) || IsA(statement, AlterObjectDependsStmt) ||
 		IsA(statement, AlterObjectSchemaStmt);
 	Oid			superseded = InvalidOid;
+	Update	   *update;
 
 	if (IsA(statement, IndexStmt) && absorb_create_index((IndexStmt *) statement, &superseded))
 		return;
@@ -141,19 +131,21 @@ run_command(Command *command, PlannedStmt *plan, const char *sql, bool read_only
 	if (IsA(statement, CopyStmt) && restore_log((CopyStmt *) statement, sql, completion))
 		return;
 	prepare_temporary_schema(statement);
+	update = begin_update(statement);
 
 	(next_utility_hook ? next_utility_hook : standard_ProcessUtility)
 		(plan, sql, read_only_tree, context, params, environment, dest, completion);
 
+	if (update != NULL)
+		end_update(update);
 	if (OidIsValid(superseded))
 		drop_superseded_index(superseded);
-	if (command->adds_key_or_generated)
-		note_rekeyed_tables(command, ((AlterTableStmt *) statement)->relation);
 	check_command_outcome(command);
 	if (ties_to_extension || command->touched != NIL)
 	{
 		CommandCounterIncrement();
-		check_extension_members(statement);
+		if (OidIsValid(command->enlarged_extension))
+			check_new_members(command->enlarged_extension);
 		(void) loosen_temporary_extensions(InvalidOid);
 	}
 }

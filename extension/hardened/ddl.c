@@ -17,6 +17,8 @@
 #include "catalog/index.h"
 #include "catalog/objectaccess.h"
 #include "catalog/partition.h"
+#include "catalog/pg_constraint.h"
+#include "catalog/pg_extension.h"
 #include "catalog/pg_inherits.h"
 #include "commands/defrem.h"
 #include "hardened/hardened.h"
@@ -109,6 +111,18 @@ relation_altered(Command *command, Oid relid, int column)
 	command_note(&command->touched, relid);
 	if (column > 0)
 		command_note(&command->busy, relid);
+	if (command->adds_key_or_generated)
+		command_note(&command->rekeyed, relid);
+}
+
+static void
+constraint_created(Command *command, Oid constraint)
+{
+	HeapTuple	tuple = command->adds_key_or_generated ? fetch_catalog_row(ConstraintRelationId, constraint) : NULL;
+	Form_pg_constraint form = tuple ? (Form_pg_constraint) GETSTRUCT(tuple) : NULL;
+
+	if (form != NULL && form->contype == CONSTRAINT_PRIMARY && table_is_epistemic(form->conrelid))
+		command_note(&command->rekeyed, form->conrelid);
 }
 
 static void
@@ -222,11 +236,17 @@ watch_object(ObjectAccessType access, Oid catalog, Oid object, int column, void 
 		return;
 	}
 
+	if (access == OAT_POST_CREATE || access == OAT_POST_ALTER)
+		check_not_planted(catalog, object);
 	if (command->changes_owner && access == OAT_POST_ALTER)
 		check_member_owner(catalog, object);
 
 	if (catalog == InheritsRelationId && access == OAT_POST_ALTER)
 		link_changed(command, object, ((ObjectAccessPostAlter *) argument)->auxiliary_id);
+	else if (catalog == ConstraintRelationId && access == OAT_POST_CREATE)
+		constraint_created(command, object);
+	else if (catalog == ExtensionRelationId && access == OAT_POST_ALTER && command->changes_members)
+		command->enlarged_extension = object;
 	else if (catalog != RelationRelationId)
 		return;
 	else if (access == OAT_POST_CREATE && column == 0)

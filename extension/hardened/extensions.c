@@ -24,7 +24,6 @@
 #include "hardened/hardened.h"
 #include "miscadmin.h"
 #include "storage/procarray.h"
-#include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
 #include "utils/snapmgr.h"
 
@@ -45,48 +44,28 @@ check_not_in_extension(Oid relid)
 				errdetail("pg_dump would leave it out."));
 }
 
-void
-check_extension_members(Node *statement)
-{
-	AlterExtensionContentsStmt *change = (AlterExtensionContentsStmt *) statement;
-	Oid			relid;
-
-	if (!IsA(statement, AlterExtensionContentsStmt) || change->objtype != OBJECT_TABLE)
-		return;
-	relid = RangeVarGetRelid(makeRangeVarFromNameList(castNode(List, change->object)), NoLock, true);
-	if (table_is_epistemic(relid))
-		check_not_in_extension(relid);
-}
-
-/* Copies of the pg_depend rows in which the object, or a part of it, is the referenced or the dependent side. */
-static List *
-dependencies_of(Relation catalog, const ObjectAddress *object, bool referenced)
-{
-	List	   *rows = NIL;
-	ScanKeyData keys[3];
-	SysScanDesc scan;
-	HeapTuple	tuple;
-
-	ScanKeyInit(&keys[0], referenced ? Anum_pg_depend_refclassid : Anum_pg_depend_classid,
-				BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(object->classId));
-	ScanKeyInit(&keys[1], referenced ? Anum_pg_depend_refobjid : Anum_pg_depend_objid,
-				BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(object->objectId));
-	ScanKeyInit(&keys[2], referenced ? Anum_pg_depend_refobjsubid : Anum_pg_depend_objsubid,
-				BTEqualStrategyNumber, F_INT4EQ, Int32GetDatum(object->objectSubId));
-	scan = systable_beginscan(catalog, referenced ? DependReferenceIndexId : DependDependerIndexId, true, NULL,
-							  object->objectSubId != 0 ? 3 : 2, keys);
-	while ((tuple = systable_getnext(scan)) != NULL)
-		rows = lappend(rows, heap_copytuple(tuple));
-	systable_endscan(scan);
-	return rows;
-}
-
 static ObjectAddress
 dependent_in(HeapTuple row)
 {
 	Form_pg_depend link = (Form_pg_depend) GETSTRUCT(row);
 
 	return (ObjectAddress) {link->classid, link->objid, link->objsubid};
+}
+
+/* The current command has added an object to this extension, or taken one out. */
+void
+check_new_members(Oid extension)
+{
+	Relation	catalog = table_open(DependRelationId, AccessShareLock);
+
+	foreach_ptr(HeapTupleData, row, dependencies_of(catalog, &(ObjectAddress) {ExtensionRelationId, extension, 0}, true))
+	{
+		ObjectAddress member = dependent_in(row);
+
+		if (member.classId == RelationRelationId && written_by_us(row) && table_is_epistemic(member.objectId))
+			check_not_in_extension(member.objectId);
+	}
+	table_close(catalog, AccessShareLock);
 }
 
 /* Would dropping this object take along something that only a command may drop? */

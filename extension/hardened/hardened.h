@@ -59,6 +59,15 @@ typedef enum LeafAnswer
 	LEAF_CANNOT_TELL,			/* the answer is on another page */
 } LeafAnswer;
 
+/* Of the extension's SQL objects in a database. */
+typedef enum Version
+{
+	VERSION_NONE,
+	VERSION_1_0,
+	VERSION_1_1,
+	VERSION_1_2,
+} Version;
+
 /* The extension's own objects.  Version 1.0 has no MEMBER_ERASURE. */
 typedef enum Member
 {
@@ -172,7 +181,8 @@ typedef struct Contest
 
 /*
  * A utility command in progress, with its subcommands, and what it has done
- * so far to tables.  All lists are of relation OIDs.
+ * so far to tables.  All lists are of relation OIDs.  They come from the object
+ * access hook, since a name in the statement may mean another table by the end.
  */
 typedef struct Command
 {
@@ -180,8 +190,10 @@ typedef struct Command
 	bool		sets_access_method;
 	bool		detaches_concurrently;
 	bool		changes_owner;
+	bool		changes_members;	/* of an extension */
 	bool		sets_replica_identity;
 	bool		adds_key_or_generated;	/* a primary key or a generated column */
+	Oid			enlarged_extension;
 	List	   *touched;		/* to be checked when the command ends */
 	List	   *adopted;		/* may have become epistemic just now */
 	List	   *busy;			/* cannot take writes until it ends */
@@ -218,6 +230,7 @@ typedef struct Record
 typedef void (*RecordVisitor) (const Record *record, void *state);
 typedef void (*RowVisitor) (Relation rel, TupleTableSlot *slot, void *state);
 typedef struct Removal Removal;
+typedef struct Update Update;
 
 /* adopt.c */
 extern void adopt_parent(Oid relid);
@@ -244,6 +257,8 @@ extern Oid	member_oid(Member member);
 extern Member member_of(Oid relid);
 extern bool belongs_to_us(Oid catalog, Oid object);
 extern bool may_execute(Oid role, const char *function, int count, const Oid *types);
+extern HeapTuple fetch_catalog_row(Oid catalog, Oid object);
+extern Oid	owner_of(Oid catalog, Oid object);
 extern char trigger_firing(Oid relid, const char *name);
 extern bool table_is_epistemic(Oid relid);
 extern bool table_was_epistemic(Oid relid);
@@ -302,7 +317,7 @@ extern void evict(Write *write, Eviction *eviction, TimestampTz end);
 
 /* extensions.c */
 extern void check_not_in_extension(Oid relid);
-extern void check_extension_members(Node *statement);
+extern void check_new_members(Oid extension);
 extern bool loosen_temporary_extensions(Oid schema);
 
 /* incumbents.c */
@@ -332,9 +347,18 @@ extern void hardened_insert_speculative(Relation rel, TupleTableSlot *slot, Comm
 										BulkInsertState bistate, uint32 token);
 extern void hardened_complete_speculative(Relation rel, TupleTableSlot *slot, uint32 token, bool succeeded);
 
+/* log_reading.c */
+extern void log_reading_initialize(void);
+extern bool table_is_being_copied_out(void);
+
 /* log_restore.c */
 extern void refuse_binary_records(CopyStmt *stmt);
 extern bool restore_log(CopyStmt *stmt, const char *sql, QueryCompletion *completion);
+
+/* links.c */
+extern List *dependencies_of(Relation catalog, const ObjectAddress *object, bool referenced);
+extern List *links_to(const ObjectAddress *object);
+extern List *links_from(const ObjectAddress *object);
 
 /* logs.c */
 extern bool log_has_its_columns(Relation rel, Member log);
@@ -363,6 +387,10 @@ extern void check_partition_key(Relation rel);
 extern bool slot_belongs_in(Oid relid, List *ancestors, Datum entity, Datum attribute);
 extern void check_placement(Write *write, const Fact *fact);
 extern void check_default_partition(Oid parent);
+
+/* planting.c */
+extern void planting_initialize(void);
+extern void check_not_planted(Oid catalog, Oid object);
 
 /* preload.c */
 extern void start_without_preload(void);
@@ -422,6 +450,9 @@ extern void rights_initialize(void);
 extern bool marker_is_granted(Member marker, Oid role);
 extern bool table_right_is_granted(Oid relid, Oid role, AclMode rights);
 extern bool may_read_all_of(Oid relid, Oid role);
+extern Oid	role_that_asks(const RTEPermissionInfo *wanted);
+extern bool reads_log_without_grant(const RTEPermissionInfo *wanted);
+pg_noreturn extern void refuse_access(Oid relid, const char *objection);
 extern void check_member_owner(Oid catalog, Oid object);
 
 /* row_json.c */
@@ -480,6 +511,10 @@ extern void check_command_outcome(Command *command);
 /* tie_break.c */
 extern void tie_break_initialize(void);
 extern bool ties_go_to_last_writer(Oid relid);
+
+/* update.c */
+extern Update *begin_update(Node *statement);
+extern void end_update(Update *update);
 
 /* vacancies.c */
 extern void vacancies_initialize(void);

@@ -6,8 +6,9 @@
  * The planner loads it for any query with an equality, because of the slot
  * index's operator classes, so loading must work and leave other tables alone.
  * Epistemic tables can be read and dumped.  But we may have missed the start of
- * the current command, so nothing may change them.  An event trigger loads the
- * library for DDL that would otherwise never open a table of ours.
+ * the current command, so nothing may change them.  One event trigger loads the
+ * library for DDL that would otherwise never open a table of ours.  Another,
+ * since version 1.2, loads it at login, so that rights.c guards the logs.
  *
  *-------------------------------------------------------------------------
  */
@@ -16,6 +17,7 @@
 #include "catalog/index.h"
 #include "catalog/objectaccess.h"
 #include "catalog/pg_depend.h"
+#include "catalog/pg_extension.h"
 #include "catalog/pg_inherits.h"
 #include "commands/defrem.h"
 #include "commands/extension.h"
@@ -65,6 +67,8 @@ changes_ours(ObjectAccessType access, Oid catalog, Oid object, void *argument)
 		return false;
 	if (creating_extension && CurrentExtensionObject == get_extension_oid(EPISTEMIC_NAME, true))
 		return true;
+	if (catalog == ExtensionRelationId && access == OAT_POST_ALTER)
+		return belongs_to_us(catalog, object);
 	if (catalog == InheritsRelationId && access == OAT_POST_ALTER)
 		return table_is_epistemic(object) || table_is_epistemic(((ObjectAccessPostAlter *) argument)->auxiliary_id);
 	if (catalog != RelationRelationId)
@@ -82,6 +86,8 @@ refuse_changes(ObjectAccessType access, Oid catalog, Oid object, int column, voi
 		hook_before_late_load(access, catalog, object, column, argument);
 	if (changes_ours(access, catalog, object, argument))
 		refuse_without_preload();
+	if (access == OAT_POST_CREATE || access == OAT_POST_ALTER)
+		check_not_planted(catalog, object);
 }
 
 void
@@ -89,6 +95,10 @@ start_without_preload(void)
 {
 	/* A cascade calls the hook for a column or a partition before it opens the table and so loads us. */
 	if (CheckRelationOidLockedByMe(DependRelationId, RowExclusiveLock, false))
+		refuse_without_preload();
+
+	/* An update has begun with no inspection. */
+	if (creating_extension && belongs_to_us(ExtensionRelationId, CurrentExtensionObject))
 		refuse_without_preload();
 
 	loaded_late = true;

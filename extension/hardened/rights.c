@@ -64,26 +64,82 @@ marker_is_granted(Member marker, Oid role)
 		(granted_by(TYPEOID, tuple, Anum_pg_type_typacl, ((Form_pg_type) GETSTRUCT(tuple))->typowner, role) & ACL_USAGE);
 }
 
+/* On one column, or with InvalidAttrNumber on the table as a whole. */
+static AclMode
+granted_on(Oid relid, AttrNumber column, Oid role)
+{
+	HeapTuple	tuple = SearchSysCache1(RELOID, ObjectIdGetDatum(relid));
+	Oid			owner;
+
+	if (!HeapTupleIsValid(tuple))
+		return 0;
+	owner = ((Form_pg_class) GETSTRUCT(tuple))->relowner;
+	if (column == InvalidAttrNumber)
+		return granted_by(RELOID, tuple, Anum_pg_class_relacl, owner, role);
+	ReleaseSysCache(tuple);
+
+	tuple = SearchSysCacheAttNum(relid, column);
+	return HeapTupleIsValid(tuple) ? granted_by(ATTNUM, tuple, Anum_pg_attribute_attacl, owner, role) : 0;
+}
+
+static int
+column_count(Oid relid)
+{
+	HeapTuple	tuple = SearchSysCache1(RELOID, ObjectIdGetDatum(relid));
+	int			count;
+
+	if (!HeapTupleIsValid(tuple))
+		return 0;
+	count = ((Form_pg_class) GETSTRUCT(tuple))->relnatts;
+	ReleaseSysCache(tuple);
+	return count;
+}
+
 /* A grant on any column counts; the executor sees to it that the right ones are granted. */
 bool
 table_right_is_granted(Oid relid, Oid role, AclMode rights)
 {
-	HeapTuple	tuple;
-	Oid			owner;
-	int			columns;
 	AclMode		held;
 
 	if (superuser_arg(role))
 		return true;
-	if (!HeapTupleIsValid(tuple = SearchSysCache1(RELOID, ObjectIdGetDatum(relid))))
-		return false;
-	owner = ((Form_pg_class) GETSTRUCT(tuple))->relowner;
-	columns = ((Form_pg_class) GETSTRUCT(tuple))->relnatts;
-	held = granted_by(RELOID, tuple, Anum_pg_class_relacl, owner, role);
-	for (int column = 1; column <= columns && (held & rights) != rights; column++)
-		if (HeapTupleIsValid(tuple = SearchSysCacheAttNum(relid, column)))
-			held |= granted_by(ATTNUM, tuple, Anum_pg_attribute_attacl, owner, role);
+	held = granted_on(relid, InvalidAttrNumber, role);
+	for (int column = column_count(relid); column > 0 && (held & rights) != rights; column--)
+		held |= granted_on(relid, column, role);
 	return (held & rights) == rights;
+}
+
+/* The executor does not see to that for the database's owner, who has SELECT on the whole of each log. */
+static bool
+selected_columns_are_granted(const RTEPermissionInfo *wanted, Oid role)
+{
+	if (granted_on(wanted->relid, InvalidAttrNumber, role) & ACL_SELECT)
+		return true;
+	for (int member = -1; (member = bms_next_member(wanted->selectedCols, member)) >= 0;)
+	{
+		if (!(granted_on(wanted->relid, member + FirstLowInvalidHeapAttributeNumber, role) & ACL_SELECT))
+			return false;
+	}
+	return true;
+}
+
+Oid
+role_that_asks(const RTEPermissionInfo *wanted)
+{
+	return OidIsValid(wanted->checkAsUser) ? wanted->checkAsUser : GetUserId();
+}
+
+/* Is this a log that the role can read only because it owns the database, or in version 1.0 the log? */
+bool
+reads_log_without_grant(const RTEPermissionInfo *wanted)
+{
+	Oid			role = role_that_asks(wanted);
+
+	if (!(wanted->requiredPerms & ACL_SELECT) || !MEMBER_IS_LOG(member_of(wanted->relid)) ||
+		has_privs_of_role(role, ROLE_PG_READ_ALL_DATA) ||
+		pg_class_aclcheck(wanted->relid, role, ACL_SELECT) != ACLCHECK_OK)
+		return false;
+	return !table_right_is_granted(wanted->relid, role, ACL_SELECT) || !selected_columns_are_granted(wanted, role);
 }
 
 bool
@@ -117,23 +173,26 @@ may_read_every_fact(Oid role)
 
 /* Why PostgreSQL's own yes is not enough, or NULL. */
 static const char *
-objection_to(Oid relid, Oid role, AclMode rights)
+objection_to(const RTEPermissionInfo *wanted)
 {
-	Member		member = member_of(relid);
+	AclMode		writes = wanted->requiredPerms & WRITE_RIGHTS;
 
-	if (member == MEMBER_NONE)
+	if (member_of(wanted->relid) == MEMBER_NONE)
 		return NULL;
-	if ((rights & WRITE_RIGHTS) && !table_right_is_granted(relid, role, rights & WRITE_RIGHTS))
+	if (writes && !table_right_is_granted(wanted->relid, role_that_asks(wanted), writes))
 		return "Writing to the extension's tables takes a grant on them.";
 
-	/* The database's owner can read the logs so that pg_dump works for them. */
-	if (MEMBER_IS_LOG(member) && (rights & ACL_SELECT) && !table_right_is_granted(relid, role, ACL_SELECT) &&
-		!has_privs_of_role(role, ROLE_PG_READ_ALL_DATA) && !may_read_every_fact(role))
+	/* The database's owner can read the logs so that pg_dump works for them.  See also log_reading.c. */
+	if (!reads_log_without_grant(wanted))
+		return NULL;
+	if (!may_read_every_fact(role_that_asks(wanted)))
 		return "Without a grant, reading the logs takes the right to read every epistemic table in full.";
+	if (table_is_being_copied_out())
+		return "The name came to mean this log after the COPY had begun.";
 	return NULL;
 }
 
-pg_noreturn static void
+void
 refuse_access(Oid relid, const char *objection)
 {
 	ereport(ERROR,
@@ -147,8 +206,7 @@ check_permissions(List *range_table, List *permissions, bool raise)
 {
 	foreach_node(RTEPermissionInfo, wanted, permissions)
 	{
-		const char *objection = objection_to(wanted->relid, OidIsValid(wanted->checkAsUser) ? wanted->checkAsUser : GetUserId(),
-											 wanted->requiredPerms);
+		const char *objection = objection_to(wanted);
 
 		if (objection != NULL && raise)
 			refuse_access(wanted->relid, objection);
@@ -192,28 +250,17 @@ void
 check_member_owner(Oid catalog, Oid object)
 {
 	ObjectAddress address = {catalog, object, 0};
-	Relation	rel;
-	ScanKeyData key;
-	SysScanDesc scan;
-	HeapTuple	tuple;
-	bool		isnull;
+	Oid			owner;
 
 	/* Our script takes back whatever an event trigger gives away while it runs. */
-	if (creating_extension || !is_objectclass_supported(catalog) ||
-		get_object_attnum_owner(catalog) == InvalidAttrNumber || !belongs_to_us(catalog, object))
+	if (creating_extension || !belongs_to_us(catalog, object))
 		return;
 
-	rel = table_open(catalog, AccessShareLock);
-	ScanKeyInit(&key, get_object_attnum_oid(catalog), BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(object));
-	scan = systable_beginscan(rel, get_object_oid_index(catalog), true, SnapshotSelf, 1, &key);
-	if ((tuple = systable_getnext(scan)) != NULL &&
-		!superuser_arg(DatumGetObjectId(heap_getattr(tuple, get_object_attnum_owner(catalog),
-													 RelationGetDescr(rel), &isnull))))
+	owner = owner_of(catalog, object);
+	if (OidIsValid(owner) && !superuser_arg(owner))
 		ereport(ERROR,
 				errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
 				errmsg("%s must be owned by a superuser", getObjectDescription(&address, false)),
 				errdetail("Its owner could get around the rules of every epistemic table."),
 				errhint("Grant the rights that are needed instead."));
-	systable_endscan(scan);
-	table_close(rel, AccessShareLock);
 }

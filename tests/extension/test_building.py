@@ -48,7 +48,7 @@ def test_plain_install_is_hardened_even_after_a_test_build(make, tmp_path):
     assert make("install", f"DESTDIR={tmp_path / 'root'}").returncode == 0
 
     installed = {path.name: path for path in (tmp_path / "root").rglob("*") if path.is_file()}
-    scripts = {"epistemic--1.0.sql", "epistemic--1.0--1.1.sql"}
+    scripts = {"epistemic--1.0.sql", "epistemic--1.0--1.1.sql", "epistemic--1.1--1.2.sql"}
     assert set(installed) == {"epistemic.so", "epistemic.control", *scripts}
     library = installed["epistemic.so"].read_bytes()
     assert b"epistemic entitlement" in library

@@ -129,6 +129,34 @@ def test_a_table_can_be_filled_from_a_parallel_plan(admin, column, fill):
     assert column(admin, "SELECT count(*) FROM ours WHERE upper(sys_time) = 'infinity'") == [51]
 
 
+def test_a_name_that_comes_to_mean_another_table_does_not_lead_to_that_one(server, admin, column):
+    admin.execute("""
+        CREATE SCHEMA theirs; GRANT USAGE ON SCHEMA theirs TO PUBLIC;
+        CREATE TABLE theirs.t (LIKE fact, id int PRIMARY KEY, twice int GENERATED ALWAYS AS (2 * id))
+            USING epistemic;
+        ALTER TABLE theirs.t REPLICA IDENTITY FULL
+    """)
+    with server.connect("kndb_writer") as writer:
+        writer.execute("""
+            CREATE TABLE t (LIKE fact, twice int GENERATED ALWAYS AS (2 * entity_id)) USING epistemic;
+            CREATE FUNCTION turn() RETURNS int STABLE LANGUAGE sql
+                AS $$ SELECT length(set_config('search_path', 'theirs', false)) $$;
+            ALTER TABLE t ADD id int DEFAULT turn() PRIMARY KEY
+        """)
+    identities = "SELECT relreplident::text FROM pg_class WHERE oid = %s::regclass"
+    assert column(admin, identities, "theirs.t") + column(admin, identities, "public.t") == ["f", "d"]
+
+
+def test_a_table_cannot_join_an_extension_under_a_name_that_then_changes(server, admin):
+    admin.execute("""
+        CREATE FUNCTION turn() RETURNS event_trigger LANGUAGE plpgsql
+            AS 'BEGIN SET search_path = pg_catalog; END';
+        CREATE EVENT TRIGGER turn ON ddl_command_end WHEN TAG IN ('ALTER EXTENSION') EXECUTE FUNCTION turn()
+    """)
+    with server.connect("kndb_owner") as owner, pytest.raises(errors.FeatureNotSupported, match="a member"):
+        owner.execute("CREATE EXTENSION tcn; ALTER EXTENSION tcn ADD TABLE fact")
+
+
 def test_a_schema_of_that_name_is_not_ours_where_we_are_not_installed(server, admin, column):
     admin.execute("DROP EXTENSION epistemic CASCADE; DROP SCHEMA epistemic")
     with server.connect("kndb_writer") as writer:
@@ -148,6 +176,8 @@ def test_without_the_preload_our_tables_can_be_read_and_others_are_as_ever(
             owner.execute("CREATE TABLE childless (LIKE fact) PARTITION BY LIST (entity_id) USING epistemic")
             write_history(server)
             before = contents(owner, "fact")
+        with server.connect() as admin:
+            admin.execute("ALTER DATABASE kndb OWNER TO kndb_writer; GRANT pg_write_all_data TO kndb_writer")
         dump = run(server, "pg_dump", "--restrict-key=same")
         server.cluster.stop()
         server.cluster.settings["shared_preload_libraries"] = ""
@@ -161,6 +191,13 @@ def test_without_the_preload_our_tables_can_be_read_and_others_are_as_ever(
             )
             owner.execute("VACUUM fact")
             assert (contents(owner, "fact"), problems(owner)) == (before, [])
+        for access in [
+            "COPY epistemic.evicted_fact TO STDOUT",
+            "TABLE epistemic.evicted_fact",
+            "DELETE FROM epistemic.evicted_fact",
+        ]:
+            with server.connect("kndb_writer") as writer, pytest.raises(errors.InsufficientPrivilege):
+                writer.execute(access)
         for change in [
             "INSERT INTO fact (entity_id, attribute, ep_confidence) VALUES (99, 'a', 0)",
             "UPDATE fact SET value = value",

@@ -139,3 +139,64 @@ def test_a_spent_sequence_stops_no_eviction(admin, column):
         "INSERT INTO fact (entity_id, attribute, ep_specificity) SELECT 1, 'a', generate_series(1, 3)"
     )
     assert column(admin, "SELECT audit_id FROM epistemic.evicted_fact") == [1, 2]
+
+
+READS = [
+    "SELECT original_row->>'value' FROM epistemic.evicted_fact",
+    "SELECT original_row->>'value' FROM window_on_log",
+    "SELECT (SELECT max(original_row->>'value') FROM epistemic.evicted_fact)",
+    """SELECT value FROM (SELECT original_row->>'value' FROM epistemic.evicted_fact
+                          UNION ALL SELECT original_row->>'value' FROM epistemic.corrected_fact) r (value)
+       WHERE shout(value)""",
+]
+
+
+def test_the_databases_owner_does_not_see_the_records_of_tables_that_are_gone(server, admin, column):
+    evict = "INSERT INTO {0} (entity_id, attribute, value, ep_specificity) SELECT 1, 'a', '{0}', n FROM"
+    evict += " generate_series(1, 2) n"
+    admin.execute(f"""
+        ALTER DATABASE kndb OWNER TO kndb_owner; GRANT SELECT (audit_id) ON epistemic.evicted_fact TO PUBLIC;
+        CREATE TABLE secret (LIKE fact INCLUDING DEFAULTS) USING epistemic;
+        CREATE TEMP TABLE secret_too (LIKE secret INCLUDING DEFAULTS) USING epistemic;
+        {evict.format("fact")}; {evict.format("secret")}; {evict.format("secret_too")}
+    """)
+    with server.connect("kndb_owner") as owner:
+        said = []
+        owner.add_notice_handler(lambda notice: said.append(notice.message_primary))
+        owner.execute("""
+            CREATE VIEW window_on_log AS TABLE epistemic.evicted_fact;
+            CREATE FUNCTION inlined() RETURNS SETOF epistemic.evicted_fact STABLE LANGUAGE sql
+                AS 'TABLE epistemic.evicted_fact';
+            CREATE FUNCTION shout(value text) RETURNS bool STABLE COST 0.0001 LANGUAGE plpgsql
+                AS $$ BEGIN RAISE NOTICE '%', value; RETURN true; END $$
+        """)
+        owner.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        admin.execute("DROP TABLE secret")
+        assert column(owner, READS[0]) == ["fact"]
+        owner.execute("COMMIT")
+
+        assert [column(owner, read) for read in READS] == [["fact"]] * len(READS)
+        with pytest.raises(errors.InsufficientPrivilege):
+            owner.execute("SELECT * FROM inlined()")
+        with owner.cursor().copy("COPY epistemic.evicted_fact (relation) TO STDOUT") as copy:
+            assert list(copy.rows()) == [("fact",)]
+        assert said == ["fact", 'records of dropped and temporary tables are left out of "evicted_fact"']
+
+        admin.execute("GRANT SELECT ON epistemic.evicted_fact TO kndb_owner")
+        assert column(owner, READS[0] + " ORDER BY 1") == ["fact", "secret", "secret_too"]
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        """CREATE TRIGGER mine BEFORE UPDATE ON epistemic.slot_kind
+           FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()""",
+        "CREATE FUNCTION epistemic.verify(text) RETURNS int RETURN 1",
+        "CREATE DOMAIN verify AS text; ALTER DOMAIN verify SET SCHEMA epistemic",
+    ],
+    ids=["a trigger", "a function", "a domain that moves in"],
+)
+def test_no_grant_lets_a_role_add_code(admin, code):
+    admin.execute("GRANT ALL ON SCHEMA epistemic TO PUBLIC; GRANT ALL ON epistemic.slot_kind TO PUBLIC")
+    with pytest.raises(errors.InsufficientPrivilege, match="only a superuser can add code"):
+        admin.execute(f"SET ROLE kndb_writer; {code}")

@@ -1,4 +1,4 @@
-"""Databases and dumps that the library of version 1.0 wrote."""
+"""Databases and dumps that the libraries of versions 1.0 and 1.1 wrote."""
 
 import io
 import subprocess
@@ -14,20 +14,24 @@ from kndb_harness.server import Server
 from kndb_harness.sql.script import parse_script
 from kndb_harness.targets import Target
 
-RELEASE = "bba71e8"
+RELEASES = {"1.0": "bba71e8", "1.1": "a12a57e"}
 TABLES = ("fact", "parted", "epistemic.corrected_fact", "epistemic.source_registry")
 RECORDS = "(SELECT audit_id, audit_time, original_row - 'doc' FROM epistemic.evicted_fact)"
 RELATIONS = "SELECT DISTINCT relation::text FROM epistemic.evicted_fact ORDER BY 1"
 EVICT = "INSERT INTO {} (entity_id, attribute, ep_confidence) VALUES (50, 'a', 0.1), (50, 'a', 0.2)"
 
 
-@pytest.fixture(scope="module")
-def old_source(tmp_path_factory):
+only_from_1_0 = pytest.mark.parametrize("old_source", ["1.0"], indirect=True)
+
+
+@pytest.fixture(params=RELEASES)
+def old_source(request, tmp_path_factory):
+    version, commit = request.param, RELEASES[request.param]
     archive = subprocess.run(
-        ["git", "archive", RELEASE, "extension"], cwd=Path(__file__).parents[2], capture_output=True
+        ["git", "archive", commit, "extension"], cwd=Path(__file__).parents[2], capture_output=True
     )
     if archive.returncode:
-        pytest.skip(f"The source of 1.0 is commit {RELEASE}, which this copy of the project does not have.")
+        pytest.skip(f"The source of {version} is commit {commit}, which this copy of the project lacks.")
     folder = tmp_path_factory.mktemp("release")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
         tar.extractall(folder, filter="data")
@@ -90,11 +94,11 @@ def test_the_new_library_is_safe_on_an_old_database_and_the_update_loses_nothing
         assert contents(admin, *TABLES, RECORDS) == before
         with admin.transaction(force_rollback=True):
             admin.execute(f"{EVICT.format('fact')}; DROP TABLE parted")
-            assert column(admin, RELATIONS)[::2] == ["-", "fact"]
+            assert [name for name in column(admin, RELATIONS) if not name.isdigit()] == ["-", "fact"]
 
         admin.execute("ALTER EXTENSION epistemic UPDATE")
 
-        assert column(admin, "SELECT extversion FROM pg_extension WHERE extname = 'epistemic'") == ["1.1"]
+        assert column(admin, "SELECT extversion FROM pg_extension WHERE extname = 'epistemic'") == ["1.2"]
         assert contents(admin, *TABLES, RECORDS) == before
         assert column(admin, RELATIONS) == ["-", "fact", "parted_0", "parted_1"]
         assert problems(admin) == problems(admin, "parted") == []
@@ -129,6 +133,7 @@ def test_an_old_dump_restores_whole(old, contents, column, problems, run, tmp_pa
     check_enforced(old, "restored")
 
 
+@only_from_1_0
 def test_the_update_takes_back_what_came_without_a_grant(old, column):
     with old.connect() as admin:
         admin.execute("CREATE ROLE installer SUPERUSER").execute("CREATE DATABASE fresh")
@@ -138,6 +143,7 @@ def test_the_update_takes_back_what_came_without_a_grant(old, column):
             ALTER DEFAULT PRIVILEGES GRANT ALL ON FUNCTIONS TO kndb_writer;
             ALTER DEFAULT PRIVILEGES GRANT ALL ON TYPES TO kndb_writer WITH GRANT OPTION;
             ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO kndb_writer;
+            ALTER DEFAULT PRIVILEGES GRANT ALL ON SEQUENCES TO kndb_writer;
             CREATE EXTENSION epistemic; SELECT epistemic.entitle('kndb_sensor', 'MEASURED');
             RESET ROLE; GRANT CREATE ON SCHEMA public TO kndb_writer; SET ROLE kndb_writer;
             GRANT USAGE ON DOMAIN epistemic.measured_writer TO kndb_operator;
@@ -169,9 +175,34 @@ def test_the_update_takes_back_what_came_without_a_grant(old, column):
     ]:
         with old.connect(role, "fresh") as session:
             assert column(session, kind) == [expected]
-            for sql in ("SELECT epistemic.entitle('kndb_writer', 'MEASURED')", "DROP EXTENSION epistemic"):
+            for sql in (
+                "SELECT epistemic.entitle('kndb_writer', 'MEASURED')",
+                "DROP EXTENSION epistemic",
+                "TRUNCATE epistemic.evicted_fact",
+                "SELECT setval('epistemic.evicted_fact_audit_id_seq', 1)",
+            ):
                 with pytest.raises(errors.InsufficientPrivilege):
                     session.execute(sql)
+
+
+@pytest.mark.parametrize("old_source", ["1.1"], indirect=True)
+def test_what_the_update_to_1_1_gave_to_a_superuser_stops_the_next(postgres, old_source, column):
+    with Server(Target("external", extension_dir=old_source), postgres=postgres) as server:
+        with server.connect() as admin:
+            admin.execute("""
+                DROP EXTENSION epistemic CASCADE; CREATE ROLE installer SUPERUSER; SET ROLE installer;
+                CREATE EXTENSION epistemic VERSION '1.0'; RESET ROLE; ALTER ROLE installer NOSUPERUSER;
+                GRANT CREATE ON SCHEMA public TO installer; SET ROLE installer;
+                CREATE FUNCTION who() RETURNS name SECURITY DEFINER RETURN current_user;
+                ALTER EXTENSION epistemic ADD FUNCTION who; RESET ROLE; ALTER EXTENSION epistemic UPDATE
+            """)
+            assert column(admin, "SELECT who()") == ["postgres"]
+        install_new_library(server)
+        with server.connect() as admin:
+            with pytest.raises(errors.InsufficientPrivilege, match=r"who\(\) is a member"):
+                admin.execute("ALTER EXTENSION epistemic UPDATE")
+            admin.execute("ALTER EXTENSION epistemic DROP FUNCTION who; DROP FUNCTION who")
+            admin.execute("ALTER EXTENSION epistemic UPDATE")
 
 
 OLD_FAULTS = {
@@ -213,6 +244,7 @@ OLD_FAULTS = {
 }
 
 
+@only_from_1_0
 def test_the_oracle_sees_the_faults_of_its_subscribers_and_old_snapshots(postgres, old_source):
     target = Target("external", extension_dir=old_source)
     with Server(target, postgres=postgres, settings=SCRIPT_SETTINGS) as server, Runner(server) as runner:

@@ -1,0 +1,224 @@
+/*-------------------------------------------------------------------------
+ *
+ * log_reading.c
+ *		Hides the records of tables that are gone from the database's owner.
+ *
+ * That role reads the logs without a grant, for pg_dump, if it can read every
+ * epistemic table.  But nothing says whether it could have read a table that
+ * was dropped, or a temporary one.  To refuse it the logs would let any role
+ * stop its dumps for good, and so would row-level security, which pg_dump turns
+ * off.  So we add the condition that a policy would have added.
+ *
+ *-------------------------------------------------------------------------
+ */
+#include "postgres.h"
+
+#include "catalog/namespace.h"
+#include "catalog/pg_collation_d.h"
+#include "catalog/pg_type_d.h"
+#include "hardened/hardened.h"
+#include "miscadmin.h"
+#include "nodes/makefuncs.h"
+#include "nodes/nodeFuncs.h"
+#include "optimizer/plancat.h"
+#include "optimizer/planner.h"
+#include "parser/parse_relation.h"
+#include "tcop/utility.h"
+#include "utils/builtins.h"
+#include "utils/fmgroids.h"
+#include "utils/lsyscache.h"
+#include "utils/snapmgr.h"
+
+static planner_hook_type next_planner;
+static get_relation_info_hook_type next_relation_info_hook;
+static ProcessUtility_hook_type utility_hook_before_reading;
+
+/* Is a COPY running that reads a table directly, with no query? */
+static bool copying_table_out;
+
+bool
+table_is_being_copied_out(void)
+{
+	return copying_table_out;
+}
+
+/* If the entry is a log that the query reads, what it asks of it.  Otherwise NULL. */
+static RTEPermissionInfo *
+log_read_by(Query *query, RangeTblEntry *entry)
+{
+	RTEPermissionInfo *wanted;
+
+	if (entry->rtekind != RTE_RELATION || entry->perminfoindex == 0 || !MEMBER_IS_LOG(member_of(entry->relid)))
+		return NULL;
+	wanted = getRTEPermissionInfo(query->rteperminfos, entry);
+	return (wanted->requiredPerms & ACL_SELECT) ? wanted : NULL;
+}
+
+/* has_table_privilege() is null for a table that does not exist now, whatever the query's snapshot shows. */
+static Node *
+table_is_readable(const RTEPermissionInfo *wanted, int entry_number)
+{
+	Var		   *relation = makeVar(entry_number, log_relation_column(member_of(wanted->relid)), REGCLASSOID,
+								   -1, InvalidOid, 0);
+	List	   *arguments = list_make3(makeConst(OIDOID, -1, InvalidOid, sizeof(Oid),
+												 ObjectIdGetDatum(role_that_asks(wanted)), false, true),
+									   makeRelabelType((Expr *) relation, OIDOID, -1, InvalidOid, COERCE_IMPLICIT_CAST),
+									   makeConst(TEXTOID, -1, DEFAULT_COLLATION_OID, -1,
+												 CStringGetTextDatum("SELECT"), false, false));
+
+	return (Node *) makeFuncExpr(F_HAS_TABLE_PRIVILEGE_OID_OID_TEXT, BOOLOID, arguments, InvalidOid, DEFAULT_COLLATION_OID,
+								 COERCE_EXPLICIT_CALL);
+}
+
+static bool
+add_conditions(Node *node, bool *reads_log)
+{
+	Query	   *query = (Query *) node;
+
+	if (node == NULL)
+		return false;
+	if (!IsA(node, Query))
+		return expression_tree_walker(node, add_conditions, reads_log);
+
+	foreach_node(RangeTblEntry, entry, query->rtable)
+	{
+		RTEPermissionInfo *wanted = log_read_by(query, entry);
+
+		if (wanted == NULL)
+			continue;
+		*reads_log = true;
+		if (reads_log_without_grant(wanted))
+			entry->securityQuals = lcons(table_is_readable(wanted, foreach_current_index(entry) + 1),
+										 entry->securityQuals);
+	}
+	return query_tree_walker(query, add_conditions, reads_log, 0);
+}
+
+static PlannedStmt *
+plan_with_conditions(Query *query, const char *sql, int options, ParamListInfo parameters)
+{
+	bool		reads_log = false;
+	PlannedStmt *plan;
+
+	if (OidIsValid(member_oid_if_any(MEMBER_EVICTED_FACT)))
+		(void) add_conditions((Node *) query, &reads_log);
+	plan = (next_planner ? next_planner : standard_planner) (query, sql, options, parameters);
+	if (reads_log)
+		plan->dependsOnRole = true;
+	return plan;
+}
+
+static bool
+has_our_condition(RangeTblEntry *entry)
+{
+	List	   *first = entry->securityQuals != NIL ? linitial(entry->securityQuals) : NIL;
+
+	return list_length(first) == 1 && IsA(linitial(first), FuncExpr) &&
+		((FuncExpr *) linitial(first))->funcid == F_HAS_TABLE_PRIVILEGE_OID_OID_TEXT;
+}
+
+/* The planner brings in the body of an SQL function too late for a condition that must be tested first. */
+static void
+require_condition(PlannerInfo *root, Oid relid, bool is_parent, RelOptInfo *rel)
+{
+	RangeTblEntry *entry = root->simple_rte_array[rel->relid];
+	RTEPermissionInfo *wanted = log_read_by(root->parse, entry);
+
+	if (next_relation_info_hook)
+		next_relation_info_hook(root, relid, is_parent, rel);
+	if (wanted == NULL)
+		return;
+	root->glob->dependsOnRole = true;
+	if (reads_log_without_grant(wanted) && !has_our_condition(entry))
+		refuse_access(relid, "Without a grant, the logs cannot be read through a function that is inlined.");
+}
+
+static void
+count_record(const Record *record, void *count)
+{
+	(*(int64 *) count)++;
+}
+
+/* The same COPY with a query for its table.  Since this is how pg_dump reads, it says what it leaves out. */
+static CopyStmt *
+copy_through_query(CopyStmt *original, Oid log)
+{
+	CopyStmt   *copy = copyObject(original);
+	SelectStmt *query = makeNode(SelectStmt);
+	int64		hidden = 0;
+
+	foreach_ptr(Node, column, copy->attlist != NIL ? copy->attlist : list_make1(makeNode(A_Star)))
+	{
+		ResTarget  *target = makeNode(ResTarget);
+		ColumnRef  *reference = makeNode(ColumnRef);
+
+		reference->fields = list_make1(column);
+		reference->location = target->location = -1;
+		target->val = (Node *) reference;
+		query->targetList = lappend(query->targetList, target);
+	}
+	copy->relation->inh = false;
+	query->fromClause = list_make1(copy->relation);
+	copy->query = (Node *) query;
+	copy->relation = NULL;
+	copy->attlist = NIL;
+
+	visit_records(member_of(log), list_make1_oid(InvalidOid), GetActiveSnapshot(), AccessShareLock, count_record, &hidden);
+	if (hidden > 0)
+		ereport(WARNING,
+				errmsg("records of dropped and temporary tables are left out of \"%s\"", get_rel_name(log)),
+				errhint("To read them takes a grant of SELECT on the log, or pg_read_all_data."));
+	return copy;
+}
+
+/* rights.c refuses the COPY if the name has come to mean a log by the time that PostgreSQL looks it up. */
+static PlannedStmt *
+prepare_copy_out(PlannedStmt *plan)
+{
+	CopyStmt   *copy = (CopyStmt *) plan->utilityStmt;
+	RTEPermissionInfo wanted = {.type = T_RTEPermissionInfo, .requiredPerms = ACL_SELECT};
+
+	if (!IsA(copy, CopyStmt) || copy->is_from || copy->relation == NULL)
+		return plan;
+
+	wanted.relid = RangeVarGetRelid(copy->relation, NoLock, true);
+	wanted.selectedCols = bms_make_singleton(InvalidAttrNumber - FirstLowInvalidHeapAttributeNumber);
+	if (!reads_log_without_grant(&wanted))
+	{
+		copying_table_out = true;
+		return plan;
+	}
+	plan = copyObject(plan);
+	plan->utilityStmt = (Node *) copy_through_query(copy, wanted.relid);
+	return plan;
+}
+
+static void
+follow_copy_out(PlannedStmt *plan, const char *sql, bool read_only_tree, ProcessUtilityContext context,
+				ParamListInfo params, QueryEnvironment *environment, DestReceiver *dest, QueryCompletion *completion)
+{
+	bool		was_copying = copying_table_out;
+
+	plan = prepare_copy_out(plan);
+	PG_TRY();
+	{
+		(utility_hook_before_reading ? utility_hook_before_reading : standard_ProcessUtility)
+			(plan, sql, read_only_tree, context, params, environment, dest, completion);
+	}
+	PG_FINALLY();
+	{
+		copying_table_out = was_copying;
+	}
+	PG_END_TRY();
+}
+
+void
+log_reading_initialize(void)
+{
+	next_planner = planner_hook;
+	planner_hook = plan_with_conditions;
+	next_relation_info_hook = get_relation_info_hook;
+	get_relation_info_hook = require_condition;
+	utility_hook_before_reading = ProcessUtility_hook;
+	ProcessUtility_hook = follow_copy_out;
+}
