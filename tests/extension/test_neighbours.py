@@ -178,6 +178,13 @@ def test_without_the_preload_our_tables_can_be_read_and_others_are_as_ever(
             before = contents(owner, "fact")
         with server.connect() as admin:
             admin.execute("ALTER DATABASE kndb OWNER TO kndb_writer; GRANT pg_write_all_data TO kndb_writer")
+            admin.execute("CREATE DATABASE old")
+        with server.connect(database="old") as admin:
+            admin.execute("""
+                CREATE EXTENSION epistemic VERSION '1.0';
+                CREATE OR REPLACE FUNCTION epistemic.build() RETURNS text LANGUAGE plpgsql
+                    AS $$ BEGIN RAISE 'ran'; END $$
+            """)
         dump = run(server, "pg_dump", "--restrict-key=same")
         server.cluster.stop()
         server.cluster.settings["shared_preload_libraries"] = ""
@@ -191,6 +198,9 @@ def test_without_the_preload_our_tables_can_be_read_and_others_are_as_ever(
             )
             owner.execute("VACUUM fact")
             assert (contents(owner, "fact"), problems(owner)) == (before, [])
+        for start_of_session in ["", "LOAD 'epistemic';"]:
+            with server.connect(database="old") as admin, pytest.raises(errors.ObjectNotInPrerequisiteState):
+                admin.execute(f"{start_of_session} ALTER EXTENSION epistemic UPDATE")
         for access in [
             "COPY epistemic.evicted_fact TO STDOUT",
             "TABLE epistemic.evicted_fact",
