@@ -107,7 +107,7 @@ def test_a_file_as_people_save_and_type_it(desk):
         (
             KIND,
             'kind = "own-rows"\ntable = "t"\nactor = "app"\nwhere = "v = current_setting(\'a.b\')"',
-            "line 10: promise p: where fails with default settings",
+            "line 10: promise p: where fails as app logs in",
         ),
     ],
 )
