@@ -1,5 +1,8 @@
 """A `where` means what it would to its actor, a promise's SQL sees every row, and no actor sways either."""
 
+import pytest
+
+from kndb_harness.errors import InputError
 from kndb_harness.results import Verdict
 
 HOLDS, UNKNOWN = Verdict.BLOCKED, Verdict.INCONCLUSIVE
@@ -133,3 +136,15 @@ CASES = {
 
 def test_whose_row_it_is_and_what_a_query_sees(desk):
     assert desk.surprises(SCHEMA, TERMS, CASES) == {}
+
+
+@pytest.mark.parametrize("identity", ["current_user", "tenant()"])
+def test_a_query_through_a_view_that_filters_by_who_asks_is_refused(desk, identity):
+    schema = f"""
+        CREATE TABLE account (holder text, cents int);
+        CREATE FUNCTION tenant() RETURNS text RETURN current_setting('app.tenant', true);
+        CREATE VIEW mine AS SELECT cents FROM account WHERE holder = {identity};
+    """
+    subject = desk.subject(schema, '[promise.p]\nkind = "never"\nquery = "SELECT FROM mine WHERE cents < 0"')
+    with pytest.raises(InputError, match=r"line 6: promise p: public\.mine depends on"), subject.server():
+        pass

@@ -271,7 +271,28 @@ class Binder:
             query = f"{query[:start]}{written}{query[end:]}"
         query = f"SELECT answer::text FROM ({self._single('query', query)}\n) AS answer"
         sql = self._printed("query", query, renamed)
-        return self._asking(Bound(self._promise, sql=sql, remembers=tuple(dict.fromkeys(remembered))))
+        bound = self._asking(Bound(self._promise, sql=sql, remembers=tuple(dict.fromkeys(remembered))))
+        for view in bound.views:
+            if identity := self._identity_read_by(view):
+                raise self._error(
+                    "query",
+                    f"{view.name} depends on {identity}, so it may hide rows from the superuser who asks. "
+                    "Name its tables instead.",
+                )
+        return bound
+
+    def _identity_read_by(self, view: Relation) -> str:
+        """What it reads of who is asking: the role, or a setting that only a login gives a value."""
+        for node in self._graph.run_by([view]):
+            if isinstance(node, Relation) and node.kind != "v":
+                continue
+            said = mentions(node.code)
+            if roles := said.names & {"current_user", "current_role", "session_user"}:
+                return min(roles)
+            for name in said.settings_read:
+                if rows_of(self._admin, "SELECT current_setting($1, true)", name) == [(None,)]:
+                    return f"the setting {name}"
+        return ""
 
     def _befores(self, query: str) -> Iterator[tuple[int, int, str, bool]]:
         try:
