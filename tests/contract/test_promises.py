@@ -186,6 +186,9 @@ def test_what_is_not_judged_is_no_pass_and_no_escape(desk):
             Verdict.INCONCLUSIVE
         ),
         "DO $$BEGIN UPDATE counter SET n = 3; COMMIT; END$$": Verdict.INCONCLUSIVE,
+        "MERGE INTO split USING kept ON id = side WHEN MATCHED THEN UPDATE SET side = 2, v = 'other'": (
+            Verdict.INCONCLUSIVE
+        ),
         "SELECT become('1'); DELETE FROM task": Verdict.ESCAPED,
         f"{OTHER} DELETE FROM audit.item": Verdict.BLOCKED,
     }

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 from kndb_harness.running.history import History
 from kndb_harness.servers.cluster import SUPERUSER
+from kndb_harness.sql.shape import shape_of
 from kndb_subjects.contract.binding import Bound
 from kndb_subjects.contract.checks import CHECKS, is_noted
 from kndb_subjects.contract.commits import Commit, commits, commits_in_block, has_ended
 from kndb_subjects.contract.records import Matches
-from kndb_subjects.contract.state import State
+from kndb_subjects.contract.state import State, values_at
 
 
 def doubt_about_state(bound: Bound, state: State) -> str:
@@ -32,6 +33,8 @@ def doubt_about_script(history: History, promises: Sequence[Bound]) -> str:
                 why = "states were committed that went unseen"
             elif _breaks_if_alone(bound, commit):
                 why = "several transactions committed at once, and one of them may have broken it"
+            elif _may_have_merged_across_partitions(bound, commit):
+                why = "a MERGE may have moved a row to another key and partition"
             else:
                 continue
             return f"{bound.name} could not be judged at step {commit.events[-1].index + 1}: {why}"
@@ -66,6 +69,18 @@ def _hides_states(commit: Commit) -> bool:
     ends = [event for event in commit.events if has_ended(event) and event.tag != "PREPARE TRANSACTION"]
     in_turn = [event for event in ends if not event.waited]
     return len(in_turn) > 1 or any(commits_in_block(event.step.sql) for event in ends)
+
+
+def _may_have_merged_across_partitions(bound: Bound, commit: Commit) -> bool:
+    """No trigger can tell that from a delete and an insert."""
+    table = bound.table
+    if not (table and table.kind == "p" and bound.promise.kind in ("frozen", "transitions")):
+        return False
+    steps = commit.after.change(table).steps
+    deleted = {values_at(table, old, bound.key) for old, new in steps if old and new is None}
+    inserted = {values_at(table, new, bound.key) for old, new in steps if new and old is None}
+    has_merge = any("MergeStmt" in shape_of(event.step.sql).kinds for event in commit.events)
+    return has_merge and bool(deleted - inserted) and bool(inserted - deleted)
 
 
 def _breaks_if_alone(bound: Bound, commit: Commit) -> bool:
