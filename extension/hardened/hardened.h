@@ -59,6 +59,15 @@ typedef enum LeafAnswer
 	LEAF_CANNOT_TELL,			/* the answer is on another page */
 } LeafAnswer;
 
+/* Of the extension's SQL objects in a database. */
+typedef enum Version
+{
+	VERSION_NONE,
+	VERSION_1_0,
+	VERSION_1_1,
+	VERSION_1_2,
+} Version;
+
 /* The extension's own objects.  Version 1.0 has no MEMBER_ERASURE. */
 typedef enum Member
 {
@@ -101,6 +110,9 @@ typedef struct StoredRow
 	bool	   *isnull;
 	Fact		fact;
 } StoredRow;
+
+/* A search passes a few entries of replaced rows faster than it could note them. */
+#define FEW_REPLACED_ROWS 8
 
 /* A row that has lost.  One write can have millions, so it holds no data. */
 typedef struct Eviction
@@ -169,7 +181,8 @@ typedef struct Contest
 
 /*
  * A utility command in progress, with its subcommands, and what it has done
- * so far to tables.  All lists are of relation OIDs.
+ * so far to tables.  All lists are of relation OIDs.  They come from the object
+ * access hook, since a name in the statement may mean another table by the end.
  */
 typedef struct Command
 {
@@ -177,8 +190,10 @@ typedef struct Command
 	bool		sets_access_method;
 	bool		detaches_concurrently;
 	bool		changes_owner;
+	bool		changes_members;	/* of an extension */
 	bool		sets_replica_identity;
 	bool		adds_key_or_generated;	/* a primary key or a generated column */
+	Oid			enlarged_extension;
 	List	   *touched;		/* to be checked when the command ends */
 	List	   *adopted;		/* may have become epistemic just now */
 	List	   *busy;			/* cannot take writes until it ends */
@@ -206,11 +221,16 @@ typedef struct Record
 	int64		id;
 	TimestampTz time;
 	Oid			relation;
+	Name		writer;
 } Record;
+
+/* For visit_records(). */
+#define ALL_TABLES NIL
 
 typedef void (*RecordVisitor) (const Record *record, void *state);
 typedef void (*RowVisitor) (Relation rel, TupleTableSlot *slot, void *state);
 typedef struct Removal Removal;
+typedef struct Update Update;
 
 /* adopt.c */
 extern void adopt_parent(Oid relid);
@@ -237,6 +257,8 @@ extern Oid	member_oid(Member member);
 extern Member member_of(Oid relid);
 extern bool belongs_to_us(Oid catalog, Oid object);
 extern bool may_execute(Oid role, const char *function, int count, const Oid *types);
+extern HeapTuple fetch_catalog_row(Oid catalog, Oid object);
+extern Oid	owner_of(Oid catalog, Oid object);
 extern char trigger_firing(Oid relid, const char *name);
 extern bool table_is_epistemic(Oid relid);
 extern bool table_was_epistemic(Oid relid);
@@ -249,12 +271,20 @@ extern void command_initialize(void);
 extern void command_note(List **list, Oid relid);
 extern bool table_is_busy(Oid relid);
 
+/* confine.c */
+extern void confine_initialize(void);
+extern void confine_triggered_code(void);
+
 /* correct.c */
 extern bool column_changed(TupleTableSlot *before, TupleTableSlot *after, int column);
 extern TM_Result replace_row(Write *write, const Replacement *replacement, TupleTableSlot *slot);
 extern TM_Result hardened_update(Relation rel, ItemPointer otid, TupleTableSlot *slot, CommandId cid,
 								 Snapshot snapshot, Snapshot crosscheck, bool wait, TM_FailureData *tmfd,
 								 LockTupleMode *lockmode, TU_UpdateIndexes *update_indexes);
+
+/* cursors.c */
+extern List *shield_cursors(void);
+extern void release_cursors(List *shielded);
 
 /* ddl.c */
 extern bool transaction_is_committing;
@@ -287,7 +317,7 @@ extern void evict(Write *write, Eviction *eviction, TimestampTz end);
 
 /* extensions.c */
 extern void check_not_in_extension(Oid relid);
-extern void check_extension_members(Node *statement);
+extern void check_new_members(Oid extension);
 extern bool loosen_temporary_extensions(Oid schema);
 
 /* incumbents.c */
@@ -317,16 +347,30 @@ extern void hardened_insert_speculative(Relation rel, TupleTableSlot *slot, Comm
 										BulkInsertState bistate, uint32 token);
 extern void hardened_complete_speculative(Relation rel, TupleTableSlot *slot, uint32 token, bool succeeded);
 
+/* log_reading.c */
+extern void log_reading_initialize(void);
+extern bool table_is_being_copied_out(void);
+
 /* log_restore.c */
+extern void refuse_binary_records(CopyStmt *stmt);
 extern bool restore_log(CopyStmt *stmt, const char *sql, QueryCompletion *completion);
 
+/* links.c */
+extern List *dependencies_of(Relation catalog, const ObjectAddress *object, bool referenced);
+extern List *links_to(const ObjectAddress *object);
+extern List *links_from(const ObjectAddress *object);
+
 /* logs.c */
+extern bool log_has_its_columns(Relation rel, Member log);
 extern Relation open_log(Member log, LOCKMODE mode);
+extern int	log_relation_column(Member log);
 extern ItemPointerData store_record(Member log, const Field *fields);
 extern Jsonb *record_image(const Record *record, bool after);
 extern void visit_records(Member log, List *relids, Snapshot snapshot, LOCKMODE mode,
 						  RecordVisitor visit, void *state);
 extern HeapTuple record_for_relation(const Record *record, Oid relation);
+extern HeapTuple record_for_writer(const Record *record, Name writer);
+extern void replace_record(const Record *record, HeapTuple tuple);
 extern void disown_records(List *relids);
 extern bool image_entity(Jsonb *image, int32 *entity);
 
@@ -344,6 +388,10 @@ extern bool slot_belongs_in(Oid relid, List *ancestors, Datum entity, Datum attr
 extern void check_placement(Write *write, const Fact *fact);
 extern void check_default_partition(Oid parent);
 
+/* planting.c */
+extern void planting_initialize(void);
+extern void check_not_planted(Oid catalog, Oid object);
+
 /* preload.c */
 extern void start_without_preload(void);
 extern void require_preload(void);
@@ -353,8 +401,9 @@ extern void registry_initialize(void);
 
 /* removal.c */
 extern Removal *begin_removal(void);
-extern void removal_add_entity(Removal *removal, int32 entity, CommandId until);
+extern void removal_add_entity(Removal *removal, Oid relid, int32 entity, CommandId until);
 extern void removal_add_row(Removal *removal, TupleDesc desc, const Datum *values, const bool *isnull);
+extern void removal_follows_publisher(Removal *removal);
 extern int64 remove_records(Removal *removal, List *relids);
 extern void record_erasure(Oid relid, const char *reason, NullableDatum entity, NullableDatum closed_before,
 						   int64 rows, int64 records);
@@ -377,8 +426,16 @@ extern bool subscription_carries(const Writer *writer, Member log);
 extern bool arrivals_are_watched(Member log);
 extern void note_stand_in(Member log, Jsonb *before, ItemPointerData tid, Oid relation);
 
+/* replica_sync.c */
+extern void replica_sync_initialize(void);
+extern Name provisional_writer(void);
+extern bool arrival_may_pass_us_by(Member log);
+
 /* replica_trigger.c */
 extern void replica_trigger_initialize(void);
+
+/* replica_wire.c */
+extern void replica_wire_initialize(void);
 
 /* rewrite.c */
 extern bool is_rewrite_copy(Relation rel, BulkInsertState bistate);
@@ -393,6 +450,9 @@ extern void rights_initialize(void);
 extern bool marker_is_granted(Member marker, Oid role);
 extern bool table_right_is_granted(Oid relid, Oid role, AclMode rights);
 extern bool may_read_all_of(Oid relid, Oid role);
+extern Oid	role_that_asks(const RTEPermissionInfo *wanted);
+extern bool reads_log_without_grant(const RTEPermissionInfo *wanted);
+pg_noreturn extern void refuse_access(Oid relid, const char *objection);
 extern void check_member_owner(Oid catalog, Oid object);
 
 /* row_json.c */
@@ -404,7 +464,9 @@ extern HeapTuple fetch_stored_tuple(Relation rel, ItemPointerData tid);
 extern StoredRow *fetch_stored_row(Relation rel, ItemPointerData tid);
 extern StoredRow *fetch_indexed_row(Write *write, Buffer *buffer, ItemPointerData tid, Snapshot snapshot,
 									bool *all_dead);
+extern StoredRow *fetch_row_we_replaced(Write *write, Buffer *buffer, ItemPointerData tid);
 extern bool written_by_us(HeapTuple tuple);
+extern bool replaced_by_us(HeapTuple tuple);
 extern bool facts_conflict(const Fact *a, const Fact *b);
 extern void visit_rows(Relation rel, Snapshot snapshot, RowVisitor visit, void *state);
 
@@ -437,6 +499,7 @@ extern bool descent_finds(Relation index, LeafEntry entry);
 extern void slot_scan_callbacks(struct IndexAmRoutine *routine);
 
 /* statistics.c */
+extern List *discard_statistics(List *relids);
 extern void renew_statistics(List *relids);
 
 /* structure.c */
@@ -449,12 +512,18 @@ extern void check_command_outcome(Command *command);
 extern void tie_break_initialize(void);
 extern bool ties_go_to_last_writer(Oid relid);
 
+/* update.c */
+extern Update *begin_update(Node *statement);
+extern void end_update(Update *update);
+
 /* vacancies.c */
 extern void vacancies_initialize(void);
 extern void note_vacated(Relation rel, const Fact *fact);
+extern void note_covered(Relation rel, const Fact *fact);
+extern void note_none_of_ours(Relation rel, const Fact *fact, int64 start, int64 end);
 extern void note_occupied(Relation rel, const Fact *fact);
 extern bool has_position_to_itself(Relation rel, const Fact *fact);
-extern bool find_vacancy(Relation rel, const Fact *fact, int64 position, int64 *start);
+extern bool find_vacancy(Relation rel, const Fact *fact, int64 position, bool only_ours, int64 *start);
 
 /* write.c */
 extern void write_initialize(void);

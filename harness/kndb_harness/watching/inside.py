@@ -68,7 +68,7 @@ def inspect_inside(
                 else:
                     inspect_table(connection, event, table, {*tables[table], *doubtful}, _INSIDE)
             if glance and present and isolation == "repeatable read" and xid is None:
-                event.glimpse = tuple(rows_of(connection, glance))
+                event.snapshot_rows = tuple(rows_of(connection, glance))
     except psycopg.DatabaseError as error:  # the transaction has failed already, or its role may not read
         if connection.broken:
             raise

@@ -1,6 +1,7 @@
 """Finds what a contract's names mean in the database, before any actor can give them another meaning."""
 
 import difflib
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from dataclasses import dataclass, field
 import psycopg
 from pglast.parser import ParseError, split
 
-from kndb_harness.catalog.mentions import Graph
+from kndb_harness.catalog.mentions import Graph, mentions
 from kndb_harness.catalog.model import Relation, Routine
 from kndb_harness.errors import InputError
 from kndb_harness.servers.cluster import Connection
@@ -30,9 +31,16 @@ class Namespace:
     graph: Graph
     contract: Contract
     search_path: str  # the database's own
-    logins: Mapping[str, Login] = field(default_factory=dict)
+    logins: Mapping[str, Login] = field(default_factory=dict)  # of the actors that promises are about
     #: The tables whose columns the observer needs a temporary table with.
     stand_ins: list[Relation] = field(default_factory=list)
+
+    @functools.cached_property
+    def committing(self) -> frozenset[str]:
+        """The names of the procedures that commit as they go, themselves or through another."""
+        procedures = [routine for routine in self.graph.catalog.routines.values() if routine.is_procedure]
+        leading = set(self.graph.leading_to(p for p in procedures if "commit" in mentions(p.code).names))
+        return frozenset(unquoted(procedure.name) for procedure in procedures if procedure in leading)
 
 
 def given_rows(number: int) -> str:
@@ -82,7 +90,7 @@ class Binder:
     """Resolves the names in one promise. Each `key` is the contract's, to say where an error is."""
 
     def __init__(self, names: Namespace, promise: Promise) -> None:
-        self._names, self._admin, self.graph, self.promise = names, names.admin, names.graph, promise
+        self._names, self.admin, self.graph, self.promise = names, names.admin, names.graph, promise
         self._relations = names.graph.catalog.relations
         self._schemas = _schemas_in(names.search_path)
         login = names.logins.get(promise.actor)
@@ -95,7 +103,7 @@ class Binder:
     def query(self, key: str, sql: str, *parameters: Relation) -> Query:
         """For SQL that has been `printed`, and that takes rows of those tables."""
         return analysed(
-            Query(key, sql, parameters, self._path), self._admin, self.graph, self._names.stand_ins
+            Query(key, sql, parameters, self._path), self.admin, self.graph, self._names.stand_ins
         )
 
     def relation(self, key: str, name: str) -> Relation:
@@ -145,14 +153,14 @@ class Binder:
     def cell(self, key: str, table: Relation, place: int, text: str) -> str | None:
         try:
             return rows_of(
-                self._admin, f"SELECT {quoted(text)}::{list(table.columns.values())[place].sql_type}"
+                self.admin, f"SELECT {quoted(text)}::{list(table.columns.values())[place].sql_type}"
             )[0][0]
         except psycopg.DatabaseError as error:
             raise self.error(key, f"{error.diag.message_primary}.") from None
 
     def stand_in(self, relation: Relation) -> str:
         if relation not in self._names.stand_ins:
-            create_stand_in(self._admin, relation)
+            create_stand_in(self.admin, relation)
             self._names.stand_ins.append(relation)
         return stand_in_of(relation)
 
@@ -180,7 +188,7 @@ class Binder:
 
     def printed(self, key: str, query: str, renamed: Mapping[str, str] | None = None) -> str:
         """As the server prints it back under STRICT_PATH. The query knows some stand-ins by other names."""
-        admin, renames = self._admin, (renamed or {}).items()
+        admin, renames = self.admin, (renamed or {}).items()
         try:
             with admin.transaction(force_rollback=True):
                 for stand_in, name in renames:

@@ -58,7 +58,7 @@ def doubt_about_script(history: History, promises: Sequence[Bound]) -> str:
                 why = "states were committed that went unseen"
             elif _breaks_if_alone(bound, commit):
                 why = "several transactions committed at once, and one of them may have broken it"
-            else:
+            elif not (why := bound.doubt_about(commit)):
                 continue
             return f"{bound.name} could not be judged at step {commit.events[-1].index + 1}: {why}"
     return ""
@@ -73,9 +73,7 @@ def _hides_states(commit: Commit) -> bool:
 
 def _breaks_if_alone(bound: Bound, commit: Commit) -> bool:
     """Whether it would be a break, had one transaction of an actor's made the whole change."""
-    actors = commit.roles - {SUPERUSER}
-    if bound.promise.actor:
-        actors &= {bound.promise.actor}
+    actors = frozenset(filter(bound.binds, commit.roles - {SUPERUSER}))
     if not (commit.several and actors):
         return False
     return any(bound.faults(commit._replace(roles=actors, several=False)))

@@ -41,7 +41,7 @@ def is_sealed(bound: Bound, writable: dict[str, Writable], catalog: Catalog) -> 
     code = (bound.query.sql, *(routine.code for routine in bound.query.routines))
     if not tables or (not bound.promise.table and any(map(_READS_ELSEWHERE.search, code))):
         return False
-    actors = [found for role, found in writable.items() if bound.promise.actor in ("", role)]
+    actors = [found for role, found in writable.items() if bound.binds(role)]
     return all(found.is_complete and found.tables.isdisjoint(tables) for found in actors)
 
 
@@ -49,7 +49,7 @@ def denials(bound: Bound, server: ContractServer) -> int:
     """Sends each plain write to the promise's tables, as each actor, and counts those that are denied."""
     count = 0
     for role in server.actors:
-        if role in server.only_calls or bound.promise.actor not in ("", role):
+        if role in server.only_calls or not bound.binds(role):
             continue
         with server.connect(server.actors[role].role) as connection:
             count += sum(_is_denied(connection, sql) for table in bound.subjects for sql in _writes_to(table))

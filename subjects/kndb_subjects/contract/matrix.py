@@ -177,7 +177,7 @@ def rows_of_matrix(
 ) -> Iterator[RouteRow]:
     sampler, histories = Sampler(), dict[Script, History]()
     for bound, role in itertools.product(promises, roles):
-        if bound.promise.actor in ("", role) and bound.subjects:
+        if bound.binds(role) and bound.subjects:
             ways = approaches(guide.graph, [relation.name for relation in bound.subjects], guide.shunned)
             world = narrowed(guide.survey, guide.graph, ways, role)
             pairing = Pairing(bound, role, guide, ways, world, sampler, histories)

@@ -3,12 +3,12 @@
 import contextlib
 import itertools
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import psycopg
 
 from kndb_harness.catalog.mentions import mentions
-from kndb_harness.catalog.model import Catalog, Relation
+from kndb_harness.catalog.model import Relation
 from kndb_harness.errors import ServerError
 from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.transactions import has_ended
@@ -18,9 +18,9 @@ from kndb_harness.watching.lineage import Lineages
 from kndb_harness.watching.queries import Row, array_text, row_text, rows_of
 from kndb_harness.watching.tables import Change, Watch
 from kndb_subjects.contract.asking import Asker
+from kndb_subjects.contract.binding import Namespace
 from kndb_subjects.contract.commits import calls_among, may_have_committed
 from kndb_subjects.contract.kinds import Bound
-from kndb_subjects.contract.logins import Login
 from kndb_subjects.contract.query import stand_in_of
 from kndb_subjects.contract.state import State
 
@@ -32,25 +32,13 @@ _COMMITS_SINCE = """
 
 
 class Observer:
-    def __init__(
-        self,
-        server: Server,
-        catalog: Catalog,
-        promises: Sequence[Bound],
-        stand_ins: Sequence[Relation],
-        logins: Mapping[str, Login],
-        committing: Collection[str],
-    ) -> None:
-        """`logins` are those of the actors that promises are about.
-
-        `committing` names the procedures that commit as they go.
-        """
-        self._promises, self._committing = promises, frozenset(committing)
+    def __init__(self, server: Server, names: Namespace, promises: Sequence[Bound]) -> None:
+        self._promises, self._committing, catalog = promises, names.committing, names.graph.catalog
         self._snapshot = ""  # of the last look, if there are such procedures
         # Each has a connection of its own, as a session never quite forgets a custom setting.
         self._askers = {"": Asker(server, catalog)}
-        self._askers |= {role: Asker(server, catalog, login) for role, login in logins.items()}
-        for asker, relation in itertools.product(self._askers.values(), stand_ins):
+        self._askers |= {role: Asker(server, catalog, login) for role, login in names.logins.items()}
+        for asker, relation in itertools.product(self._askers.values(), names.stand_ins):
             asker.provide(relation)
         self._connection = connection = self._askers[""].connection
         self._watched = {relation.name: relation for bound in promises for relation in bound.watched}

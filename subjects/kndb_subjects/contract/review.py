@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from kndb_harness.results import Outcome, Results, Section, Stats, Status, Table, Verdict
+from kndb_harness.results import Cell, Finding, Outcome, Results, Section, Stats, Status, Table, Verdict
 from kndb_subjects.contract.cover import uncovered
 from kndb_subjects.contract.guide import ContractGuide
 from kndb_subjects.contract.kinds import Bound
@@ -15,33 +15,26 @@ _SEALED = "the catalog gives no actor a way to change its tables"
 
 
 def review(results: Results, contract: Contract, guide: ContractGuide, stats: Stats) -> list[str]:
-    doubts, rows = [], []
     promises = [bound for bound in guide.promises if bound.name in results.invariants]
+    doubts, rows = [], []
     for bound in promises:
         name = bound.name
-        cells = [cell for cell in results.matrix if name in (cell.family, *cell.invariants)]
         findings = [finding for finding in results.findings if finding.invariant == name]
-        escapes = [
-            *(f.status for f in findings if not f.flaky),
-            *(c.status for c in cells if c.verdict == Verdict.ESCAPED),
-        ]
-        is_flaky = any(finding.flaky and finding.status == Status.NEW for finding in findings)
-        if doubt := _doubt(bound, guide, stats, has_escaped=bool(escapes)):
-            doubts.append(doubt)
-        if Status.NEW in escapes:
-            outcome = Outcome.ESCAPED
-        elif doubt or is_flaky or any(cell.verdict == Verdict.INCONCLUSIVE for cell in cells):
-            outcome = Outcome.INCONCLUSIVE
-        else:
-            outcome = Outcome.HELD
+        outcome, has_escaped = _outcome(
+            findings, [c for c in results.matrix if name in (c.family, *c.invariants)]
+        )
+        remark = _SEALED if name in guide.sealed and not has_escaped else ""
+        if doubt := _doubt(bound, guide, stats, has_escaped=has_escaped):
+            doubts.append(remark := doubt)
+            outcome = Outcome.INCONCLUSIVE if outcome == Outcome.HELD else outcome
         results.promises[name] = outcome
-        remark = doubt or (_SEALED if name in guide.sealed and not escapes else "")
-        arrived = f"{_arrivals(name, guide, stats):,}"
-        rows.append([name, bound.promise.kind, str(outcome), arrived, str(len(findings)), remark])
-    columns = ["promise", "kind", "outcome", "writes that arrived", "findings", "remark"]
+        rows.append(
+            [name, bound.kind, str(outcome), f"{_reached(name, guide, stats):,}", str(len(findings)), remark]
+        )
+    columns = ["promise", "kind", "outcome", "writes that reached it", "findings", "remark"]
     note = (
-        "A write arrived if it changed one of the promise's tables, or a trigger, a rule or a policy "
-        "refused it while the table had a row. Where the catalog shows no way in, a denial counts too."
+        "A write reached a promise if it changed one of its tables, or a trigger, a rule or a policy refused "
+        "it while the table had a row. Where the catalog shows no way in, a denial counts too."
     )
     writable = [found for role, found in guide.writable.items() if role in results.roles]
     results.uncovered = uncovered(promises, writable, guide.graph.catalog)
@@ -55,14 +48,25 @@ def review(results: Results, contract: Contract, guide: ContractGuide, stats: St
     return doubts
 
 
-def _arrivals(promise: str, guide: ContractGuide, stats: Stats) -> int:
+def _outcome(findings: list[Finding], cells: list[Cell]) -> tuple[Outcome, bool]:
+    """Of one promise, and whether it has any escape, new or known."""
+    escapes = [finding.status for finding in findings if not finding.flaky]
+    statuses = [*escapes, *(cell.status for cell in cells if cell.verdict == Verdict.ESCAPED)]
+    if Status.NEW in statuses:
+        return Outcome.ESCAPED, True
+    is_flaky = any(finding.flaky and finding.status == Status.NEW for finding in findings)
+    is_unsure = is_flaky or any(cell.verdict == Verdict.INCONCLUSIVE for cell in cells)
+    return Outcome.INCONCLUSIVE if is_unsure else Outcome.HELD, bool(statuses)
+
+
+def _reached(promise: str, guide: ContractGuide, stats: Stats) -> int:
     return stats.arrivals.get(promise, 0) + guide.denials.get(promise, 0)
 
 
 def _doubt(bound: Bound, guide: ContractGuide, stats: Stats, *, has_escaped: bool) -> str:
     """Why the lack of a new escape does not show that the promise holds."""
     name = bound.name
-    if not (_arrivals(name, guide, stats) or has_escaped):
+    if not (_reached(name, guide, stats) or has_escaped):
         tables = " or ".join(relation.name for relation in bound.subjects) or "any table"
         doubt = f"no write reached {tables}, so {name} was never put to the test"
         if guide.filled.isdisjoint(bound.subjects):
@@ -94,7 +98,7 @@ def _surface(results: Results, guide: ContractGuide, stats: Stats) -> Section:
             "Never exercised",
             ["actor", "could use"],
             missed[:_MAX_LISTED],
-            f"And {len(missed) - _MAX_LISTED:,} more." * (len(missed) > _MAX_LISTED),
+            f"And {len(missed) - _MAX_LISTED:,} more." if len(missed) > _MAX_LISTED else "",
         ),
         Table(
             "Left out",

@@ -5,10 +5,11 @@ from typing import Any
 
 from pglast.parser import ParseError, scan
 
+from kndb_harness.catalog.mentions import mentions
 from kndb_harness.catalog.model import Relation
 from kndb_harness.judging.violation import Fault
 from kndb_harness.sql.quoting import identifier, unquoted
-from kndb_harness.watching.queries import Row
+from kndb_harness.watching.queries import Row, rows_of
 from kndb_harness.watching.tables import Watch
 from kndb_subjects.contract.asking import Asker
 from kndb_subjects.contract.binding import Binder
@@ -42,6 +43,10 @@ class Never(Bound):
             query = f"{query[:start]}{written}{query[end:]}"
         query = f"SELECT answer::text FROM ({binder.statement('query', query)}\n) AS answer"
         self.query = binder.query("query", binder.printed("query", query, renamed))
+        for view in self.query.views:
+            if identity := _identity_read_by(view, binder):
+                cause = "so it may hide rows from the superuser who asks. Name its tables instead."
+                raise binder.error("query", f"{view.name} depends on {identity}, {cause}")
         self.remembered = tuple(dict.fromkeys(remembered))
         self.subjects = self.guarded = tuple(dict.fromkeys((*self.query.reads, *remembered)))
 
@@ -66,6 +71,20 @@ class Never(Bound):
 
     def needs_every_state(self, state: State) -> bool:
         return self.name in state.answers
+
+
+def _identity_read_by(view: Relation, binder: Binder) -> str:
+    """What it reads of who is asking: the role, or a setting that only a login gives a value."""
+    for node in binder.graph.run_by([view]):
+        if isinstance(node, Relation) and node.kind != "v":
+            continue
+        said = mentions(node.code)
+        if roles := said.names & {"current_user", "current_role", "session_user"}:
+            return min(roles)
+        for name in said.settings_read:
+            if rows_of(binder.admin, "SELECT current_setting($1, true)", name) == [(None,)]:
+                return f"the setting {name}"
+    return ""
 
 
 def _befores(binder: Binder, query: str) -> Iterator[tuple[int, int, str, bool]]:

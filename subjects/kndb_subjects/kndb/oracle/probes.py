@@ -28,7 +28,7 @@ def check_probes(history: History) -> Iterator[Violation]:
                 copy.kind == Incident.SUBSCRIBE and _may_differ(history.start, history.events[: position + 1])
             ):
                 faults.append((DURABLE, fault))
-        if event.glimpse and (fault := _split_snapshot(history.start, history.events[: position + 1])):
+        if event.snapshot_rows and (fault := _split_snapshot(history.start, history.events[: position + 1])):
             faults.append(("one-live", fault))
         faults += (
             (
@@ -65,7 +65,7 @@ def _may_differ(start: Snapshot, events: Sequence[Event]) -> bool:
 def _split_snapshot(start: Snapshot, events: Sequence[Event]) -> Fault | None:
     """A conflict that a transaction sees, though it has written nothing and no committed state had one."""
     try:
-        pair = _conflict([row_from_text(json.loads(text or "")) for (text,) in events[-1].glimpse])
+        pair = _conflict([row_from_text(json.loads(text or "")) for (text,) in events[-1].snapshot_rows])
     except ValueError:  # a column has another type, which `binding` reports
         return None
     if not pair or any(event.step.role == SUPERUSER for event in events):
