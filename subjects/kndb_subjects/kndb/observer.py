@@ -136,15 +136,14 @@ class Observer:
             result = repeated(self.connection, self._contents.changes or "", *known)
             if not result.ntuples:
                 return None
-            now, tie_break, *answers = first_row(result)
             changed = []
-            for part, answer in zip(self._parts, answers, strict=True):
-                if answer is None:
+            for at, part in enumerate(self._parts, start=2):
+                if (answer := result.get_value(0, at)) is None:
                     return None
                 if answer:
                     part.update(answer)
                     changed.append(part)
-            return self._snapshot(now or b"", tie_break, changed)
+            return self._snapshot(result.get_value(0, 0) or b"", result.get_value(0, 1), changed)
         except ValueError:
             return None
         except psycopg.Error as error:
