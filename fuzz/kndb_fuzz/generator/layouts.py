@@ -6,20 +6,26 @@ from kndb_fuzz.generator.grammar import Sentence
 from kndb_fuzz.generator.odds import EVENLY, MOSTLY, NEARLY_ALWAYS, OFTEN, RARELY, SELDOM, SOMETIMES
 
 
+def _is_odd(case: Case) -> bool:
+    """Whether the script tries layouts that should be refused. Traffic needs a table that takes its rows."""
+    return not case.crowded and case.trait("odd layout", OFTEN)
+
+
 def _partition_by(case: Case, table: str) -> str:
     strategy = case.pick(("LIST", "LIST", "RANGE", "HASH"))
     column = case.table.anchor if case.chance(MOSTLY) else case.pick(list(case.table.fields)[:3])
     case.objects["partition key", table][:] = strategy, column
     case.objects["parent", case.table.name].append(table)
-    if strategy == "HASH" and case.chance(SELDOM):  # its bounds suit any number of columns
+    if strategy == "HASH" and _is_odd(case) and case.chance(OFTEN):  # its bounds suit any number of columns
         return f"PARTITION BY HASH {case.pick(case.table.new_keys())}"
     return f"PARTITION BY {strategy} ({column})"
 
 
 def _method(case: Case) -> str:
     """For a partition. Most scripts name the access method on the parent alone."""
-    clause = case.settled("method below", ("",) * 13 + (case.world.using,) * 2 + ("USING heap",))
-    return "" if clause == "USING heap" and case.chance(EVENLY) else clause
+    if _is_odd(case) and case.chance(SELDOM):
+        return "USING heap"
+    return case.world.using if case.trait("method below", SELDOM) else ""
 
 
 def _parent(case: Case) -> str | None:
@@ -57,11 +63,12 @@ def remake(case: Case, actor: Client, columns: str, layout: str) -> None:
 
 def lay_out(case: Case, actor: Client) -> None:
     """Before any row is written, the owner makes the table again as a partitioned one."""
-    if case.chance(OFTEN):
-        columns = Sentence(case, actor, case.table.name).expand("{columns}")
-    else:  # a table that a query fills has no constraints, and can be attached only to a parent with none
-        columns = case.table.definition().replace("NOT NULL", "")
-    method = "" if _method(case) == case.world.using else case.world.using
+    sentence = Sentence(case, actor, case.table.name)
+    columns = sentence.expand("{columns}") if _is_odd(case) else case.table.definition()
+    # A table that a query fills has no constraints, and can be attached only to a parent with none.
+    if case.chance(MOSTLY):
+        columns = columns.replace("NOT NULL", "")
+    method = "" if case.trait("method below", SELDOM) else case.world.using
     remake(case, actor, columns, f"{_partition_by(case, case.table.name)} {method}")
     for _ in range(1 + case.below(2)):
         add_partition(case, actor)
