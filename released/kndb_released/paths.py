@@ -18,10 +18,11 @@ MOVED: dict[str, tuple[str, ...]] = {
     **_whole(
         f"{_HARNESS}.attacks",
         f"{_KNDB}.attacks",
-        """actors attack callback_classes callback_tour callbacks expectation facts kit loading mutants needs
+        """attack callback_classes callback_tour callbacks expectation facts kit loading mutants needs
         replication running shown verdict experiments.ceiling experiments.concurrency experiments.crashes
         experiments.grinding experiments.lab""",
     ),
+    f"{_HARNESS}.attacks.actors": (f"{_KNDB}.attacks.clients",),
     f"{_HARNESS}.build": (f"{_KNDB}.builds", f"{_HARNESS}.servers.build"),
     f"{_HARNESS}.evidence": (f"{_KNDB}.verdicts", f"{_HARNESS}.judging.evidence"),
     f"{_HARNESS}.history": (f"{_KNDB}.snapshot", f"{_HARNESS}.judging.history"),
@@ -59,8 +60,8 @@ MOVED: dict[str, tuple[str, ...]] = {
     f"{_FUZZ}.reproducer": (f"{_HERE}.findings",),
     f"{_FUZZ}.trees": (f"{_KNDB}.trees", f"{_FUZZ}.generator.trees"),
     f"{_FUZZ}.reduction": (f"{_HERE}.reduction",),
-    f"{_FUZZ}.reduction.clauses": (f"{_HERE}.reduction", f"{_KNDB}.plainness", f"{_FUZZ}.reducing.clauses"),
-    f"{_FUZZ}.reduction.plain": (f"{_KNDB}.restating",),
+    f"{_FUZZ}.reduction.clauses": (f"{_HERE}.reduction", f"{_FUZZ}.reducing.clauses"),
+    f"{_FUZZ}.reduction.plain": (f"{_HERE}.reduction", f"{_KNDB}.literal_writes"),
     f"{_FUZZ}.reduction.reducer": (f"{_HERE}.reduction", f"{_FUZZ}.reducing.reducer"),
     f"{_FUZZ}.reduction.steps": (f"{_HERE}.reduction", f"{_FUZZ}.reducing.steps"),
     f"{_FUZZ}.strategies": (f"{_KNDB}.strategies",),

@@ -18,7 +18,7 @@ _SWEEPING = frozenset({"truncate", "alter", "drop", "create", "refresh", "grant"
 _RUNS_TEXT = frozenset({"execute", "query_to_xml", "query_to_xml_and_xmlschema", "ts_stat", "ts_rewrite"})
 _READABLE_LANGUAGES = ("sql", "plpgsql")
 # To drop a type, a collation or an extension takes the columns that use it along.
-_POWERS = """
+_SWEEPING_PRIVILEGES = """
     WITH selves AS (SELECT * FROM pg_roles WHERE pg_has_role(%s, oid, 'MEMBER'))
     SELECT FROM selves WHERE rolsuper OR rolcreaterole
         OR rolname IN ('pg_write_server_files', 'pg_execute_server_program')
@@ -57,10 +57,11 @@ def writable_by(
 ) -> Writable:
     """`only` is all that the role may name, if it is so limited. Code that is `wild` could do anything."""
     catalog = graph.catalog
-    selves = {role, *catalog.roles[role].others}
+    own = catalog.roles[role]
+    selves = {own.name, *own.others}
     if only is None:
         starts = list(_entrances(role, graph, admin))
-        is_complete = not admin.execute(_POWERS, [role]).fetchall()
+        is_complete = not admin.execute(_SWEEPING_PRIVILEGES, [own.name]).fetchall()
     else:
         starts, is_complete = [(node, _Use.READ, False) for node in only], True
     visits = dict.fromkeys(starts)

@@ -17,10 +17,10 @@ from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import quoted
 from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_subjects.contract.cover import denials, is_sealed, writable_by_actors
+from kndb_subjects.contract.literal_writes import literal_writes
 from kndb_subjects.contract.naming import ContractNaming
 from kndb_subjects.contract.reach import Reach
 from kndb_subjects.contract.remedies import BUILT_IN_REMEDIES, remedy
-from kndb_subjects.contract.restating import restatements
 from kndb_subjects.contract.server import ContractServer
 from kndb_subjects.contract.usage import Usage
 
@@ -35,7 +35,7 @@ def _brief(server: ContractServer, watched: list[str], invariants: Collection[st
         hints.append(
             f"{promise.column} IN ({', '.join(quoted(end) for pair in promise.allowed for end in pair)})"
         )
-    wanted = {name for name in server.standing if invariants is None or name in invariants}
+    wanted = {name for name in server.built_in if invariants is None or name in invariants}
     roles = [actor.name for actor in contract.actors]
     return Brief(
         *(watched, roles, server.only_calls, server.limits.allows, server.examples, hints),
@@ -47,9 +47,9 @@ def _brief(server: ContractServer, watched: list[str], invariants: Collection[st
 
 class ContractGuide(Guide):
     def __init__(self, server: ContractServer, invariants: Collection[str] | None = None) -> None:
-        self.promises, self._standing = server.binding.promises, server.standing
+        self.promises, self._built_in = server.promises, server.built_in
         self.graph, self.shunned, self._seeds = server.graph, server.shunned, server.seeds
-        self.filled, self.unrivalled = server.filled, server.unrivalled
+        self.filled, self.vacuities = server.filled, server.vacuities
         self.left_out = server.loader.left_out | {node.name: why for node, why in server.shunned.items()}
         watched = list(dict.fromkeys(relation.name for bound in self.promises for relation in bound.subjects))
         self.survey = survey(
@@ -75,7 +75,7 @@ class ContractGuide(Guide):
     def is_like(self, goal: Violation, other: Violation) -> bool:
         return goal.invariant == other.invariant
 
-    def restatements(self, script: Script, history: History) -> Iterator[Script]:
+    def literal_writes(self, script: Script, history: History) -> Iterator[Script]:
         text = " ".join(f"{step.sql} {step.copy_data!r}" for step in script)
 
         def write(table: Relation, column: Column, cell: str | None) -> str | None:
@@ -92,10 +92,10 @@ class ContractGuide(Guide):
                 else None
             )
 
-        return restatements(script, history, write)
+        return literal_writes(script, history, write)
 
     def remedy(self, cause: Cause, history: History) -> str:
-        if cause.invariant in self._standing:
+        if cause.invariant in self._built_in:
             return BUILT_IN_REMEDIES[cause.invariant]
         techniques = self.naming.techniques_in(history.events) | cause.techniques
         script = tuple(event.step for event in history.events)

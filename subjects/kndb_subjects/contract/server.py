@@ -32,14 +32,14 @@ from kndb_harness.watching.counters import PUBLISH
 from kndb_harness.watching.lineage import follow
 from kndb_harness.watching.queries import Row, rows_of
 from kndb_subjects.contract import checks
-from kndb_subjects.contract.binding import Binder, routines_named
-from kndb_subjects.contract.doubts import doubt_about_script
-from kndb_subjects.contract.holdings import holdings_of
+from kndb_subjects.contract.binding import Binder, Namespace, routines_named
+from kndb_subjects.contract.kinds import KINDS
 from kndb_subjects.contract.limits import Limits
 from kndb_subjects.contract.logins import Login, observe_login
 from kndb_subjects.contract.observer import Observer
 from kndb_subjects.contract.probes import check_probes
 from kndb_subjects.contract.schema import SchemaServer
+from kndb_subjects.contract.stored_tables import stored_tables_of
 from kndb_subjects.contract.terms import Actor
 from kndb_subjects.contract.trust import Trespass, Trust, Witness, values_of
 from kndb_subjects.contract.verdicts import verdict_on
@@ -70,7 +70,7 @@ class ContractServer(SchemaServer):
         contract = self.contract
         self.actors = {actor.name: actor for actor in contract.actors}
         self._check_actors()
-        self.inspect(list(self.actors))
+        self.inspect({actor.name: actor.role for actor in contract.actors})
         self.only_calls = {
             a.name: routines_named(self.graph, contract, a) for a in contract.actors if a.only_calls
         }
@@ -98,17 +98,20 @@ class ContractServer(SchemaServer):
         self._logins = self._observe_logins()
         with self.connect(database=TEMPLATE, options=READING_OPTIONS) as admin:
             admin.execute("SET session_replication_role = replica")  # event triggers are not for us
-            binder = Binder(admin, self.graph, contract, path, self._logins)
-            for promise in contract.promises:
-                binder.bind(promise)
+            scope = Namespace(admin, self.graph, contract, path, self._logins)
+            self.promises = [KINDS[promise.kind](Binder(scope, promise)) for promise in contract.promises]
             admin.execute("DISCARD TEMP")
-            follow(admin, self.graph.catalog, binder.binding.followed)
-            self.holdings = holdings_of(admin, binder.binding.watched)
+            follow(
+                admin, self.graph.catalog, list(dict.fromkeys(t for b in self.promises for t in b.followed))
+            )
+            self.stored = stored_tables_of(
+                admin, list(dict.fromkeys(t for b in self.promises for t in b.watched))
+            )
         # A restore would bring back, as they were, the routines of an extension that we have disarmed.
         self.incidents = _INCIDENTS - RESTORES if self.shunned else _INCIDENTS
         #: Those of the invariants for any subject whose name no promise has taken.
-        self.standing = DESCRIPTIONS.keys() - {promise.name for promise in contract.promises}
-        self.binding = binder.binding
+        self.built_in = DESCRIPTIONS.keys() - {promise.name for promise in contract.promises}
+        self._stand_ins = scope.stand_ins
         self._unlogged = UnloggedFiles(self.cluster)
         self.fresh_database()
         self._check_the_start()
@@ -124,7 +127,9 @@ class ContractServer(SchemaServer):
         )
 
     def observer(self) -> Observer:
-        return Observer(self, self.graph.catalog, self.binding, self._logins, self._committing)
+        return Observer(
+            self, self.graph.catalog, self.promises, self._stand_ins, self._logins, self._committing
+        )
 
     def resume(self) -> Observer:
         """What the restart itself has changed is for `durable` to judge."""
@@ -143,21 +148,17 @@ class ContractServer(SchemaServer):
         return sqlstate != DISARMED and (declared or in_c or source_function in _RAISERS)
 
     def judge(self, history: History, invariants: Collection[str] | None = None) -> list[Violation]:
-        promises = [
-            bound for bound in self.binding.promises if invariants is None or bound.name in invariants
-        ]
-        found = checks.judge(
-            history,
-            promises,
-            liveness=invariants is None or PROGRESS in invariants,
-            unlogged={part.table for part in self.holdings.tables if part.unlogged},
+        promises = [bound for bound in self.promises if invariants is None or bound.name in invariants]
+        found = list(checks.breakdowns(history)) if invariants is None or PROGRESS in invariants else []
+        found += checks.breaks(
+            history, promises, {part.table for part in self.stored.tables if part.unlogged}
         )
-        wanted = self.standing if invariants is None else self.standing & set(invariants)
+        wanted = self.built_in if invariants is None else self.built_in & set(invariants)
         found += (violation for violation in check_probes(history) if violation.invariant in wanted)
         return sorted(found, key=lambda violation: violation.position)
 
     def verdict(self, history: History, violations: Sequence[Violation]) -> tuple[Verdict, str]:
-        return verdict_on(history, violations, doubt=doubt_about_script(history, self.binding.promises))
+        return verdict_on(history, violations, doubt=checks.doubt_about_script(history, self.promises))
 
     def fresh_database(self) -> None:
         self._unlogged.put_back()
@@ -168,7 +169,7 @@ class ContractServer(SchemaServer):
 
     def log_in(self, role: str) -> Connection:
         trust = self._trust.get(role) or Trust(Actor(role), (), self.limits, exact=False)
-        connection = self.connect(role, options=f"{_SESSION_OPTIONS} {trust.options}")
+        connection = self.connect(trust.actor.role, options=f"{_SESSION_OPTIONS} {trust.options}")
         self._witnesses[connection] = trust.witness(connection)
         try:
             self._greet(role, connection)
@@ -252,17 +253,14 @@ class ContractServer(SchemaServer):
     def _check_actors(self) -> None:
         with self.connect() as admin:
             roles: dict[str, bool] = dict(admin.execute(_ROLES).fetchall())
-        for name in self.actors:
-            if name not in roles:
+        for actor in self.contract.actors:
+            keys = ("actor", actor.name, "role")
+            if actor.role not in roles:
                 others = ", ".join(role for role, is_superuser in roles.items() if not is_superuser) or "none"
-                raise self.contract.error(
-                    ("actor", name),
-                    f"the set-up creates no role {name!r}. The roles that it creates are: {others}.",
-                )
-            if roles[name]:
-                raise self.contract.error(
-                    ("actor", name), "it is a superuser, against whom no promise can hold."
-                )
+                cause = f"the set-up creates no role {actor.role!r}. The roles that it creates are: {others}."
+                raise self.contract.error(keys, cause)
+            if roles[actor.role]:
+                raise self.contract.error(keys, "it is a superuser, against whom no promise can hold.")
 
     def _check_the_start(self) -> None:
         for role in self.actors:
@@ -271,14 +269,7 @@ class ContractServer(SchemaServer):
             self.filled = observer.begin().start.filled
             for name, key, why in observer.objections():
                 raise self.contract.error(("promise", name, key), why)
-            #: Where no row is a stranger's, and no other actor can add one, there is nothing to trespass on.
-            self.unrivalled = {
-                bound.name
-                for bound in self.binding.promises
-                if bound.promise.kind == "own-rows"
-                and len(self.actors) == 1
-                and observer.owns_every_row(bound)
-            }
+            self.vacuities = observer.vacuities(len(self.actors))
 
     def _rehearse(self) -> None:
         path = self.contract.examples
