@@ -29,7 +29,7 @@ class Probes:
         self._connection: Connection | None = None
         self._standby: Standby | None = None
         self._subscriber: Subscriber | None = None
-        self._echoed: Contents = {}  # as the subscriber began
+        self._earlier_logs: Contents = {}  # as the subscriber began
         self._template: Contents | None = None
         self._begun: set[Incident] = set()
         self.awaited: set[Incident] = set()  # followers that start once no transaction is open
@@ -69,7 +69,7 @@ class Probes:
             inspect_table(self._reader, event, table, shunned)
         event.complaints = self._server.complaints(self._reader)
         if transaction:
-            inspect_inside(transaction, event, tables, self._server.stored.glance, self._server.born)
+            inspect_inside(transaction, event, tables, self._server.stored.snapshot_query, self._server.born)
 
     def restore(self, event: Event, way: Incident) -> None:
         """Not if a script's code would run. It would have a superuser's rights, and could do anything."""
@@ -139,7 +139,7 @@ class Probes:
         as_template = self._template == {**empty, **read_contents(self._reader, stored.settings)} and all(
             shape_of(event.step.sql).kinds <= NO_DDL for event in events
         )
-        self._echoed = read_contents(self._reader, stored.echoes)
+        self._earlier_logs = read_contents(self._reader, stored.subscriber_logs)
         self._subscriber = subscriber = Subscriber(server)
         if not subscriber.start(_CATCH_UP_SECONDS, as_template=as_template):
             self._subscriber = None
@@ -159,9 +159,9 @@ class Probes:
         if failure := subscriber.wait_for(lsn, _CATCH_UP_SECONDS):
             event.copies += (Copy(Incident.SUBSCRIBE, {}, {}, (failure,)),)
             return
-        parts = self._server.stored.tables + self._server.stored.echoes
+        parts = self._server.stored.tables + self._server.stored.subscriber_logs
         original = dict(read_contents(self._reader, parts))
-        for name, earlier in self._echoed.items():
+        for name, earlier in self._earlier_logs.items():
             if isinstance(rows := original.get(name), tuple):
                 original[name] = tuple((Counter(rows) - Counter(earlier)).elements())
         with self._server.reader(database=SUBSCRIBER) as reader:

@@ -30,8 +30,8 @@ class StoredTables(NamedTuple):
     tables: tuple[Part, ...] = ()  # these are read by every plan, and published
     logs: tuple[Part, ...] = ()  # that the enforcer writes; a subscriber starts with none of their rows
     settings: tuple[Part, ...] = ()  # that the enforcer reads; a subscriber is given them once
-    echoes: tuple[Part, ...] = ()  # as much of the logs as a subscriber should write for itself
-    glance: str = ""  # a query to ask of a snapshot that a script's transaction is holding
+    subscriber_logs: tuple[Part, ...] = ()  # as much of the logs as a subscriber should write for itself
+    snapshot_query: str = ""  # a query to ask of a snapshot that a script's transaction is holding
 
     @property
     def parts(self) -> tuple[Part, ...]:

@@ -51,7 +51,11 @@ def has_snapshot(events: Sequence[Event], connection: tuple[str, str]) -> bool:
 
 
 def inspect_inside(
-    connection: Connection, event: Event, tables: Mapping[str, Collection[str]], glance: str, born: int
+    connection: Connection,
+    event: Event,
+    tables: Mapping[str, Collection[str]],
+    snapshot_query: str,
+    born: int,
 ) -> None:
     """`tables` has the doubtful indexes of each as others see them, which an old snapshot may not."""
     before = len(event.inspections)
@@ -67,8 +71,8 @@ def inspect_inside(
                     event.inspections += (Inspection(table, OWN_PREDICATE),)
                 else:
                     inspect_table(connection, event, table, {*tables[table], *doubtful}, _INSIDE)
-            if glance and present and isolation == "repeatable read" and xid is None:
-                event.snapshot_rows = tuple(rows_of(connection, glance))
+            if snapshot_query and present and isolation == "repeatable read" and xid is None:
+                event.snapshot_rows = tuple(rows_of(connection, snapshot_query))
     except psycopg.DatabaseError as error:  # the transaction has failed already, or its role may not read
         if connection.broken:
             raise

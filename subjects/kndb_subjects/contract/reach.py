@@ -118,7 +118,7 @@ class Reach:
         return max(1, sum(map(self._wrote, commit.events)))
 
     def _aimed_at(self, event: Event) -> Iterator[tuple[str, Bound, Relation]]:
-        """Each of its verbs, with a promise that binds its actor and the table that the verb is applied to."""
+        """Each of its verbs, with a promise that binds its actor and the table that it is applied to."""
         for verb, name in targets_of(event.step.sql):
             yield from (
                 (verb, b, table) for b, table in self._direct.get(name, ()) if b.binds(event.step.role)

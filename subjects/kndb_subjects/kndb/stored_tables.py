@@ -21,7 +21,7 @@ _TIE_BREAK = f"""
     WHERE c.oid = to_regclass('{_TABLE}') AND amname = 'epistemic'
 """
 # The live rows of slots that have several, as `row_from_text` takes them.
-_GLANCE = f"""
+_SNAPSHOT_QUERY = f"""
     SELECT json_build_array(entity_id::text, attribute::text, left(value::text, 80), NULL, valid_time::text,
                             sys_time::text, ep_kind::text, ep_specificity::text, ep_confidence::text)
     FROM (SELECT {", ".join(COLUMNS)}, count(*) OVER (PARTITION BY entity_id, attribute) AS rivals
@@ -51,6 +51,6 @@ def stored_tables_of(connection: Connection) -> StoredTables:
         tables=(part_of(_TABLE, COLUMNS),),
         logs=tuple(part_of(table, columns[table], where=ours(table)) for table in _LOGS if columns[table]),
         settings=tuple(settings),
-        echoes=tuple(part_of(table, names, where=ours(table)) for table, names in echoed.items()),
-        glance=_GLANCE,
+        subscriber_logs=tuple(part_of(table, names, where=ours(table)) for table, names in echoed.items()),
+        snapshot_query=_SNAPSHOT_QUERY,
     )
