@@ -90,7 +90,7 @@ class Runner(Generic[S]):
         if not (quick and self._tidy()):
             self._renew(quick)
         self.history = self._observer.begin()
-        self._seen = 0  # events that a look has covered
+        self._seen = 0  # events that an observation has covered
         self._logins: set[tuple[str, str]] = set()
         self._sent = 0
         self._prepared = 0

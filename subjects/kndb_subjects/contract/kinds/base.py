@@ -1,4 +1,4 @@
-"""What a kind of promise has to say for itself, and the defaults. docs/architecture.md has an example."""
+"""What a kind of promise has to say for itself, and the defaults. docs/contributing.md has an example."""
 
 import abc
 from collections import defaultdict
