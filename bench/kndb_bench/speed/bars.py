@@ -14,6 +14,14 @@ class Bar(NamedTuple):
     met: bool
 
 
+def at_most(name: str, figure: float, limit: float, unit: str = "", form: str = "{:.2f}") -> Bar:
+    return Bar(name, f"at most {limit} {unit}".rstrip(), form.format(figure), figure <= limit)
+
+
+def at_least(name: str, ratio: float, limit: float, *, aim: float) -> Bar:
+    return Bar(name, f"at least {limit} (aim {aim})", f"{ratio:.3f}", ratio >= limit)
+
+
 def bars_table(bars: Sequence[Bar]) -> Table:
     rows = [[bar.name, bar.required, bar.measured, "met" if bar.met else "MISSED"] for bar in bars]
     return Table("Bars for hardened", ["bar", "required", "measured", "result"], rows)

@@ -2,15 +2,15 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
 
 from psycopg import errors
 
 from kndb_bench import systems as s
-from kndb_bench.lab import Lab, run_script, scalar
-from kndb_bench.speed.bars import Bar, paired_ratio
+from kndb_bench.lab import Database, Lab, run_script, scalar
+from kndb_bench.speed.bars import Bar, at_least, at_most, paired_ratio
 from kndb_bench.speed.memory import PeakMemory
 from kndb_bench.speed.plan import Plan, Progress, turns
 from kndb_bench.systems import System
@@ -22,6 +22,7 @@ METHODS = COPY, INSERT_SELECT = "COPY", "INSERT ... SELECT"
 UNDER_CEILING = 10_000  # rows that fit the default lock table at one lock each
 TIME_LIMIT_SECONDS = 60
 MEMORY_GROWTH_MIB = 4
+MIB_FORM = "{:+.1f} MiB"
 
 _COLUMNS = "entity_id, attribute, value, sources, valid_time, ep_kind, ep_confidence"
 _STAGE = f"""
@@ -48,35 +49,40 @@ class Load:
 Loads = dict[tuple[str, System, int], list[Load]]
 
 
+def time_writes(database: Database, columns: str, sources: Sequence[str | list[bytes]], rows: int) -> Load:
+    """One transaction, through its commit. Each source is a query to INSERT, or blocks of text to COPY."""
+    with database.connect(SENSOR) as writer, PeakMemory(writer.info.backend_pid) as peak:
+        writer.execute(f"SET statement_timeout = '{TIME_LIMIT_SECONDS}s'")
+        failure, start = "", time.perf_counter()
+        try:
+            with writer.transaction():
+                for source in sources:
+                    if isinstance(source, str):
+                        writer.execute(f"INSERT INTO fact ({columns}) {source}")
+                        continue
+                    with writer.cursor().copy(f"COPY fact ({columns}) FROM STDIN") as copy:
+                        for block in source:
+                            copy.write(block)
+        except errors.OutOfMemory as error:
+            failure = f"53200 {error.diag.message_primary}"
+        except errors.QueryCanceled:
+            failure = f"not done in {TIME_LIMIT_SECONDS} s"
+        seconds = time.perf_counter() - start
+    return Load(rows, seconds, peak.mebibytes, failure)
+
+
 def time_load(lab: Lab, system: System, method: str, rows: int) -> Load:
     """The rows are ready before the clock starts: in memory for COPY, in a table for INSERT."""
-    with lab.database(system) as database:
-        with database.connect() as admin:
-            run_script(admin, "workload")
-            if method == INSERT_SELECT:
-                admin.execute(_STAGE.format(rows=rows))
-                admin.execute("VACUUM bench.staged")
-        blocks = list(_copy_blocks(rows)) if method == COPY else []
-        with database.connect(SENSOR) as writer:
-            writer.execute(f"SET statement_timeout = '{TIME_LIMIT_SECONDS}s'")
-            failure = ""
-            with PeakMemory(writer.info.backend_pid) as peak:
-                start = time.perf_counter()
-                try:
-                    if method == COPY:
-                        with writer.cursor().copy(f"COPY fact ({_COLUMNS}) FROM STDIN") as copy:
-                            for block in blocks:
-                                copy.write(block)
-                    else:
-                        writer.execute(f"INSERT INTO fact ({_COLUMNS}) TABLE bench.staged")
-                except errors.OutOfMemory as error:
-                    failure = f"53200 {error.diag.message_primary}"
-                except errors.QueryCanceled:
-                    failure = f"not done in {TIME_LIMIT_SECONDS} s"
-                seconds = time.perf_counter() - start
-            if not failure and (stored := scalar(writer, "SELECT count(*) FROM fact")) != rows:
-                raise ServerError(f"{system.name} stored {stored:,} of the {rows:,} rows of a {method}.")
-    return Load(rows, seconds, peak.mebibytes, failure)
+    with lab.database(system) as database, database.connect() as admin:
+        run_script(admin, "workload")
+        if method == INSERT_SELECT:
+            admin.execute(_STAGE.format(rows=rows))
+            admin.execute("VACUUM bench.staged")
+        source = list(_copy_blocks(rows)) if method == COPY else "TABLE bench.staged"
+        load = time_writes(database, _COLUMNS, [source], rows)
+        if not load.failure and (stored := scalar(admin, "SELECT count(*) FROM fact")) != rows:
+            raise ServerError(f"{system.name} stored {stored:,} of the {rows:,} rows of a {method}.")
+    return load
 
 
 def _copy_blocks(rows: int, size: int = 500) -> Iterator[bytes]:
@@ -112,9 +118,7 @@ def measure_loads(lab: Lab, plan: Plan, progress: Progress) -> tuple[list[Table]
         rate = runs[0].failure or f"{median(rates):,.0f}"
         table.rows.append([method, f"{rows:,}", system.name, rate, "" if ratio is None else f"{ratio:.3f}"])
         if system == s.HARDENED and ratio is not None:
-            bars.append(
-                Bar(f"{method} against heap", "at least 0.6 (aim 0.85)", f"{ratio:.3f}", ratio >= 0.6)
-            )
+            bars.append(at_least(f"{method} against heap", ratio, 0.6, aim=0.85))
     return [table], bars
 
 
@@ -152,18 +156,8 @@ def measure_large(lab: Lab, plan: Plan, progress: Progress) -> tuple[list[Table]
     return [table], bars
 
 
-def _large_bars(name: str, cost_ratio: float, growth_mib: float) -> list[Bar]:
+def _large_bars(name: str, cost_ratio: float, growth: float) -> list[Bar]:
     return [
-        Bar(
-            f"{name}: cost a row against a tenth of them",
-            "at most 1.5",
-            f"{cost_ratio:.2f}",
-            cost_ratio <= 1.5,
-        ),
-        Bar(
-            f"{name}: memory over that of a tenth of them",
-            f"at most {MEMORY_GROWTH_MIB} MiB",
-            f"{growth_mib:+.1f} MiB",
-            growth_mib <= MEMORY_GROWTH_MIB,
-        ),
+        at_most(f"{name}: cost a row against a tenth of them", cost_ratio, 1.5),
+        at_most(f"{name}: memory over that of a tenth of them", growth, MEMORY_GROWTH_MIB, "MiB", MIB_FORM),
     ]

@@ -7,7 +7,7 @@ from statistics import median
 
 from kndb_bench import systems as s
 from kndb_bench.lab import LIVE, Database, Lab, run_script, scalar
-from kndb_bench.speed.bars import Bar, paired_ratio
+from kndb_bench.speed.bars import Bar, at_least, paired_ratio
 from kndb_bench.speed.pgbench import Timing, run_mix
 from kndb_bench.speed.plan import Cell, Plan, Progress, turns
 from kndb_bench.systems import System
@@ -128,14 +128,10 @@ def _failed_cells(plan: Plan, samples: Samples, system: System) -> int:
 
 
 def _integrity(plan: Plan, samples: Samples) -> Table:
-    rows = [
-        [
-            each.name,
-            f"{_failed_cells(plan, samples, each)} of {len(plan.cells)}",
-            PAPER_FAILURES.get(each, ""),
-        ]
-        for each in plan.systems
-    ]
+    rows = []
+    for system in plan.systems:
+        ours = f"{_failed_cells(plan, samples, system)} of {len(plan.cells)}"
+        rows.append([system.name, ours, PAPER_FAILURES.get(system, "")])
     return Table(
         "Cells with an integrity failure",
         ["system", "ours", "the paper's"],
@@ -150,9 +146,7 @@ def _bars(plan: Plan, samples: Samples) -> list[Bar]:
     bars = []
     if s.PG_HEAP in plan.systems:
         worst = min(_ratio(samples, cell, s.HARDENED, s.PG_HEAP) for cell in plan.cells)
-        bars.append(
-            Bar("mix against heap, worst cell", "at least 0.8 (aim 0.9)", f"{worst:.3f}", worst >= 0.8)
-        )
+        bars.append(at_least("mix against heap, worst cell", worst, 0.8, aim=0.9))
     if s.PG_TRIGGER in plan.systems:
         worst = min(_ratio(samples, cell, s.HARDENED, s.PG_TRIGGER) for cell in plan.cells)
         bars.append(Bar("mix against trigger, worst cell", "above 1", f"{worst:.3f}", worst > 1))

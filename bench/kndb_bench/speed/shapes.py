@@ -1,21 +1,23 @@
 """Loads whose rows meet each other, where a careless search or eviction takes quadratic time or memory."""
 
-import time
 from dataclasses import dataclass
 from statistics import median
 
-from psycopg import errors
-
 from kndb_bench import systems as s
 from kndb_bench.lab import Lab, scalar
-from kndb_bench.speed.bars import Bar
-from kndb_bench.speed.load import COPY, MEMORY_GROWTH_MIB, METHODS, TIME_LIMIT_SECONDS, Load
-from kndb_bench.speed.memory import PeakMemory
+from kndb_bench.speed.bars import Bar, at_most
+from kndb_bench.speed.load import (
+    COPY,
+    MEMORY_GROWTH_MIB,
+    METHODS,
+    MIB_FORM,
+    Load,
+    time_writes,
+)
 from kndb_bench.speed.plan import Plan, Progress
 from kndb_harness.errors import ServerError
 from kndb_harness.results import Table
 from kndb_harness.servers.cluster import Connection
-from kndb_subjects.kndb.roles import SENSOR
 
 MOST_GROWTH = 15  # for ten times the rows
 _COLUMNS = "entity_id, attribute, value, valid_time, ep_confidence"
@@ -85,24 +87,12 @@ def time_shape(lab: Lab, shape: Shape, method: str, rows: int) -> Load:
             for query in queries:
                 admin.execute(f"INSERT INTO fact ({_COLUMNS}) {query}")
             queries = ["SELECT 0, 'field', 'covers all time', NULL::tstzrange, 1"]
-        data = [_as_text(admin, query) for query in queries] if method == COPY else []
-        with database.connect(SENSOR) as writer, PeakMemory(writer.info.backend_pid) as peak:
-            writer.execute(f"SET statement_timeout = '{TIME_LIMIT_SECONDS}s'")
-            start = time.perf_counter()
-            try:
-                with writer.transaction():
-                    for text in data:
-                        with writer.cursor().copy(f"COPY fact ({_COLUMNS}) FROM STDIN") as copy:
-                            copy.write(text)
-                    for query in [] if data else queries:
-                        writer.execute(f"INSERT INTO fact ({_COLUMNS}) {query}")
-            except errors.QueryCanceled:
-                return Load(rows, TIME_LIMIT_SECONDS, peak.mebibytes, f"not done in {TIME_LIMIT_SECONDS} s")
-            seconds = time.perf_counter() - start
+        sources = [[_as_text(admin, query)] if method == COPY else query for query in queries]
+        load = time_writes(database, _COLUMNS, sources, rows)
         expected = rows + 1 if shape.evicted_at_once else rows
-        if (stored := scalar(admin, "SELECT count(*) FROM fact")) != expected:
+        if not load.failure and (stored := scalar(admin, "SELECT count(*) FROM fact")) != expected:
             raise ServerError(f"hardened stored {stored:,} of the {rows:,} rows of {shape.name}.")
-    return Load(rows, seconds, peak.mebibytes)
+    return load
 
 
 def measure_shapes(lab: Lab, plan: Plan, progress: Progress) -> tuple[list[Table], list[Bar]]:
@@ -133,17 +123,8 @@ def measure_shapes(lab: Lab, plan: Plan, progress: Progress) -> tuple[list[Table
             )
             growths.append(growth)
             memories.append(memory)
+    worst = "ten times the rows, worst shape"
     return [table], [
-        Bar(
-            "ten times the rows, worst shape: cost",
-            f"at most {MOST_GROWTH} times",
-            f"{max(growths):.1f}",
-            max(growths) <= MOST_GROWTH,
-        ),
-        Bar(
-            "ten times the rows, worst shape: memory",
-            f"at most {MEMORY_GROWTH_MIB} MiB more",
-            f"{max(memories):+.1f} MiB",
-            max(memories) <= MEMORY_GROWTH_MIB,
-        ),
+        at_most(f"{worst}: cost", max(growths), MOST_GROWTH, "times", "{:.1f}"),
+        at_most(f"{worst}: memory", max(memories), MEMORY_GROWTH_MIB, "MiB more", MIB_FORM),
     ]
