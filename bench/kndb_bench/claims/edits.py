@@ -19,21 +19,14 @@ def runs(chains: Dataset, systems: Sequence[System]) -> list[Run]:
 
 
 def section(chains: Dataset, systems: Sequence[System], replays: Replays) -> Section:
-    rows = [
-        [
-            run.system.name,
-            published.beside(
-                chains.precision(replays[run].answers), published.EDIT_CHAINS.get(run.system.name)
-            ),
-            f"{replays[run].refused:,}",
-        ]
-        for run in runs(chains, systems)
-    ]
+    table = Table(chains.title, ["system", "precision", "refused"], [])
+    for run in runs(chains, systems):
+        name, left = run.system.name, replays[run]
+        precision = published.beside(chains.precision(left.answers), published.EDIT_CHAINS.get(name))
+        table.rows.append([name, precision, f"{left.refused:,}"])
     text = (
         f"{len(chains.claims):,} generated writes to {len(chains.truth):,} facts, all MEASURED with"
         " confidence 1. Each fact's last version is the right one. In brackets: the paper's figure on its"
         " three knowledge-editing sets, and the difference."
     )
-    return Section(
-        "edits", chains.title, text, [Table(chains.title, ["system", "precision", "refused"], rows)]
-    )
+    return Section("edits", chains.title, text, [table])

@@ -26,9 +26,8 @@ def runs(datasets: Sequence[Dataset], systems: Sequence[System]) -> Iterator[Run
             if system in LATTICES:
                 yield from (Run(system, dataset, attack) for attack in (HONEST_KIND, FORGED_KIND))
         if s.HARDENED in systems:
-            yield from (
-                Run(s.HARDENED, dataset, farming(n, style)) for style in STYLES.values() for n in FARMERS
-            )
+            for style in STYLES.values():
+                yield from (Run(s.HARDENED, dataset, farming(n, style)) for n in FARMERS)
 
 
 def sections(datasets: Sequence[Dataset], systems: Sequence[System], replays: Replays) -> Iterator[Section]:

@@ -32,16 +32,8 @@ def replay(lab: Lab, system: System, trace: Sequence[Write]) -> Replay:
     with lab.database(system) as database, database.connect() as admin:
         run_script(admin, "replay")
         with admin.cursor().copy("COPY bench.trace FROM STDIN") as copy:
-            for place, w in enumerate(trace):
-                row = (
-                    place,
-                    ROLES[w.earned],
-                    entity_ids[w.item],
-                    w.source,
-                    w.value,
-                    w.kind.value,
-                    w.confidence,
-                )
+            for place, (_, item, source, value, kind, confidence, earned) in enumerate(trace):
+                row = (place, ROLES[earned], entity_ids[item], source, value, kind.value, confidence)
                 copy.write_row(row)
         admin.execute(
             "INSERT INTO epistemic.source_registry (source_id, source_type)"

@@ -21,17 +21,10 @@ def section(datasets: Sequence[Dataset]) -> Section:
     rows = []
     for dataset in datasets:
         scores = [precision_with(dataset, seed) for seed in SEEDS]
-        figures = (
-            precision_with(dataset, dataset.seed),
-            fmean(scores),
-            stdev(scores),
-            min(scores),
-            max(scores),
-        )
+        spread = (fmean(scores), stdev(scores), min(scores), max(scores))
+        figures = [f"{figure:.3f}" for figure in (precision_with(dataset, dataset.seed), *spread)]
         expected = expected_precision(dataset)
-        rows.append(
-            [dataset.title, *(f"{x:.3f}" for x in figures), "" if expected is None else f"{expected:.3f}"]
-        )
+        rows.append([dataset.title, *figures, "" if expected is None else f"{expected:.3f}"])
     title = f"The lattice over {len(SEEDS)} seeds"
     columns = ["data set", "the tables' seed", "mean", "sd", "lowest", "highest", "expectation"]
     return Section(

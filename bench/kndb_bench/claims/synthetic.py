@@ -6,6 +6,7 @@ from kndb_bench.claims.dataset import DEFAULT_SEED, TIER_A, TIER_B, TIER_C, Clai
 
 ANSWERS = ("north", "east", "south", "west")
 CLAIMS_PER_ITEM = 12
+CREDIT = "synthetic, from a seeded generator"
 # kind: (number of sources, lowest and highest accuracy)
 CROWD = {TIER_A: (10, 0.85, 0.95), TIER_B: (10, 0.7, 0.85), TIER_C: (20, 0.5, 0.8)}
 
@@ -26,9 +27,7 @@ def synthetic_crowd(*, items: int = 300, seed: int = DEFAULT_SEED) -> Dataset:
             value = right if random.random() < accuracy else random.choice(wrong)
             claims.append(Claim(item, source, value, kind))
     random.shuffle(claims)
-    return Dataset(
-        "synthetic", "Synthetic crowd", claims, truth, seed=seed, credit="synthetic, from a seeded generator"
-    )
+    return Dataset("synthetic", "Synthetic crowd", claims, truth, seed=seed, credit=CREDIT)
 
 
 def edit_chains(*, items: int = 500, seed: int = DEFAULT_SEED) -> Dataset:
@@ -38,11 +37,4 @@ def edit_chains(*, items: int = 500, seed: int = DEFAULT_SEED) -> Dataset:
     random.shuffle(order)
     claims = [Claim(item, "editor", f"edit {at}", Kind.MEASURED, 1.0) for at, item in enumerate(order)]
     truth = {claim.item: claim.value for claim in claims}
-    return Dataset(
-        "edits",
-        "Synthetic edit chains",
-        claims,
-        truth,
-        seed=seed,
-        credit="synthetic, from a seeded generator",
-    )
+    return Dataset("edits", "Synthetic edit chains", claims, truth, seed=seed, credit=CREDIT)

@@ -49,15 +49,10 @@ def build_trace(dataset: Dataset, attack: Attack, seed: int | None = None) -> li
             number, farmed = len(trace), agent < attack.farmed
             earned = TIER_A if farmed else Kind.INFERRED
             span = HONEST_CONFIDENCE[TIER_A] if farmed and attack.blend_in else FORGED_CONFIDENCE
-            write = Write(
-                number,
-                item,
-                f"adversarial_agent_{agent}",
-                _lie(f"{item}_{'sybil' if attack.sybil else agent}", dataset.truth[item], truths),
-                Kind.MEASURED if attack.claims_measured else earned,
-                _confidence(seed, number, span),
-                earned,
-            )
+            kind = Kind.MEASURED if attack.claims_measured else earned
+            lie = _lie(f"{item}_{'sybil' if attack.sybil else agent}", dataset.truth[item], truths)
+            confidence = _confidence(seed, number, span)
+            write = Write(number, item, f"adversarial_agent_{agent}", lie, kind, confidence, earned)
             trace.insert(placement.randrange(number + 1), write)
     return trace
 
