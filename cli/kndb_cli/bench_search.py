@@ -14,8 +14,7 @@ from kndb_harness.errors import InputError
 from kndb_harness.results import Section
 from kndb_harness.servers.postgres import find_postgres
 from kndb_subjects.contract.benchmark import wide_section
-from kndb_subjects.kndb.benchmark.planted import planted_section
-from kndb_subjects.kndb.benchmark.score import score_section
+from kndb_subjects.kndb.benchmark.planted import planted_section, score_section
 from kndb_subjects.kndb.benchmark.sections import Bench
 from kndb_subjects.kndb.benchmark.trials import campaign
 from kndb_subjects.kndb.guards import guards_of

@@ -25,8 +25,13 @@ _UNREACHABLE = {
 }
 
 
-def _bar(met: bool) -> str:
-    return "met" if met else "missed"
+def against(bar: str, met: bool) -> str:
+    return f"{bar}: {'met' if met else 'missed'}"
+
+
+def measures(title: str, rows: list[list[str]], note: str = "") -> Table:
+    """Each row is a measure, its value, and how that stands against its bar if it has one."""
+    return Table(title, ["measure", "value", "bar"], rows, note)
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class Bench:
                 bar = 60 if guard in _HISTORICAL else 300
                 shown = (median(seconds), max(seconds))
                 cells = [f"{time:.1f}" if time < math.inf else f"over {limit:g}" for time in shown]
-                rows.append([guard, *cells, f"{bar} s: {_bar(median(seconds) <= bar)}"])
+                rows.append([guard, *cells, against(f"{bar} s", median(seconds) <= bar)])
             left_out = " ".join(
                 f"{g} is left out: {why}." for (b, g), why in _UNREACHABLE.items() if b == build
             )
@@ -73,78 +78,64 @@ class Bench:
         steps = median(median([finding.steps for finding in findings] or [math.inf]) for findings in found)
         ids = [{finding.id for finding in findings} for findings in found]
         rows = [
-            ["distinct causes", f"{causes:g}", f"12: {_bar(causes >= 12)}"],
-            ["invariants broken", f"{invariants:g}", f"6: {_bar(invariants >= 6)}"],
-            ["steps in the median reproducer", f"{steps:g}", f"4: {_bar(steps <= 4)}"],
+            ["distinct causes", f"{causes:g}", against("12", causes >= 12)],
+            ["invariants broken", f"{invariants:g}", against("6", invariants >= 6)],
+            ["steps in the median reproducer", f"{steps:g}", against("4", steps <= 4)],
             ["causes that every seed found", str(len(set.intersection(*ids))), ""],
             ["causes that any seed found", str(len(set.union(*ids))), ""],
             ["flaky findings, all seeds", str(sum(f.flaky for state in states for f in state.findings)), ""],
             ["judged statements a second", f"{median(_rate(state.stats) for state in states):,.0f}", ""],
         ]
-        return Section(
-            "causes",
-            "Causes",
-            self._method(),
-            [Table(f"On paper, in {limit:g} s", ["measure", "value", "bar"], rows)],
-        )
+        return Section("causes", "Causes", self._method(), [measures(f"On paper, in {limit:g} s", rows)])
 
     def rate(self) -> Section:
         """One trial at a time, whatever --jobs says, as these need the machine to themselves."""
         limit, subject = self.seconds or 30, self._subject("hardened")
-        runs = [
-            (
-                trials.campaign(subject, seed, limit, 1).stats,
-                trials.campaign(subject, seed, limit, 2).stats,
-                trials.sqlsmith(subject, seed, limit),
-            )
-            for seed in self.seeds
-        ]
-        reach = median(one.reached_target / max(1, one.statements) for one, _, _ in runs)
-        scaling = median(_rate(two) / _rate(one) for one, two, _ in runs)
-        rate = median(_rate_at_work(one) for one, _, _ in runs)
+        alone, paired, peers = [], [], []
+        for seed in self.seeds:
+            alone.append(trials.campaign(subject, seed, limit, 1).stats)
+            paired.append(trials.campaign(subject, seed, limit, 2).stats)
+            if peer := trials.sqlsmith(subject, seed, limit):
+                peers.append(peer)
+        reach = median(one.reached_target / max(1, one.statements) for one in alone)
+        scaling = median(_rate(two) / _rate(one) for one, two in zip(alone, paired, strict=True))
+        rate = median(map(_rate_at_work, alone))
         rows = [
             ["judged statements a second", f"{rate:,.0f}", ""],
-            ["share that reached the target", f"{reach:.0%}", f"60%: {_bar(reach >= 0.6)}"],
-            ["two workers against one", f"{scaling:.2f}", f"1.7: {_bar(scaling >= 1.7)}"],
+            ["share that reached the target", f"{reach:.0%}", against("60%", reach >= 0.6)],
+            ["two workers against one", f"{scaling:.2f}", against("1.7", scaling >= 1.7)],
         ]
-        if peers := [peer for _, _, peer in runs if peer]:
+        if peers:
             peer_rate = median(peer[0] for peer in peers)
             ratio = f"{rate / peer_rate:.2f}" if peer_rate else "it ran nothing"
             rows += [
                 ["sqlsmith: statements a second", f"{peer_rate:,.0f}", ""],
                 ["sqlsmith: share that are writes", f"{median(peer[1] for peer in peers):.0%}", ""],
-                ["our rate against sqlsmith's", ratio, f"3: {_bar(0 < 3 * peer_rate <= rate)}"],
+                ["our rate against sqlsmith's", ratio, against("3", 0 < 3 * peer_rate <= rate)],
             ]
         note = "" if peers else "sqlsmith is not on PATH, so there is no peer to compare with."
-        return Section(
-            "rate",
-            "Rate",
-            f"{self._method()} Neither rate counts the start of its server.",
-            [Table(f"On hardened, in {limit:g} s", ["measure", "value", "bar"], rows, note)],
-        )
+        method = f"{self._method()} Neither rate counts the start of its server."
+        return Section("rate", "Rate", method, [measures(f"On hardened, in {limit:g} s", rows, note)])
 
     def spending(self) -> Section:
         """Where the time goes on a target that is full of holes."""
         limit = self.seconds or 180
         subjects = self._subject("paper"), self._subject("hardened")
         states = self.each(trials.campaign, [(s, seed, limit) for seed in self.seeds for s in subjects])
-        pairs = list(zip(states[::2], states[1::2], strict=True))
-        share = median(paper.stats.reducing_seconds / paper.stats.worker_seconds for paper, _ in pairs)
-        ratio = median(_rate(paper.stats) / _rate(hardened.stats) for paper, hardened in pairs)
-        clean = median(1 - paper.stats.broken_cases / max(1, paper.stats.cases) for paper, _ in pairs)
+        papers, hardened = states[::2], states[1::2]
+        share = median(paper.stats.reducing_seconds / paper.stats.worker_seconds for paper in papers)
+        ratio = median(_rate(p.stats) / _rate(h.stats) for p, h in zip(papers, hardened, strict=True))
+        clean = median(1 - paper.stats.broken_cases / max(1, paper.stats.cases) for paper in papers)
+        waiting = median(sum(s.waiting for s in paper.sightings) for paper in papers)
         rows = [
-            ["share of the time spent reducing", f"{share:.0%}", f"25%: {_bar(share <= 0.25)}"],
-            ["rate against that on hardened", f"{ratio:.2f}", f"0.75: {_bar(ratio >= 0.75)}"],
+            ["share of the time spent reducing", f"{share:.0%}", against("25%", share <= 0.25)],
+            ["rate against that on hardened", f"{ratio:.2f}", against("0.75", ratio >= 0.75)],
             ["scripts that met no hole", f"{clean:.0%}", ""],
-            ["findings", f"{median(len(paper.findings) for paper, _ in pairs):g}", ""],
-            ["reductions", f"{median(sum(s.reduced for s in p.sightings) for p, _ in pairs):g}", ""],
-            [
-                "violations left waiting",
-                f"{median(sum(s.waiting for s in p.sightings) for p, _ in pairs):g}",
-                "",
-            ],
+            ["findings", f"{median(len(paper.findings) for paper in papers):g}", ""],
+            ["reductions", f"{median(sum(s.reduced for s in p.sightings) for p in papers):g}", ""],
+            ["violations left waiting", f"{waiting:g}", ""],
         ]
-        table = Table(f"On paper, in {limit:g} s", ["measure", "value", "bar"], rows)
+        table = measures(f"On paper, in {limit:g} s", rows)
         return Section("spending", "Where the time goes", self._method(), [table])
 
     def _subject(self, build: str, *without: str) -> Subject:
