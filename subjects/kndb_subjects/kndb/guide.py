@@ -1,12 +1,10 @@
 """KNDB's hints for the search and for reduction."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from kndb_fuzz.generator.world import World
 from kndb_fuzz.reducing import guide
-from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
-from kndb_harness.sql.script import Script, Step
 from kndb_subjects.kndb.literal_writes import literal_writes
 from kndb_subjects.kndb.naming import NAMING
 from kndb_subjects.kndb.simpler_values import oddness, simpler_values
@@ -14,6 +12,10 @@ from kndb_subjects.kndb.world import WORLD
 
 
 class Guide(guide.Guide):
+    literal_writes = staticmethod(literal_writes)
+    simpler_values = staticmethod(simpler_values)
+    oddness = staticmethod(oddness)
+
     def __init__(self, world: World = WORLD) -> None:
         super().__init__(world, NAMING, ["fact"])
 
@@ -25,12 +27,3 @@ class Guide(guide.Guide):
         """A forged kind is clutter too, if it is beside the point."""
         is_beside_the_point = {found.invariant for found in violations} > {"entitlement"}
         return super().clutter(violations) + (1 if is_beside_the_point else 0)
-
-    def literal_writes(self, script: Script, history: History) -> Iterator[Script]:
-        return literal_writes(script, history)
-
-    def simpler_values(self, script: Script) -> Iterator[Script]:
-        return simpler_values(script)
-
-    def oddness(self, step: Step) -> int:
-        return oddness(step)

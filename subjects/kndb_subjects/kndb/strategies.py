@@ -1,6 +1,7 @@
 """Hypothesis strategies for scripts on KNDB, which need no server."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from hypothesis import strategies as st
 
@@ -25,28 +26,19 @@ def mutations(
     return mutation.mutations(WORLD, parent, donor, roles=roles, steps=steps)
 
 
-def _single(make: writes.Write, role: str) -> st.SearchStrategy[Script]:
+def _single(make: writes.Write, *, role: str = WRITER) -> st.SearchStrategy[Script]:
     return general.built(lambda case: case.emit(Client(role), make(case, role, "fact")), WORLD, [role])
 
 
+updates = partial(_single, writes.update)
+deletes = partial(_single, writes.delete)
+merges = partial(_single, writes.merge)
+copies = partial(_single, writes.copy)
+
+
 def inserts(*, role: str = WRITER) -> st.SearchStrategy[Script]:
-    return st.one_of([_single(make, role) for make in (writes.insert, writes.insert_select, writes.upsert)])
-
-
-def updates(*, role: str = WRITER) -> st.SearchStrategy[Script]:
-    return _single(writes.update, role)
-
-
-def deletes(*, role: str = WRITER) -> st.SearchStrategy[Script]:
-    return _single(writes.delete, role)
-
-
-def merges(*, role: str = WRITER) -> st.SearchStrategy[Script]:
-    return _single(writes.merge, role)
-
-
-def copies(*, role: str = WRITER) -> st.SearchStrategy[Script]:
-    return _single(writes.copy, role)
+    makers = (writes.insert, writes.insert_select, writes.upsert)
+    return st.one_of([_single(make, role=role) for make in makers])
 
 
 def alterations(*, role: str = OWNER) -> st.SearchStrategy[Script]:

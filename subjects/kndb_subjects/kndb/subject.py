@@ -1,7 +1,7 @@
 """KNDB as a subject of the engine."""
 
 import threading
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from kndb_harness.files.paths import bundled
 from kndb_harness.results import Cell, Results, Stats
 from kndb_harness.running.runner import Runner
 from kndb_harness.servers.postgres import find_postgres
-from kndb_harness.sql.script import Cast, Script, Step
+from kndb_harness.sql.script import Script
 from kndb_subjects.kndb.attacks import Attack, load_attacks, run_attack
 from kndb_subjects.kndb.attacks.replication import REPLICATION_SETTINGS
 from kndb_subjects.kndb.builds import MAJOR
@@ -46,6 +46,12 @@ class Subject(subject.Subject):
     invariants: tuple[str, ...] | None = None  # None for all
     sanitize: bool = False
 
+    cast = CAST
+    descriptions = DESCRIPTIONS
+    overview = "SELECT * FROM fact ORDER BY 1, 2, 3"
+    attacker_in = staticmethod(attacker_in)
+    server_class = Server
+
     @property
     def label(self) -> str:
         return self.target.label
@@ -53,18 +59,6 @@ class Subject(subject.Subject):
     @property
     def options(self) -> list[str]:
         return self.target.options
-
-    @property
-    def cast(self) -> Cast:
-        return CAST
-
-    @property
-    def descriptions(self) -> Mapping[str, str]:
-        return DESCRIPTIONS
-
-    @property
-    def overview(self) -> str:
-        return "SELECT * FROM fact ORDER BY 1, 2, 3"
 
     @property
     def corpus_folders(self) -> list[Path]:
@@ -83,7 +77,7 @@ class Subject(subject.Subject):
         return None if self.target.name == "heap" else _Control(Target("heap"), self.pg_config)
 
     def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> Server:
-        return Server(
+        return self.server_class(
             self.target,
             postgres=find_postgres(self.pg_config, MAJOR),
             settings={**REPLICATION_SETTINGS, **(settings or {})},
@@ -96,9 +90,6 @@ class Subject(subject.Subject):
 
     def attacks(self, server: Server) -> Sequence[MatrixRow]:
         return [MatrixRow(attack, self.invariants) for attack in load_attacks() if attack.role in self.roles]
-
-    def attacker_in(self, steps: Iterable[Step]) -> str:
-        return attacker_in(steps)
 
     def diagnose(
         self, escapes: Sequence[Escape], guide: AnyGuide, stop: threading.Event
@@ -113,8 +104,4 @@ class Subject(subject.Subject):
 class _Control(Subject):
     """What an internal error is tried on, to learn whether it takes an enforcer."""
 
-    def server(self, settings: Mapping[str, str] | None = None, *, trace: bool = False) -> Server:
-        postgres = find_postgres(self.pg_config, MAJOR)
-        return ControlServer(
-            self.target, postgres=postgres, settings={**REPLICATION_SETTINGS, **(settings or {})}
-        )
+    server_class = ControlServer
