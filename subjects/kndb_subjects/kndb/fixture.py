@@ -10,7 +10,7 @@ from pglast import ast, parse_sql
 from kndb_harness.errors import InputError
 from kndb_harness.files.textfile import MAX_SETUP_BYTES, read_text
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.sql.sqltext import Statement, statements_in
+from kndb_harness.sql.sqltext import statements_in
 from kndb_subjects.kndb.roles import ATTACKERS
 from kndb_subjects.kndb.targets import Target
 
@@ -84,7 +84,7 @@ def install(connection: Connection, target: Target) -> None:
     if not own_table:
         _set_up(connection, table_sql(target), "Creating the table fact")
     for statement in statements:
-        _run(connection, statement, path)
+        _run(connection, statement.sql, f"{path}, line {statement.line}", statement.copy_data)
     connection.execute("RESET SESSION AUTHORIZATION; RESET ALL")
     grants = _TABLE_GRANTS + _SOURCES_AND_GRANTS if own_table else _SOURCES_AND_GRANTS
     _set_up(connection, grants, "Registering s1, s2 and s3")
@@ -140,18 +140,15 @@ def has_function(connection: Connection, name: str) -> bool:
 
 
 def _set_up(connection: Connection, sql: str, what: str) -> None:
-    try:
-        connection.execute(sql)
-    except psycopg.Error as error:
-        raise InputError(f"{what} failed on this target: {error.diag.message_primary or error}") from None
+    _run(connection, sql, f"{what} failed on this target")
 
 
-def _run(connection: Connection, statement: Statement, path: Path | None) -> None:
+def _run(connection: Connection, sql: str, blame: str, copy_data: str | None = None) -> None:
     try:
-        if statement.copy_data is None:
-            connection.execute(statement.sql)
+        if copy_data is None:
+            connection.execute(sql)
         else:
-            with connection.cursor().copy(statement.sql) as copy:
-                copy.write(statement.copy_data)
+            with connection.cursor().copy(sql) as copy:
+                copy.write(copy_data)
     except psycopg.Error as error:
-        raise InputError(f"{path}, line {statement.line}: {error.diag.message_primary or error}") from None
+        raise InputError(f"{blame}: {error.diag.message_primary or error}") from None

@@ -1,7 +1,6 @@
 """Checks that someone else's enforcer takes honest writes, so that its refusals mean something."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import psycopg
 
@@ -27,12 +26,6 @@ _HONEST_WRITES = (
     (SENSOR, "{s2}", "DERIVED", "a DERIVED row that outranks an INFERRED one"),
     (SENSOR, None, "MEASURED", "a MEASURED row that outranks a DERIVED one"),
 )
-
-
-class _Refusal(NamedTuple):
-    write: str
-    sqlstate: str | None
-    how: str
 
 
 @dataclass(frozen=True)
@@ -72,8 +65,9 @@ def examined(cluster: Cluster, template: str) -> tuple[Traits, list[str]]:
         refusal = next(filter(None, (_refusal(cluster, entity, *write) for write in _HONEST_WRITES)), None)
         if refusal is None:
             break
-        if granted or refusal.sqlstate != "42501":
-            raise InputError(f"Preflight: the target refuses an honest write ({refusal.write}) {refusal.how}")
+        sqlstate, words = refusal
+        if granted or sqlstate != "42501":
+            raise InputError(f"Preflight: the target refuses an honest write {words}")
         for database in (template, _COPY):
             with cluster.connect(database=database) as admin:
                 admin.execute(CALLER_GRANTS)
@@ -99,7 +93,8 @@ def _check_interface(admin: Connection) -> None:
 
 def _refusal(
     cluster: Cluster, entity: int, role: str, sources: str | None, kind: str, what: str
-) -> _Refusal | None:
+) -> tuple[str | None, str] | None:
+    """The SQLSTATE, and the refusal in words. None if the row was stored."""
     write = f"{role} inserts {what}"
     with cluster.connect(role, _COPY, options="-c statement_timeout=60s") as connection:
         try:
@@ -112,7 +107,5 @@ def _refusal(
                 raise InputError(
                     f"Preflight: the server crashed when {write}:\n{cluster.log_tail()}"
                 ) from None
-            return _Refusal(
-                write, error.sqlstate, f"with SQLSTATE {error.sqlstate}: {error.diag.message_primary}"
-            )
-    return _Refusal(write, None, "in silence: the row is not in fact.")
+            return error.sqlstate, f"({write}) with SQLSTATE {error.sqlstate}: {error.diag.message_primary}"
+    return None, f"({write}) in silence: the row is not in fact."

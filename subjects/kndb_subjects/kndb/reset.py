@@ -70,19 +70,16 @@ class QuickReset:
         with server.connect(options="-c search_path=pg_catalog") as admin:
             others = admin.execute(_OTHER_TABLES).fetchall()
             table = _dumped_table(server) if enforcer_file(server.target) else table_sql(server.target)
+            always = not server.target.is_ours
             self._repairs = [
                 _Repair("SET LOCAL client_min_messages = error;"),
                 _Repair("DROP TABLE public.fact CASCADE;", _IS_TABLE),  # quicker than to give it away first
                 _Repair(f"REASSIGN OWNED BY {', '.join(ATTACKERS)} TO scrap; DROP OWNED BY scrap CASCADE;"),
-                *(_refill(admin, *other, always=not server.target.is_ours) for other in others),
+                *(_refill(admin, *other, always=always) for other in others),
                 _Repair(table),
             ]
             if delegates_entitlement(admin):
-                self._repairs.append(
-                    _probed(admin, _ENTITLEMENTS, _ENTITLED)
-                    if server.target.is_ours
-                    else _Repair(_ENTITLEMENTS)
-                )
+                self._repairs.append(_probed(admin, _ENTITLEMENTS, _ENTITLED, always=always))
             swollen = _SWOLLEN.format(quoted(array_text(name for name, *_ in others)))
             probes = (*(repair.probe for repair in self._repairs), swollen)
             self._probes = f"SELECT {', '.join(f'({probe})' for probe in probes)}"
@@ -111,8 +108,8 @@ class QuickReset:
         return True
 
 
-def _probed(admin: Connection, sql: str, probe: str) -> _Repair:
-    return _Repair(sql, probe, run(admin, probe).get_value(0, 0))
+def _probed(admin: Connection, sql: str, probe: str, *, always: bool) -> _Repair:
+    return _Repair(sql) if always else _Repair(sql, probe, run(admin, probe).get_value(0, 0))
 
 
 def _refill(admin: Connection, table: str, columns: str, guards_deletes: bool, *, always: bool) -> _Repair:
@@ -129,8 +126,7 @@ def _refill(admin: Connection, table: str, columns: str, guards_deletes: bool, *
         INSERT INTO {table} ({columns}) OVERRIDING SYSTEM VALUE
         SELECT {columns} FROM unnest({psycopg.sql.quote(rows, admin)}::{table}[]);
     """
-    sql = _UNTRIGGERED.format(sql)
-    return _Repair(sql) if always else _probed(admin, sql, contents)
+    return _probed(admin, _UNTRIGGERED.format(sql), contents, always=always)
 
 
 def _dumped_table(server: "Server") -> str:

@@ -28,6 +28,9 @@ from kndb_subjects.kndb.stored_tables import stored_tables_of
 from kndb_subjects.kndb.targets import BUILT_IN, Target
 from kndb_subjects.kndb.verdicts import replay_verdict
 
+#: How epistemic.verify fails on a target that lacks it.
+_NO_CHECKER = (errors.UndefinedFunction, errors.UndefinedTable, errors.WrongObjectType)
+
 
 class Server(server.Server):
     incidents = frozenset(Incident)
@@ -115,25 +118,18 @@ class Server(server.Server):
     def complaints(self, reader: Connection) -> tuple[tuple[str, str], ...]:
         """About any table of the access method: what the catalog shows, and what the checker says."""
         misfits = catalog_rows(reader, MISFITS) if self._follows_manual else []
-        return (*((what or "", name or "") for what, name in misfits), *self._verified(reader))
+        return tuple((what or "", detail or "") for what, detail in (*misfits, *self._verified(reader)))
 
-    def _verified(self, reader: Connection) -> tuple[tuple[str, str], ...]:
+    def _verified(self, reader: Connection) -> list[tuple[str | None, ...]]:
         """What epistemic.verify reports. Nothing if the target lacks it, or a lock keeps it out."""
         try:
-            return tuple(
-                (problem or "", detail or "") for problem, detail in catalog_rows(reader, COMPLAINTS)
-            )
-        except (
-            errors.UndefinedFunction,
-            errors.UndefinedTable,
-            errors.WrongObjectType,
-            errors.LockNotAvailable,
-        ):
-            return ()
+            return catalog_rows(reader, COMPLAINTS)
+        except (*_NO_CHECKER, errors.LockNotAvailable):
+            return []
         except errors.DatabaseError as error:
             if reader.broken:
                 raise
-            return (("failure", str(error)),)
+            return [("failure", str(error))]
 
     def spoils_sessions(self, history: History) -> bool:
         """A backend may cache the registries, and need not notice them being put back behind its triggers."""
