@@ -41,11 +41,10 @@ def audit_callbacks(
     if all(event.ok for event in history.events if "INDEX" in event.step.sql):
         reachable = (name for name in names if name in CALLBACKS and not CALLBACKS[name].unreachable)
         faults += [f"No SQL reached {name}." for name in reachable if name not in examples]
-    rows = [
-        [name, *(map(str, CALLBACKS[name][:2]) if name in CALLBACKS else ("UNCLASSIFIED", "")), _brief(sql)]
-        for name in names
-        for sql in [examples.get(name, "not reached")]
-    ]
+    rows = []
+    for name in names:
+        kind, reason = CALLBACKS[name][:2] if name in CALLBACKS else ("UNCLASSIFIED", "")
+        rows.append([name, str(kind), reason, _brief(examples.get(name, "not reached"))])
     counts = ", ".join(f"{count} {kind}" for kind, count in Counter(row[1] for row in rows).most_common())
     text = (
         f"The server's tableam.h declares {len(names)} callbacks: {counts}. "

@@ -60,9 +60,8 @@ def guard_section(
     try:
         whole = dict(zip(builds, pool.map(try_whole, repeat(postgres), map(Target, builds)), strict=True))
         trials = []
-        for trial in pool.map(
-            try_mutant, repeat(postgres), mutants, (whole[m.name].attacks for m in mutants)
-        ):
+        blocked = (whole[mutant.name].attacks for mutant in mutants)
+        for trial in pool.map(try_mutant, repeat(postgres), mutants, blocked):
             trials.append(trial)
             on_done(trial.target.label)
     finally:
@@ -96,20 +95,17 @@ def _escaping(attacks: Sequence[Attack], runner: Runner[Server], *, quick: bool 
 
 def section_of(whole: Sequence[Trial], trials: Sequence[Trial]) -> Section:
     does = {guard.name: guard.description for guard in all_guards()}
-    tables = [
-        Table(
-            f"Guards of {build.target.name}",
-            ["guard", "what it does", "flips", "without it", "library SHA-256"],
-            [
-                [guard, does[guard], str(len(trial.attacks)), _outcome(trial), trial.sha256[:16]]
-                for trial in trials
-                if trial.target.name == build.target.name
-                for guard in trial.target.without
-            ],
-            note=f"The whole build, {build.sha256[:16]}, blocks {len(build.attacks)} attacks.",
-        )
-        for build in whole
-    ]
+    tables = []
+    for build in whole:
+        columns = ["guard", "what it does", "flips", "without it", "library SHA-256"]
+        note = f"The whole build, {build.sha256[:16]}, blocks {len(build.attacks)} attacks."
+        rows = [
+            [guard, does[guard], str(len(trial.attacks)), _outcome(trial), trial.sha256[:16]]
+            for trial in trials
+            if trial.target.name == build.target.name
+            for guard in trial.target.without
+        ]
+        tables.append(Table(f"Guards of {build.target.name}", columns, rows, note))
     by_attack = [
         [attack.name, *(_needed(attack.name, build, trials) for build in whole)]
         for attack in load_attacks()

@@ -26,7 +26,7 @@ from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_subjects.kndb.attacks import load_attacks
 from kndb_subjects.kndb.attacks.clients import sensor
 from kndb_subjects.kndb.attacks.facts import READING
-from kndb_subjects.kndb.diagnosing.reference import Reference
+from kndb_subjects.kndb.diagnosing.reference import Reference, running_reference
 from kndb_subjects.kndb.guards import all_guards, guards_of
 from kndb_subjects.kndb.roles import SENSOR
 from kndb_subjects.kndb.targets import Target
@@ -44,7 +44,7 @@ def diagnose(
     with contextlib.ExitStack() as stack:
         server = stack.enter_context(subject.server(SCRIPT_SETTINGS, trace=True))
         runner = stack.enter_context(Runner(server, hang_seconds=_HANG_SECONDS))
-        locator, reference = Locator(runner, _IDLE), stack.enter_context(Reference(server.postgres))
+        locator, reference = Locator(runner, _IDLE), stack.enter_context(running_reference(server.postgres))
         seen = dict(_replayed(escapes, subject, locator, guide, stop))
         suspects = _suspects(target, locator, reference, stop)
         found = _by_guards(dict(_guards_against(escapes, seen, reference, suspects, stop)))
@@ -134,12 +134,8 @@ def _by_reduction(
         causes.append(cause)
         diagnosis, failed = by_fingerprint(cause, naming), failure_in(violation)
         # The enforcer may refuse for many reasons in one place. What it lets PostgreSQL raise is one fault.
-        if (
-            failed
-            and cause.origin
-            and not failed.by_enforcer
-            and not in_category(Category.ENABLER, cause.techniques)
-        ):
+        is_postgres_error = failed and not failed.by_enforcer
+        if is_postgres_error and cause.origin and not in_category(Category.ENABLER, cause.techniques):
             diagnosis = Diagnosis(cause.origin, f"Each ends in {cause.origin}.")
         found[escape] = diagnosis._replace(where=(str(site),) if (site := site_of(violation)) else ())
     return found

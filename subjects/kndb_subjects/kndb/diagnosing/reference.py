@@ -1,8 +1,7 @@
 """A build of `hardened` whose guards can be switched off between scripts."""
 
 import contextlib
-from collections.abc import Collection, Sequence
-from typing import Self
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -29,25 +28,21 @@ _OPEN_LOG = (
 )
 
 
+@contextlib.contextmanager
+def running_reference(postgres: Postgres) -> Iterator["Reference"]:
+    server = Server(Target("hardened"), postgres=postgres, settings=ATTACK_SETTINGS, switches=True)
+    with server, Runner(server, hang_seconds=_HANG_SECONDS) as runner:
+        yield Reference(runner)
+
+
 class Reference:
-    def __init__(self, postgres: Postgres) -> None:
-        self._server = Server(Target("hardened"), postgres=postgres, settings=ATTACK_SETTINGS, switches=True)
-        self._stack = contextlib.ExitStack()
+    def __init__(self, runner: Runner[Server]) -> None:
+        if (switches := mapped(runner.server.cluster.data / "epistemic_switches", _LAYOUT)) is None:
+            raise ServerError("The reference build has no switches.")
+        self._runner, self._switches = runner, switches
         #: By invariant and symptom, the guards that have accounted for it.
         self._likely: dict[tuple[str, str] | None, list[str]] = {}
         self._log_is_open = False
-
-    def __enter__(self) -> Self:
-        with self._stack as stack:
-            stack.enter_context(self._server)
-            self._runner = stack.enter_context(Runner(self._server, hang_seconds=_HANG_SECONDS))
-            if (switches := mapped(self._server.cluster.data / "epistemic_switches", _LAYOUT)) is None:
-                raise ServerError("The reference build has no switches.")
-            self._switches, self._stack = switches, stack.pop_all()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
 
     def guards_against(self, script: Script, like: Violation | None, suspects: Sequence[str]) -> list[str]:
         """The fewest of the suspects without which the script breaks the same way, or with None, in any.
@@ -85,7 +80,7 @@ class Reference:
         self._switch_off(())
         runner.begin(quick=True)
         if opens or self._log_is_open:
-            with self._server.connect() as admin:
+            with runner.server.connect() as admin:
                 words = ("GRANT", "TO") if opens else ("REVOKE", "FROM")
                 admin.execute("; ".join(sql.format(*words) for sql in _OPEN_LOG))
         self._log_is_open = opens

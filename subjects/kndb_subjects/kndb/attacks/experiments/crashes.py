@@ -57,13 +57,8 @@ def crash_atomicity(lab: Lab) -> Iterator[Measure]:
                     own_address = server.cluster.conninfo(SUPERUSER, DATABASE)
                     admin.execute(_AUDIT_THROUGH_DBLINK.format(sql.quote(own_address)))
             torn = sum(_tears(server, trial) for trial in range(trials))
-        yield Measure(
-            target.label,
-            f"{trials} crashes, audit through dblink" if control else f"{trials} crashes",
-            f"torn in {torn}",
-            paper,
-            bool(torn) == control,
-        )
+        condition = f"{trials} crashes, audit through dblink" if control else f"{trials} crashes"
+        yield Measure(target.label, condition, f"torn in {torn}", paper, bool(torn) == control)
 
 
 def _tears(server: Server, trial: int) -> bool:
