@@ -52,14 +52,9 @@ def digest(results: Results) -> Digest:
         findings[finding_status(finding)].append(finding)
     findings["fixed"] += results.fixed
 
-    return Digest(
-        subject=subject,
-        targets=targets,
-        tallies={name: tally for name, tally in tallies.items() if tally},
-        cells=cells,
-        findings=findings,
-        headline=_headline(results, subject, known=len(cells["known"]) + len(findings["known"])),
-    )
+    headline = _headline(results, subject, known=len(cells["known"]) + len(findings["known"]))
+    tallied = {name: tally for name, tally in tallies.items() if tally}
+    return Digest(subject, targets, tallied, cells, findings, headline)
 
 
 def own_cells(results: Results, verdict: Verdict | None = None) -> list[Cell]:

@@ -4,7 +4,7 @@ import re
 
 from kndb_harness.results import Outcome, Results, Status
 from kndb_reports import digest
-from kndb_reports.text import count, one_line
+from kndb_reports.text import count, one_line, sentences
 
 _MOST_LISTED = 10
 _LONGEST = 300
@@ -32,11 +32,8 @@ def render_markdown(results: Results) -> str:
     if results.outcome == Outcome.HELD:
         blocks.append(_text(digest.grounds(results), 2000))
     elif results.stats.statements:
-        blocks.append(
-            _text(
-                f"Fuzzed {digest.effort(results.stats)}. {digest.never_run(results.coverage)}".strip(), 2000
-            )
-        )
+        fuzzed = sentences(f"Fuzzed {digest.effort(results.stats)}.", digest.never_run(results.coverage))
+        blocks.append(_text(fuzzed, 2000))
     blocks.append(_text(digest.unreduced_in_brief(results)))
     return "\n\n".join(filter(None, blocks)) + "\n"
 
