@@ -143,7 +143,7 @@ def _set_up(connection: Connection, sql: str, what: str) -> None:
     _run(connection, sql, f"{what} failed on this target")
 
 
-def _run(connection: Connection, sql: str, blame: str, copy_data: str | None = None) -> None:
+def _run(connection: Connection, sql: str, blame: str, copy_data: str | bytes | None = None) -> None:
     try:
         if copy_data is None:
             connection.execute(sql)
