@@ -57,10 +57,7 @@ def odd_failure(step: Foreseen) -> Fault | None:
         return None
     if not (event.by_enforcer or event.sqlstate == "27000"):
         return None
-    observed = f"{event.sqlstate}: {event.message}"
-    return Fault(
-        "a write failed for no reason that the rules give", "a result, or a rule's refusal", observed
-    )
+    return step.failure("a write failed for no reason that the rules give", "a result, or a rule's refusal")
 
 
 def harmless_refusal(step: Foreseen, events: Sequence[Event]) -> Fault | None:
@@ -68,11 +65,9 @@ def harmless_refusal(step: Foreseen, events: Sequence[Event]) -> Fault | None:
     if not event.by_enforcer or not step.scene.is_as_found(event):
         return None
     harmless = shape.kinds <= _HARMLESS and shape.kind != "SelectStmt" and not _SUSPECT.search(event.step.sql)
-    if not (
-        harmless or _HARMLESS_FORMS.fullmatch(event.step.sql) or _is_harmless_to_partitions(step, events)
-    ):
-        return None
-    return Fault("a harmless command was refused", "it succeeds", f"{event.sqlstate}: {event.message}")
+    if harmless or _HARMLESS_FORMS.fullmatch(event.step.sql) or _is_harmless_to_partitions(step, events):
+        return step.failure("a harmless command was refused", "it succeeds")
+    return None
 
 
 def _is_harmless_to_partitions(step: Foreseen, events: Sequence[Event]) -> bool:
@@ -96,7 +91,7 @@ def fired_trigger(step: Foreseen) -> Fault | None:
         return None
     if scene.code_writes or not (scene.is_as_found(event) and inserted_rows(event.step)):
         return None
-    return Fault("an eviction fired a trigger", "the write succeeds", f"{event.sqlstate}: {event.message}")
+    return step.failure("an eviction fired a trigger", "the write succeeds")
 
 
 def ignored_setting(step: Foreseen) -> Fault | None:

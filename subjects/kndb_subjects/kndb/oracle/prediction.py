@@ -39,6 +39,10 @@ class Foreseen(NamedTuple):
     delta: Delta | None  # what it should have done, if the rules accept it
     mismatch: Violation | None  # of the observation that followed it
 
+    def failure(self, symptom: str, expected: str) -> Fault:
+        """The fault of its having failed as it did."""
+        return Fault(symptom, expected, f"{self.event.sqlstate}: {self.event.message}")
+
 
 def predictions(history: History) -> Iterator[Foreseen]:
     model = _Model(history)

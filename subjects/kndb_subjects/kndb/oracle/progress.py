@@ -73,9 +73,7 @@ def _refusal(step: Foreseen) -> Fault | None:
         return None
     if not event.by_enforcer and _MISUSES.get(event.sqlstate, "\0") in event.step.sql.lower():
         return None
-    return Fault(
-        "an acceptable write was refused", "the write succeeds", f"{event.sqlstate}: {event.message}"
-    )
+    return step.failure("an acceptable write was refused", "the write succeeds")
 
 
 def _against_the_manual(step: Foreseen, history: History) -> Fault | None:
