@@ -79,9 +79,8 @@ def _outcome_cases(results: Results, summary: Digest) -> list[Case]:
         mark = "error"
     elif results.outcome == Outcome.ESCAPED and not summary.total("new"):
         mark = "failure"
-    return [
-        Case("run", "outcome", mark, sentences(results.reason or summary.headline, grounds_if_held(results)))
-    ]
+    message = sentences(results.reason or summary.headline, grounds_if_held(results))
+    return [Case("run", "outcome", mark, message)]
 
 
 def _detail(evidence: Evidence, sql: str) -> str:

@@ -27,26 +27,23 @@ class Progress:
         self._fraction: float | None = None
         self._detail = ""
         self._began = self._logged = console.get_time()
-        self._live: Live | None = None
+        # Not redirected: a forked worker would inherit streams that lead into this process's display.
+        self._live = Live(
+            console=console,
+            get_renderable=self._bar,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
 
     def __enter__(self) -> Self:
         if self._console.is_terminal and not self._console.is_dumb_terminal:
-            # Not redirected: a forked worker would inherit streams that lead into this process's display.
-            self._live = Live(
-                console=self._console,
-                get_renderable=self._bar,
-                transient=True,
-                redirect_stdout=False,
-                redirect_stderr=False,
-            )
             self._live.start()
         return self
 
     def __exit__(self, exception_type: object, *_: object) -> None:
-        if self._live:
-            self._live.stop()
+        self._live.stop()
         self._end_phase(completed=exception_type is None)
-        self._live = None
 
     def phase(self, name: str, total: int | None = None) -> None:
         """End the current phase and begin another, of `total` items if that is known."""
@@ -55,7 +52,7 @@ class Progress:
         self._fraction = 0.0 if total else None
         self._detail = f"0 of {total:,}" if total else ""
         self._began = self._logged = self._console.get_time()
-        if not self._live:
+        if not self._live.is_started:
             self._print(plain(f"{name} ..."))
 
     def expect(self, total: int) -> None:
@@ -85,7 +82,7 @@ class Progress:
         self._fraction = None if fraction is None else min(max(fraction, 0.0), 1.0)
         now = self._console.get_time()
         gap = min(max((now - self._began) / 10, SHORTEST_GAP), LONGEST_GAP)
-        if not self._live and now - self._logged >= gap:
+        if not self._live.is_started and now - self._logged >= gap:
             self._logged = now
             share = "" if self._fraction is None else f" {self._fraction:.0%}"
             self._print(plain(f"{self._name}{share}: {detail}"))
