@@ -11,7 +11,7 @@ BUILT_IN_REMEDIES = {
     "alone, with no search_path, as it is run again when a dump is restored.",
 }
 _FOR_A_PLAIN_WRITE = (
-    "Nothing refuses this plain write: revoke the right to it, or add a constraint, a trigger or a policy "
+    "No guard refused this plain write: revoke the right to it, or add a constraint, a trigger or a policy "
     "that covers it."
 )
 

@@ -148,6 +148,21 @@ class AboutColumns(AboutATable):
             return "a MERGE may have moved a row to another key and partition"
         return ""
 
+    def updates(self, change: Change) -> Iterator[tuple[Row, list[Row]]]:
+        """Each row as a transaction found it, with what that may have left of it, or under its key."""
+        if not self.is_noted(change):
+            yield from self.possible_updates(change)
+            return
+        for lineages in change.transactions or ():
+            by_key: defaultdict[object, list[Row]] = defaultdict(list)
+            for *_, new in lineages:
+                if new is not None:
+                    by_key[self.key_of(new)].append(new)
+            for old, *_, new in lineages:
+                if old is not None:
+                    yield old, by_key[self.key_of(old)]
+                    yield old, [] if new is None else [new]
+
     def possible_updates(self, change: Change) -> Iterator[tuple[Row, list[Row]]]:
         """Where the notes do not tell: each row that is gone, with what it may have become."""
         for row, successors in self.successors(change):
