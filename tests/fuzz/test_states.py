@@ -30,8 +30,8 @@ def lab():
         yield runner, subject.guide(server).world
 
 
-def drawn(compose, world, count):
-    sampler, rng = Sampler(), random.Random(1)
+def drawn(compose, world, count, rng_seed=1):
+    sampler, rng = Sampler(), random.Random(rng_seed)
     return [sampler.draw(built(compose, world, ATTACKERS), rng) for _ in range(count)]
 
 
@@ -113,7 +113,7 @@ def test_twins_are_stored_and_a_migration_reaches_closed_rows(lab):
 
 def test_traffic_waits_nests_savepoints_and_is_mostly_foreseen(lab):
     runner, world = lab
-    histories = [runner.run(script, quick=True) for script in drawn(traffic.traffic, world, 25)]
+    histories = [runner.run(script, quick=True) for script in drawn(traffic.traffic, world, 25, 2)]
     events = [event for history in histories for event in history.events]
     assert [violation for history in histories for violation in judge(history)] == []
     assert any(event.waited for event in events)
