@@ -20,6 +20,8 @@ build_initialize(void)
 		start_without_preload();
 
 	catalog_initialize();
+	log_reading_initialize();
+	planting_initialize();
 	rights_initialize();
 	slot_leaf_initialize();
 	writer_initialize();
@@ -27,12 +29,15 @@ build_initialize(void)
 		return;
 
 	command_initialize();
+	confine_initialize();
 	ddl_initialize();
 	registry_initialize();
 	replica_close_initialize();
 	replica_delete_initialize();
 	replica_log_initialize();
+	replica_sync_initialize();
 	replica_trigger_initialize();
+	replica_wire_initialize();
 	running_initialize();
 	tie_break_initialize();
 	vacancies_initialize();

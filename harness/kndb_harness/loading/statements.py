@@ -96,10 +96,6 @@ class Rewriter:
             raise InputError(f"{self._plain_superuser}: {_NO_SUPERUSER}")
 
     def _about_databases(self, node: ast.Node, where: str) -> str | None:
-        def actual(name: str | None) -> str:
-            assert name is not None
-            return self._databases.named(name, where).actual
-
         match node:
             case ast.CreatedbStmt():
                 return self._create_database(node, where)
@@ -113,6 +109,16 @@ class Rewriter:
                 return ""
             case ast.CommentStmt(objtype=ObjectType.OBJECT_DATABASE) | ast.AlterDatabaseRefreshCollStmt():
                 return ""
+        return self._with_actual_names(node, where)
+
+    def _with_actual_names(self, node: ast.Node, where: str) -> str | None:
+        """None if the statement names no database."""
+
+        def actual(name: str | None) -> str:
+            assert name is not None
+            return self._databases.named(name, where).actual
+
+        match node:
             case ast.AlterDatabaseStmt() | ast.AlterDatabaseSetStmt():
                 node.dbname = actual(node.dbname)
             case ast.AlterOwnerStmt(objectType=ObjectType.OBJECT_DATABASE, object=ast.String() as name):

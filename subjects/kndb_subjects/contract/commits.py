@@ -7,7 +7,7 @@ from typing import NamedTuple
 from kndb_harness.catalog.mentions import mentions
 from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.transactions import intervals
-from kndb_harness.sql.incidents import LOOKS, incident_of
+from kndb_harness.sql.incidents import READ_ONLY, incident_of
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import shape_of
 from kndb_subjects.contract.state import State
@@ -26,7 +26,7 @@ class Commit(NamedTuple):
 
 
 def may_have_committed(event: Event) -> bool:
-    if incident_of(event.step.sql) in LOOKS:
+    if incident_of(event.step.sql) in READ_ONLY:
         return False
     return event.tag not in _UNDONE if event.ok else shape_of(event.step.sql).kind in _CAN_COMMIT_MIDWAY
 

@@ -19,9 +19,8 @@ def unpack_hole(path: Path, folder: Path, *, mended: bool) -> Contract:
     if "examples" in parts:
         head += 'examples = "honest.sql"\n'
         write_text(folder / "honest.sql", parts["examples"])
-    write_text(folder / "schema.sql", f"CREATE ROLE app LOGIN;\n{schema}{parts['fix'] * mended}")
-    write_text(
-        folder / "contract.toml",
-        head + "[actor.app]\n" * ("[actor." not in parts["contract"]) + parts["contract"],
-    )
+    if "[actor." not in parts["contract"]:
+        head += "[actor.app]\n"
+    write_text(folder / "schema.sql", f"CREATE ROLE app LOGIN;\n{schema}{parts['fix'] if mended else ''}")
+    write_text(folder / "contract.toml", head + parts["contract"])
     return load_contract(folder / "contract.toml")

@@ -91,7 +91,8 @@ class Races:
                 history, violations = self._pairing.run(in_turn, runner, stats)
                 if not violations:  # or else it takes no race
                     yield Pair(opening, first, second, self._effect(history) != effects[second])
-            rounds_with_pairs += bool(accepted)
+            if accepted:
+                rounds_with_pairs += 1
             if rounds_with_pairs == _ROUNDS:
                 return
 

@@ -168,7 +168,7 @@ class _Reader:
         data = {_folded(key): value for key, value in raw.items()}
         for key in data:
             if key not in known:
-                hint = " It belongs above the first [table]." * (bool(keys) and key in _TOP[:4])
+                hint = " It belongs above the first [table]." if keys and key in _TOP[:4] else ""
                 raise self._error((*keys, key), _unknown("key", key, known) + hint)
         if len(data) < len(raw):
             raise self._error(keys, "a key is given twice, in two spellings.")

@@ -8,7 +8,6 @@ from weakref import WeakKeyDictionary
 import psycopg
 
 from kndb_harness.catalog.mentions import mentions
-from kndb_harness.catalog.model import Routine
 from kndb_harness.catalog.outward import DISARMED
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.errors import InputError
@@ -25,7 +24,6 @@ from kndb_harness.running.shared import remember_shared, restore_shared
 from kndb_harness.running.unlogged import UnloggedFiles
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.incidents import RESTORES, Incident
-from kndb_harness.sql.quoting import unquoted
 from kndb_harness.sql.script import Script, Step, numbered_steps
 from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.counters import PUBLISH
@@ -67,56 +65,45 @@ class ContractServer(SchemaServer):
 
     def set_up(self) -> None:
         self.load()
-        contract = self.contract
-        self.actors = {actor.name: actor for actor in contract.actors}
+        self.actors = {actor.name: actor for actor in self.contract.actors}
         self._check_actors()
-        self.inspect({actor.name: actor.role for actor in contract.actors})
-        self.only_calls = {
-            a.name: routines_named(self.graph, contract, a) for a in contract.actors if a.only_calls
-        }
-        routines = self.graph.catalog.routines.values()
-        names = {role: [routine.name for routine in allowed] for role, allowed in self.only_calls.items()}
-        self.limits = Limits(
-            contract.actors, names, [routine for routine in routines if not routine.extension]
-        )
-        committers = [r for r in routines if r.is_procedure and "commit" in mentions(r.code).names]
-        self._committing = {
-            unquoted(node.name)
-            for node in self.graph.leading_to(committers)
-            if isinstance(node, Routine) and node.is_procedure
-        }
-        read = (
-            name for node in self.graph.nodes for name in mentions(node.code).settings_read if "." in name
-        )
-        self._custom_settings = sorted(set(read))[:100]
-        exact = self.reports_settings
-        self._trust = {a.name: Trust(a, routines, self.limits, exact=exact) for a in contract.actors}
-        self._first_settings: dict[str, Row] = {}  # by role
-        self._witnesses: WeakKeyDictionary[Connection, Witness] = WeakKeyDictionary()
-        path = self.search_path()
-        self._keep_as_template()
-        self._logins = self._observe_logins()
-        with self.connect(database=TEMPLATE, options=READING_OPTIONS) as admin:
-            admin.execute("SET session_replication_role = replica")  # event triggers are not for us
-            scope = Namespace(admin, self.graph, contract, path, self._logins)
-            self.promises = [KINDS[promise.kind](Binder(scope, promise)) for promise in contract.promises]
-            admin.execute("DISCARD TEMP")
-            follow(
-                admin, self.graph.catalog, list(dict.fromkeys(t for b in self.promises for t in b.followed))
-            )
-            self.stored = stored_tables_of(
-                admin, list(dict.fromkeys(t for b in self.promises for t in b.watched))
-            )
+        self.inspect({name: actor.role for name, actor in self.actors.items()})
+        self._limit_actors()
+        self._bind_promises()
         # A restore would bring back, as they were, the routines of an extension that we have disarmed.
         self.incidents = _INCIDENTS - RESTORES if self.shunned else _INCIDENTS
         #: Those of the invariants for any subject whose name no promise has taken.
-        self.built_in = DESCRIPTIONS.keys() - {promise.name for promise in contract.promises}
-        self._stand_ins = scope.stand_ins
+        self.built_in = DESCRIPTIONS.keys() - {bound.name for bound in self.promises}
         self._unlogged = UnloggedFiles(self.cluster)
         self.fresh_database()
         self._check_the_start()
-        if contract.examples:
+        if self.contract.examples:
             self._rehearse()
+
+    def _limit_actors(self) -> None:
+        graph, actors = self.graph, self.contract.actors
+        routines = graph.catalog.routines.values()
+        self.only_calls = {a.name: routines_named(graph, self.contract, a) for a in actors if a.only_calls}
+        names = {role: [routine.name for routine in allowed] for role, allowed in self.only_calls.items()}
+        self.limits = Limits(actors, names, [routine for routine in routines if not routine.extension])
+        read = {name for node in graph.nodes for name in mentions(node.code).settings_read if "." in name}
+        self._custom_settings = sorted(read)[:100]
+        self._trust = {a.name: Trust(a, routines, self.limits, exact=self.reports_settings) for a in actors}
+        self._first_settings: dict[str, Row] = {}  # by actor
+        self._witnesses: WeakKeyDictionary[Connection, Witness] = WeakKeyDictionary()
+
+    def _bind_promises(self) -> None:
+        path = self.search_path()
+        self._keep_as_template()
+        logins = self._observe_logins()
+        with self.connect(database=TEMPLATE, options=f"{READING_OPTIONS} {self.reading_options}") as admin:
+            self._names = names = Namespace(admin, self.graph, self.contract, path, logins)
+            self.promises = [KINDS[p.kind](Binder(names, p)) for p in self.contract.promises]
+            admin.execute("DISCARD TEMP")
+            followed = dict.fromkeys(table for bound in self.promises for table in bound.followed)
+            watched = dict.fromkeys(table for bound in self.promises for table in bound.watched)
+            follow(admin, self.graph.catalog, list(followed))
+            self.stored = stored_tables_of(admin, list(watched))
 
     @property
     def info(self) -> TargetInfo:
@@ -127,9 +114,7 @@ class ContractServer(SchemaServer):
         )
 
     def observer(self) -> Observer:
-        return Observer(
-            self, self.graph.catalog, self.promises, self._stand_ins, self._logins, self._committing
-        )
+        return Observer(self, self._names, self.promises)
 
     def resume(self) -> Observer:
         """What the restart itself has changed is for `durable` to judge."""

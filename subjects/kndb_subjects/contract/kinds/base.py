@@ -1,4 +1,4 @@
-"""What a kind of promise has to say for itself, and the defaults. docs/architecture.md has an example."""
+"""What a kind of promise has to say for itself, and the defaults. docs/contributing.md has an example."""
 
 import abc
 from collections import defaultdict
@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from kndb_harness.catalog.model import Relation
 from kndb_harness.judging.violation import Fault
+from kndb_harness.sql.shape import shape_of
 from kndb_harness.watching.queries import Row
 from kndb_harness.watching.tables import Change, Watch
 from kndb_subjects.contract.asking import Asker
@@ -55,6 +56,9 @@ class Bound(abc.ABC):
     def watched(self) -> tuple[Relation, ...]:
         return *self.subjects, *self.query.reads, *self.followed
 
+    def binds(self, actor: str) -> bool:
+        return self.promise.actor in ("", actor)
+
     def is_affected(self, state: State, watch: Watch) -> bool:
         """Whether it has to ask again."""
         return any(relation in state.changes for relation in self.subjects)
@@ -77,6 +81,10 @@ class Bound(abc.ABC):
 
     def doubt(self, state: State) -> str:
         """Why it cannot be judged in this state."""
+        return ""
+
+    def doubt_about(self, commit: Commit) -> str:
+        """Why it cannot be judged after those statements, though it could after others."""
         return ""
 
     def needs_every_state(self, state: State) -> bool:
@@ -130,6 +138,15 @@ class AboutColumns(AboutATable):
         rows = [row for step in change.steps for row in step if row is not None]
         is_blank = any(columns[at].generated and all(row[at] is None for row in rows) for at in self.columns)
         return change.transactions is not None and not (rows and is_blank)
+
+    def doubt_about(self, commit: Commit) -> str:
+        steps = commit.after.change(self.table).steps if self.table.kind == "p" else ()
+        deleted = {self.key_of(old) for old, new in steps if new is None}
+        inserted = {self.key_of(new) for old, new in steps if old is None}
+        has_merge = any("MergeStmt" in shape_of(event.step.sql).kinds for event in commit.events)
+        if has_merge and deleted - inserted and inserted - deleted:  # no trigger can tell those from a move
+            return "a MERGE may have moved a row to another key and partition"
+        return ""
 
     def possible_updates(self, change: Change) -> Iterator[tuple[Row, list[Row]]]:
         """Where the notes do not tell: each row that is gone, with what it may have become."""
