@@ -113,7 +113,8 @@ def test_twins_are_stored_and_a_migration_reaches_closed_rows(lab):
 
 def test_traffic_waits_nests_savepoints_and_is_mostly_foreseen(lab):
     runner, world = lab
-    histories = [runner.run(script, quick=True) for script in drawn(traffic.traffic, world, 25, 2)]
+    scripts = [script for rng_seed in (1, 2) for script in drawn(traffic.traffic, world, 25, rng_seed)]
+    histories = [runner.run(script, quick=True) for script in scripts]
     events = [event for history in histories for event in history.events]
     assert [violation for history in histories for violation in judge(history)] == []
     assert any(event.waited for event in events)

@@ -122,10 +122,6 @@ class World:
     intrusions: tuple[Action, ...] = ()  # attempts at what only the enforcer or its keeper should do
 
     @property
-    def retry_rate(self) -> float:
-        return self.mix.retries
-
-    @property
     def using(self) -> str:
         """The clause that gives a new table the watched tables' access method."""
         return f"USING {self.access_methods[0]}" if self.access_methods else ""

@@ -122,8 +122,7 @@ class Searcher:
             if time.time() > batch.deadline:
                 break
             trial = self._try(script)
-            if self._guide.world.retry_rate:
-                precedents.learn(trial.history)
+            precedents.learn(trial.history)
             self._guide.count(trial.history, harvest.stats)
             _note_novelty(trial, features, batch, harvest)
             if trial.violations:
@@ -150,22 +149,25 @@ class Searcher:
 
     def _drawn(self, batch: Batch, rng: random.Random, precedents: Precedents) -> Iterator[Script]:
         """A small race is run in every order, and those runs are one case."""
-        world = self._guide.world
-        draws = (
-            steered(self._generate(batch, rng, precedents), batch.shunned, rng) for _ in range(batch.cases)
-        )
-        # A retry is drawn from what the scripts before it did, so it cannot be drawn early.
-        cases = Lookahead(draws, depth=0 if world.retry_rate else _SCRIPTS_AHEAD)
-        self._runner.meanwhile = cases.prepare
-        for script in cases:
+        own = random.Random(rng.random())  # so that drawing early changes no script
+        draws = (steered(self._generate(batch, own), batch.shunned, own) for _ in range(batch.cases))
+        fresh = Lookahead(draws, depth=_SCRIPTS_AHEAD)
+        self._runner.meanwhile = fresh.prepare
+        for _ in range(batch.cases):
+            retry = self._retry(rng, precedents)
+            script = steered(retry, batch.shunned, rng) if retry else next(fresh)
             yield script
             yield from other_schedules(script)
 
-    def _generate(self, batch: Batch, rng: random.Random, precedents: Precedents) -> Script:
-        if precedents and rng.random() < self._guide.world.retry_rate:
+    def _retry(self, rng: random.Random, precedents: Precedents) -> Script | None:
+        """It is drawn from what the scripts before it did, so it cannot be drawn early."""
+        world = self._guide.world
+        if precedents and rng.random() < world.mix.retries:
             with contextlib.suppress(NotImplementedError, ParseError):
-                strategy = retries(self._guide.world, precedents.pick(rng), roles=self.subject.roles)
-                return self._sampler.draw(strategy, rng)
+                return self._sampler.draw(retries(world, precedents.pick(rng), roles=self.subject.roles), rng)
+        return None
+
+    def _generate(self, batch: Batch, rng: random.Random) -> Script:
         if batch.parents and rng.random() < _MUTATION_RATE:
             parent, donor = rng.choices(batch.parents, k=2)
             # A user's SQL may be more than pglast can print.
