@@ -26,9 +26,8 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self._modules:
             return super().get_command(ctx, cmd_name)
-        command: click.Command = getattr(
-            importlib.import_module(f"{__name__}.{self._modules[cmd_name]}"), cmd_name
-        )
+        module = importlib.import_module(f"{__name__}.{self._modules[cmd_name]}")
+        command: click.Command = getattr(module, cmd_name)
         return command
 
 
@@ -37,20 +36,8 @@ cli = LazyGroup(
     """Prove or disprove that a database's write rules cannot be bypassed, on a throw-away PostgreSQL.
 
     Exit codes: 0 the subject held, 1 it has a new escape, 2 bad usage or input, 3 inconclusive.""",
-    {
-        name: name
-        for name in (
-            "init",
-            "run",
-            "replay",
-            "report",
-            "promote",
-            "shell",
-            "guards",
-            "callbacks",
-            "experiments",
-        )
-    },
+    {name: name for name in ("init", "run", "replay", "report", "promote", "shell")}
+    | dict.fromkeys(("guards", "callbacks", "experiments"), "audits"),
 )
 cli.add_command(
     LazyGroup(

@@ -14,7 +14,7 @@ from kndb_bench.claims.synthetic import synthetic_crowd
 from kndb_bench.extras import special_functions
 from kndb_bench.lab import Lab
 from kndb_bench.systems import choose
-from kndb_cli.bench_common import begin, bench_options, publish
+from kndb_cli.publishing import begin, bench_options, publish
 from kndb_harness.servers.postgres import find_postgres
 from kndb_reports.progress import Progress
 
@@ -38,7 +38,7 @@ from kndb_reports.progress import Progress
     default=min(8, os.cpu_count() or 1),
     help="Replays at a time.  [default: one for each core, up to 8]",
 )
-@bench_options("kndb-out/bench-claims", SYSTEMS)
+@bench_options("bench-claims", SYSTEMS)
 def claims(
     data: Path | None,
     csv_files: tuple[Path, ...],

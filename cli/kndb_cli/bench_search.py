@@ -1,26 +1,65 @@
 """`kndb-fuzz bench search`: how good the fuzzer is."""
 
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import click
 
-from kndb_bench.ablation import ARMS
+from kndb_bench.ablation import ARMS, Bugs, ablation_section
 from kndb_bench.extras import special_functions
-from kndb_cli.bench_ablation import ablation, bug_files
-from kndb_cli.bench_common import Several, begin, publish
-from kndb_cli.options import FOLDER, Duration, pg_config_option, words
+from kndb_cli.options import Duration, Several, words
+from kndb_cli.publishing import begin, markdown_option, publish, report_options
 from kndb_harness.errors import InputError
 from kndb_harness.results import Section
 from kndb_harness.servers.postgres import find_postgres
 from kndb_subjects.contract.benchmark import wide_section
-from kndb_subjects.kndb.benchmark.planted import planted_section
+from kndb_subjects.contract.holes import unpack_hole
+from kndb_subjects.contract.subject import ContractSubject
+from kndb_subjects.kndb.benchmark.planted import apply_patch, copy_of_source, planted_section
 from kndb_subjects.kndb.benchmark.score import score_section
 from kndb_subjects.kndb.benchmark.sections import Bench
 from kndb_subjects.kndb.benchmark.trials import campaign
 from kndb_subjects.kndb.guards import guards_of
 from kndb_subjects.kndb.subject import Subject
-from kndb_subjects.kndb.targets import Target
+from kndb_subjects.kndb.targets import EXTERNAL, Target
+
+_SUFFIXES = (".patch", ".txt")
+
+
+def bug_files(paths: Sequence[Path]) -> list[Path]:
+    files = [file for path in paths for file in (sorted(path.iterdir()) if path.is_dir() else [path])]
+    if not (files := [file for file in files if file.suffix in _SUFFIXES]):
+        raise InputError("That part needs --bugs: patches to the extension (.patch), or holes (.txt).")
+    return files
+
+
+def _hole(file: Path, scratch: Path, pg_config: Path | None) -> Bugs:
+    broken, mended = (
+        ContractSubject(unpack_hole(file, Path(tempfile.mkdtemp(dir=scratch)), mended=fix), pg_config)
+        for fix in (False, True)
+    )
+    return Bugs(broken, {file.stem: broken}, mended)
+
+
+def _planted(patches: Sequence[Path], scratch: Path, pg_config: Path | None) -> Bugs:
+    def with_patches(files: Sequence[Path]) -> Subject:
+        source = copy_of_source(Path(tempfile.mkdtemp(dir=scratch), "extension"))
+        for file in files:
+            apply_patch(file, source)
+        return Subject(Target(EXTERNAL, extension_dir=source), pg_config)
+
+    return Bugs(
+        with_patches(patches), {file.stem: with_patches([file]) for file in patches}, with_patches([])
+    )
+
+
+def ablation(bench: Bench, files: Sequence[Path], arms: Sequence[str]) -> Section:
+    with tempfile.TemporaryDirectory() as scratch:
+        groups = [_hole(file, Path(scratch), bench.pg_config) for file in files if file.suffix == ".txt"]
+        if patches := [file for file in files if file.suffix == ".patch"]:
+            groups.append(_planted(patches, Path(scratch), bench.pg_config))
+        return ablation_section(groups, arms, bench.seeds, bench.seconds or 60, bench.on_trial)
 
 
 def _wide(bench: Bench) -> Section:
@@ -82,9 +121,8 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
     help="The arms of the ablation.",
 )
 @click.option("--jobs", type=click.IntRange(1), default=1, show_default=True, help="Trials to run at a time.")
-@click.option("--markdown", is_flag=True, help="Print the tables as Markdown, and nothing else.")
-@click.option("--out", type=FOLDER, default="kndb-out/bench-search", show_default=True)
-@pg_config_option
+@markdown_option
+@report_options("bench-search")
 def search(
     parts: tuple[str, ...],
     seeds: int,

@@ -11,7 +11,8 @@ from kndb_bench.lab import Lab
 from kndb_bench.speed.plan import PARTS, SYSTEMS, Plan
 from kndb_bench.speed.run import run_speed
 from kndb_bench.systems import choose
-from kndb_cli.bench_common import Several, begin, bench_options, listed, publish
+from kndb_cli.options import Several, listed
+from kndb_cli.publishing import begin, bench_options, publish
 from kndb_harness.servers.postgres import find_postgres
 from kndb_reports.progress import Progress
 
@@ -45,7 +46,7 @@ from kndb_reports.progress import Progress
     help="Rows of a load or a shape. The large transaction has ten times as many.",
 )
 @click.option("--fsync/--no-fsync", "durable", default=Plan.durable, help="Whether commits reach the disk.")
-@bench_options("kndb-out/bench-speed", SYSTEMS)
+@bench_options("bench-speed", SYSTEMS)
 def speed(names: tuple[str, ...], markdown: bool, out: Path, pg_config: Path | None, **choices: Any) -> None:
     """Measure what enforcement costs beside an indexed heap table, and check integrity under load."""
     plan = Plan(systems=choose(names, SYSTEMS), **choices)

@@ -15,6 +15,7 @@ from kndb_subjects.contract.subject import ContractSubject
 from kndb_subjects.kndb.subject import Subject as Kndb
 from kndb_subjects.kndb.targets import BUILT_IN, DEFAULT_TARGET, EXTERNAL, Target
 
+Command = Callable[..., Any]
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
 _OVERRIDES = {
@@ -34,6 +35,25 @@ class Duration(click.ParamType[float]):
         if not re.fullmatch(r"(\d+(\.\d+)?\s*[smhd]\s*)+|\d+(\.\d+)?", text):
             self.fail(f"{value!r} is not a duration such as 90s, 10m or 1h30m.", param, ctx)
         return sum(float(number) * _UNITS[unit] for number, unit in re.findall(r"([\d.]+)\s*([smhd]?)", text))
+
+
+class Several(click.ParamType[tuple[Any, ...]]):
+    """Values of one type, with commas between them."""
+
+    name = "list"
+
+    def __init__(self, each: click.ParamType[Any]) -> None:
+        self._each = each
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[Any, ...]:
+        words = value.split(",") if isinstance(value, str) else value
+        return tuple(dict.fromkeys(self._each.convert(str(word).strip(), param, ctx) for word in words))
+
+
+def listed(values: Iterable[object]) -> str:
+    return ",".join(map(str, values))
 
 
 def words(lists: Iterable[str]) -> tuple[str, ...]:
@@ -71,37 +91,18 @@ pg_config_option = click.option(
 )
 
 
-_SUBJECT_OPTIONS = (
-    click.option(
-        "--contract", type=click.Path(path_type=Path), help="Test the promises of this contract.toml."
-    ),
-    click.option(
-        "--target", metavar="T", help=f"KNDB as one of {', '.join(BUILT_IN)}.  [default: {DEFAULT_TARGET}]"
-    ),
-    click.option("--without", multiple=True, metavar="GUARD", help="Build a mutant that lacks this guard."),
-    click.option(
-        "--extension-dir",
-        type=FOLDER,
-        help="Build this PGXS source: an extension that a contract needs, or else an `epistemic` to test.",
-    ),
-    click.option(
-        "--target-sql",
-        type=FILE,
-        help="Test the enforcer for KNDB's table in this SQL file. It runs as a superuser.",
-    ),
-    pg_config_option,
-)
+def together(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """One decorator that does what these would, written one above the other."""
+
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
 
 
-def subject_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Gives the command the options that choose a subject, and calls it with that `subject`."""
-    command = subject_from_options(command)
-    for option in reversed(_SUBJECT_OPTIONS):
-        command = option(command)
-    return command
-
-
-def subject_from_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def subject_from_options(command: Command) -> Command:
     """The subject has every role and invariant in scope."""
 
     @functools.wraps(command)
@@ -120,6 +121,30 @@ def subject_from_options(command: Callable[..., Any]) -> Callable[..., Any]:
         return command(subject=ContractSubject(terms, pg_config, extension_dir=extension_dir), **options)
 
     return with_subject
+
+
+#: Gives a command the options that choose a subject, and calls it with that `subject`.
+subject_options = together(
+    click.option(
+        "--contract", type=click.Path(path_type=Path), help="Test the promises of this contract.toml."
+    ),
+    click.option(
+        "--target", metavar="T", help=f"KNDB as one of {', '.join(BUILT_IN)}.  [default: {DEFAULT_TARGET}]"
+    ),
+    click.option("--without", multiple=True, metavar="GUARD", help="Build a mutant that lacks this guard."),
+    click.option(
+        "--extension-dir",
+        type=FOLDER,
+        help="Build this PGXS source: an extension that a contract needs, or else an `epistemic` to test.",
+    ),
+    click.option(
+        "--target-sql",
+        type=FILE,
+        help="Test the enforcer for KNDB's table in this SQL file. It runs as a superuser.",
+    ),
+    pg_config_option,
+    subject_from_options,
+)
 
 
 def _overridden(given: dict[str, Any]) -> dict[str, Any]:

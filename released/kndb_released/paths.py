@@ -33,12 +33,12 @@ MOVED: dict[str, tuple[str, ...]] = {
     **_whole(_FUZZ, f"{_FUZZ}.searching", "search"),
     **_whole(_FUZZ, f"{_FUZZ}.generator", "sampler"),
     f"{_FUZZ}.cli": ("kndb_cli",),
-    **_whole(
-        f"{_FUZZ}.cli",
-        "kndb_cli",
-        """bench_ablation bench_claims bench_common bench_search bench_speed callbacks experiments guards init
-        one_section options promote replay report run settings shell""",
-    ),
+    **_whole(f"{_FUZZ}.cli", "kndb_cli", "init options promote replay report run settings shell"),
+    **_whole(f"{_FUZZ}.cli", "kndb_cli", "bench_claims bench_search bench_speed"),
+    **{f"{_FUZZ}.cli.{name}": ("kndb_cli.audits",) for name in ("callbacks", "experiments", "guards")},
+    f"{_FUZZ}.cli.bench_ablation": ("kndb_cli.bench_search",),
+    f"{_FUZZ}.cli.bench_common": ("kndb_cli.publishing", "kndb_cli.options"),
+    f"{_FUZZ}.cli.one_section": ("kndb_cli.publishing",),
     "kndb_subjects.contract.pytest_plugin": ("kndb_cli.pytest_plugin",),
     **_whole(f"{_HARNESS}.running", f"{_HARNESS}.judging", "history"),
     **_whole(

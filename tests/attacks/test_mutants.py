@@ -2,7 +2,7 @@
 
 from click.testing import CliRunner
 
-from kndb_cli.guards import guards
+from kndb_cli.audits import guards
 from kndb_harness.errors import InputError
 from kndb_subjects.kndb.attacks.mutants import Trial, section_of, try_mutant
 from kndb_subjects.kndb.targets import Target

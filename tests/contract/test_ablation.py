@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from kndb_bench.ablation import ARMS, Attempt, tables_of
-from kndb_cli.bench_ablation import ablation
+from kndb_cli.bench_search import ablation
 from kndb_subjects.kndb.benchmark.sections import Bench
 
 
