@@ -45,9 +45,8 @@ class ContractFile(pytest.File):
         except InputError as error:
             raise self.CollectError(str(error)) from None
         for promise in contract.promises:
-            yield PromiseItem.from_parent(
-                self, name=promise.name, line=contract.lines.get(("promise", promise.name), 1)
-            )
+            line = contract.lines.get(("promise", promise.name), 1)
+            yield PromiseItem.from_parent(self, name=promise.name, line=line)
 
     @functools.cached_property
     def out(self) -> Path:
@@ -99,16 +98,12 @@ class PromiseItem(pytest.Item):
             if cell.family == self.name and cell.verdict == outcome.value
         ]
         evidence = (scripts or cells)[:_MAX_SHOWN] or [results.reason]
-        pytest.fail(
-            "\n\n".join(
-                [
-                    f"{outcome}: {results.invariants[self.name]}",
-                    *evidence,
-                    f"Report: {file.out / 'index.html'}",
-                ]
-            ),
-            pytrace=False,
-        )
+        paragraphs = [
+            f"{outcome}: {results.invariants[self.name]}",
+            *evidence,
+            f"Report: {file.out / 'index.html'}",
+        ]
+        pytest.fail("\n\n".join(paragraphs), pytrace=False)
 
     def reportinfo(self) -> tuple[Path, int, str]:
         return self.path, self._line - 1, self.name

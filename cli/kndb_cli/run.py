@@ -3,7 +3,7 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -89,9 +89,8 @@ from kndb_subjects.kndb.targets import BUILT_IN, Target
 @click.option(
     "--sanitize", is_flag=True, help="Fuzz a build with UBSan, and rebuild cached relations all the time."
 )
-@click.option(
-    "--deep", is_flag=True, hidden=True, expose_value=False
-)  # every search is, but scripts may still say it
+# Every search is deep, but scripts may still say it.
+@click.option("--deep", is_flag=True, hidden=True, expose_value=False)
 @click.option(
     "--config",
     type=FILE,
@@ -102,7 +101,11 @@ from kndb_subjects.kndb.targets import BUILT_IN, Target
 )
 def run(**options: Any) -> int:
     """Run the attacks, the corpus and the fuzzer, and write the report."""
-    with _stopping_on_signals() as stop:
+    stop = threading.Event()
+    with contextlib.ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            earlier = signal.signal(number, lambda *_: stop.set())
+            stack.callback(signal.signal, number, earlier)
         results = _campaign(console=Console(), stop=stop, **options)
     return EXIT_CODES[results.outcome or Outcome.INCONCLUSIVE]
 
@@ -163,19 +166,6 @@ def _campaign(
         console=console,
         **unchanged,
     )
-
-
-@contextlib.contextmanager
-def _stopping_on_signals() -> Iterator[threading.Event]:
-    stop = threading.Event()
-    handlers = {
-        number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield stop
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
 
 
 def _attackers(names: tuple[str, ...]) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from hypothesis import strategies as st
 
-from kndb_fuzz.generator import actions, grammar, layouts, scripts
+from kndb_fuzz.generator import actions, copydata, grammar, layouts, scripts
 from kndb_fuzz.generator import case as general
 from kndb_fuzz.generator.trees import tree_of
 from kndb_fuzz.generator.writes import set_list
@@ -34,3 +34,7 @@ def assignments(case: general.Case, *, plain: bool = False) -> Any:
 
 def familiar(s: grammar.Sentence) -> str:
     return identifier(unquoted(s.case.pick(s.case.world.bare_tables).name))
+
+
+def as_binary(columns: Sequence[str], rows: copydata.Rows) -> bytes:
+    return copydata.as_binary({name: FACT.fields[name].wire or str.encode for name in columns}, rows)

@@ -52,7 +52,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     **_whole(_FUZZ, _KNDB, "benchmark benchmark.sections benchmark.trials"),
     f"{_FUZZ}.batches": (f"{_KNDB}.subject", f"{_FUZZ}.searching.batches"),
     f"{_FUZZ}.causes": (f"{_HERE}.findings", f"{_FUZZ}.explaining.causes", f"{_FUZZ}.explaining.techniques"),
-    f"{_FUZZ}.copydata": (f"{_HERE}.copydata", f"{_FUZZ}.generator.copydata"),
+    f"{_FUZZ}.copydata": (f"{_HERE}.generator", f"{_FUZZ}.generator.copydata"),
     f"{_FUZZ}.corpus": (f"{_HERE}.matrix", f"{_FUZZ}.campaigns.corpus"),
     f"{_FUZZ}.feedback": (f"{_HERE}.findings", f"{_FUZZ}.explaining.feedback"),
     f"{_FUZZ}.matrix": (f"{_HERE}.matrix", f"{_FUZZ}.campaigns.matrix"),
