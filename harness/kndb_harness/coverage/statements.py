@@ -13,8 +13,8 @@ from kndb_harness.coverage.listing import Listing, mark
 from kndb_harness.coverage.mapping import mapped
 from kndb_harness.coverage.plpgsql import statement_lines
 from kndb_harness.errors import SetupError
+from kndb_harness.servers.build import module_from
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.servers.modules import module_from
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.sites import Site
 

@@ -13,14 +13,13 @@ from kndb_harness.files.textfile import MAX_SETUP_BYTES, read_text
 from kndb_harness.loading.adapting import Adapter, Kind, Pause, pause_for
 from kndb_harness.loading.connecting import QUIET, Login, connect_command, next_login
 from kndb_harness.loading.databases import Databases
-from kndb_harness.loading.psql import argument, pause, run_psql
+from kndb_harness.loading.psql import LOAD_SECONDS, argument, pause, run_psql
 from kndb_harness.loading.statements import Rewriter, needs_rewriting
 from kndb_harness.running.server import Server
 from kndb_harness.running.shared import settle_settings
 from kndb_harness.sql.dumps import masked, pieces, variables
 from kndb_harness.sql.quoting import identifier, unquoted
 
-_LOAD_SECONDS = 1800
 _MAX_INCLUDE_DEPTH = 20
 _MAX_VARIABLE_DEPTH = 10
 #: Makes the rows that are built with random() the same on every server.
@@ -106,19 +105,11 @@ class Loader:
             "LC_ALL": "C",
             "PGOPTIONS": QUIET,
         }
-        log = self._scratch / "errors"
+        psql, log = self._server.postgres.program("psql"), self._scratch / "errors"
         try:
-            code = run_psql(
-                self._server.postgres.program("psql"),
-                script,
-                self._resume,
-                folder=self._folder,
-                environment=environment,
-                log=log,
-                seconds=_LOAD_SECONDS,
-            )
+            code = run_psql(psql, script, self._resume, log, cwd=self._folder, env=environment)
         except TimeoutError:
-            raise InputError(f"{path}: took more than {_LOAD_SECONDS} s to load.") from None
+            raise InputError(f"{path}: took more than {LOAD_SECONDS} s to load.") from None
         except InputError as refusal:  # an error that psql went past came first
             raise self._logged_error(log) or refusal from None
         # psql goes past some errors, and past all if the file tells it to. Any could leave a guard out.

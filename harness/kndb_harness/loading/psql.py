@@ -7,9 +7,12 @@ decision is replaced by a pause, and the decision is made when psql gets there.
 import contextlib
 import subprocess
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from subprocess import PIPE
+from typing import Any
 
+LOAD_SECONDS = 1800
 #: psql is given these with the first character as an escape, so that a line which it echoes has none of them.
 _BEGIN, _NEXT, _END = "\x1fkndb-begin", "\x1fkndb-next", "\x1fkndb-end"
 
@@ -30,30 +33,14 @@ def pause(number: int, words: Sequence[str]) -> str:
     return rf"\echo {argument(_BEGIN)} {fields} {argument(_END)} \prompt '' kndb_reply \i :kndb_reply \\ "
 
 
-def run_psql(
-    program: Path,
-    script: Path,
-    resume: Resume,
-    *,
-    folder: Path,
-    environment: Mapping[str, str],
-    log: Path,
-    seconds: float,
-) -> int:
-    """Gives psql's exit code, and writes its errors to `log`. Raises TimeoutError after `seconds`."""
+def run_psql(program: Path, script: Path, resume: Resume, log: Path, **options: Any) -> int:
+    """Gives psql's exit code, and writes its errors to `log`. Raises TimeoutError after LOAD_SECONDS."""
     command = [str(program), "-X", "-q", "-v", "ON_ERROR_STOP=1", "-o", "/dev/null", "-f", str(script)]
     with (
         log.open("wb") as errors,
-        subprocess.Popen(
-            command,
-            cwd=folder,
-            env=environment,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=errors,
-        ) as process,
+        subprocess.Popen(command, stdin=PIPE, stdout=PIPE, stderr=errors, **options) as process,
     ):
-        timer = threading.Timer(seconds, process.kill)
+        timer = threading.Timer(LOAD_SECONDS, process.kill)
         timer.start()
         try:
             _serve(process, resume)
@@ -74,9 +61,8 @@ def _serve(process: subprocess.Popen[bytes], resume: Resume) -> None:
         if message or line.startswith(_BEGIN):  # a value may have several lines
             message += line
         if message.endswith(f" {_END}\n"):
-            number, *values = (
-                message.removeprefix(f"{_BEGIN} ").removesuffix(f" {_END}\n").split(f" {_NEXT} ")
-            )
+            fields = message.removeprefix(f"{_BEGIN} ").removesuffix(f" {_END}\n")
+            number, *values = fields.split(f" {_NEXT} ")
             message = ""
             reply = resume(int(number), values)
             with contextlib.suppress(BrokenPipeError):  # its exit code says why

@@ -2,12 +2,12 @@
 
 import contextlib
 import re
-import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
 
 from kndb_harness.judging.history import Failure
 from kndb_harness.running.server import DATABASE, Server
+from kndb_harness.servers.programs import run_program
 from kndb_harness.sql.incidents import Incident
 
 COPY = "kndb_restored"
@@ -59,10 +59,7 @@ def copy_database(server: Server, name: str, options: Sequence[str]) -> tuple[Fa
 
     def run(program: str, *words: str) -> int:
         command = [str(server.postgres.program(program)), *words]
-        environment = server.environment()
-        return subprocess.run(
-            command, stdin=subprocess.DEVNULL, env=environment, capture_output=True, timeout=_SECONDS
-        ).returncode
+        return run_program(command, env=server.environment(), timeout=_SECONDS).returncode
 
     with tempfile.NamedTemporaryFile(dir=server.cluster.folder) as dump:
         usual = ("--lock-wait-timeout=100", "--no-subscriptions", "--no-sync", f"--file={dump.name}")

@@ -1,7 +1,6 @@
-"""Builds an extension in a copy of its source, cached by content, ready to load without an install."""
+"""Builds an extension, or a module of our own: cached by content, and ready to load without an install."""
 
 import dataclasses
-import functools
 import hashlib
 import os
 import re
@@ -15,13 +14,14 @@ from pathlib import Path
 from kndb_harness.errors import InputError, SetupError
 from kndb_harness.files.paths import cached
 from kndb_harness.servers import instrumenting
+from kndb_harness.servers.instrumenting import HERE, STRICT
 from kndb_harness.servers.postgres import Postgres
+from kndb_harness.servers.programs import BUILD_SECONDS, compiler_takes, run_program, run_tool
 
 _PRODUCTS = (".o", ".so", ".dylib", ".bc", ".pyc")
 _NOT_SOURCE = {".git", ".venv", ".deps", "node_modules", "tmp_check", "tmp_check_iso", "output_iso"}
 _MAX_SOURCE_BYTES = 1 << 30
 _MODULE = re.compile(r"module_pathname\s*=\s*'([^']*)'")
-_BUILD_SECONDS = 600
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,8 @@ def source_folder(given: Path, name: str = "*") -> tuple[Path, str]:
 def build_foreign(given: Path, postgres: Postgres, name: str = "*", *, instrument: bool = False) -> Build:
     """Any PGXS extension."""
     # Makefile.global may name flags that this compiler refuses; a foreign Makefile won't know.
-    flags = [flag for flag in shlex.split(postgres.cflags) if _compiler_takes(flag)]
+    compiler, wanted = tuple(find_compiler()), shlex.split(postgres.cflags)
+    flags = [flag for flag in wanted if not flag.startswith("-W") or compiler_takes(compiler, flag)]
     variables = ["USE_PGXS=1", f"CFLAGS={shlex.join(flags)} $(PG_CFLAGS)"]
     return build(*source_folder(given, name), variables, postgres, instrument=instrument)
 
@@ -111,12 +112,6 @@ def compiler_for(postgres: Postgres) -> list[str]:
     if settings.is_file() and b"#define HAVE_XLOCALE_H" in settings.read_bytes():
         return [*find_compiler(), "-idirafter", str(Path(__file__).with_name("include"))]
     return find_compiler()
-
-
-@functools.cache
-def _compiler_takes(flag: str) -> bool:
-    command = [*find_compiler(), "-Werror", flag, "-fsyntax-only", "-xc", os.devnull]
-    return not flag.startswith("-W") or subprocess.run(command, capture_output=True).returncode == 0
 
 
 def build(
@@ -174,6 +169,19 @@ def _build(source: Path, name: str, variables: list[str], postgres: Postgres, *,
     return Build(folder, stem, hashlib.sha256(library.read_bytes()).hexdigest(), c_files, instrument)
 
 
+def module_from(source: Path, postgres: Postgres) -> Path:
+    """Builds one of our own C files, which may include the headers beside this one. Raises SetupError."""
+    compiler, name = compiler_for(postgres), f"kndb_{source.stem}.so"
+    texts = [path.read_text() for path in (source, *sorted(HERE.glob("*.h")))]
+
+    def fill(entry: Path) -> None:
+        flags = ["-shared", "-D_GNU_SOURCE", "-fno-strict-aliasing", "-isystem", str(postgres.headers)]
+        run_tool([*compiler, *STRICT, *flags, "-I", HERE, source, "-o", entry / name])
+
+    key = hashlib.sha256(repr((compiler, postgres.headers, postgres.version, texts)).encode()).hexdigest()
+    return cached(f"plugin-{key[:20]}", fill) / name
+
+
 def _make(copy: Path, source: Path, variables: list[str], postgres: Postgres) -> None:
     # Flags of a make that started us would leak into this one.
     env = {key: value for key, value in os.environ.items() if not key.startswith(("MAKE", "MFLAGS"))}
@@ -182,18 +190,9 @@ def _make(copy: Path, source: Path, variables: list[str], postgres: Postgres) ->
     env["PATH"] = f"{postgres.bindir}{os.pathsep}{env.get('PATH', '')}"
     command = ["make", "-s", f"PG_CONFIG={postgres.pg_config}", "with_llvm=no", *variables]
     try:
-        done = subprocess.run(
-            command,
-            cwd=copy,
-            env=env,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=_BUILD_SECONDS,
-        )
+        done = run_program(command, cwd=copy, env=env, timeout=BUILD_SECONDS)
     except subprocess.TimeoutExpired:
-        raise SetupError(f"Building {source} took more than {_BUILD_SECONDS} s.") from None
+        raise SetupError(f"Building {source} took more than {BUILD_SECONDS} s.") from None
     if done.returncode:
         lines = (done.stdout + done.stderr).splitlines()
         telling = [line for line in lines if "error" in line.lower() or "***" in line][:6] or lines[-6:]

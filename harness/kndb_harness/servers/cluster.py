@@ -21,6 +21,7 @@ from kndb_harness.files.paths import cached, scratch_root, server_account
 from kndb_harness.servers import crashes
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.servers.preload import preload_environment
+from kndb_harness.servers.programs import run_program
 from kndb_harness.sql.script import SUPERUSER
 
 PORT = 5432  # only names the socket file
@@ -42,6 +43,7 @@ _DEFAULTS = {
 }
 #: glibc would give a query's memory back to the kernel as it ends, and fault it in again for the next.
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(64 << 20), "MALLOC_MMAP_THRESHOLD_": str(16 << 20)}
+_INITDB = ("--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync", "--wal-segsize=4")
 _SINCE_18 = {"io_method": "sync"}
 
 Connection = psycopg.Connection[TupleRow]
@@ -211,25 +213,8 @@ class Cluster:
     def _initdb(self, entry: Path) -> None:
         _hand_over(self.folder)
         data = self.folder / "initdb"
-        options = [
-            "-U",
-            SUPERUSER,
-            "-A",
-            "trust",
-            "-E",
-            "UTF8",
-            "--no-locale",
-            "--no-sync",
-            "--wal-segsize=4",
-        ]
-        done = subprocess.run(
-            [self.postgres.program("initdb"), "-D", data, *options],
-            cwd=self.folder,
-            env=clean_environment(),
-            capture_output=True,
-            text=True,
-            **as_server_account(),
-        )
+        command: list[str | Path] = [self.postgres.program("initdb"), "-D", data, "-U", SUPERUSER, *_INITDB]
+        done = run_program(command, cwd=self.folder, env=clean_environment(), **as_server_account())
         if done.returncode:
             raise SetupError(f"initdb failed: {done.stderr.strip()[-600:]}")
         shutil.copytree(data, entry / "data")

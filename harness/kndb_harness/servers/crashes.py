@@ -2,12 +2,12 @@
 
 import functools
 import re
-import shutil
 import signal
-import subprocess
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from kndb_harness.errors import SetupError
+from kndb_harness.servers.programs import run_tool
 from kndb_harness.sites import Crash, Site
 
 DEATH = re.compile(r"\(PID (\d+)\) (?:was terminated by signal (\d+)|exited with exit code (?!1\b))")
@@ -48,14 +48,11 @@ def _signal_name(number: str | None) -> str:
 @functools.lru_cache(maxsize=1024)
 def _sites(library: Path, offset: str) -> Sequence[Site]:
     """Several where calls were inlined. A library that has no line numbers gives only the function."""
-    if not (program := shutil.which("addr2line")):
-        return ()
-    command = [program, "--functions", "--inlines", f"--exe={library}", f"0x{offset}"]
+    command = ["addr2line", "--functions", "--inlines", f"--exe={library}", f"0x{offset}"]
     try:
-        said = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_SECONDS)
-    except (OSError, subprocess.TimeoutExpired):
+        lines = run_tool(command, _SECONDS).splitlines()
+    except SetupError:  # as where it is not installed
         return ()
-    lines = said.stdout.splitlines()
     return [
         Site(found[1], int(found[2]), function)
         if (found := _PLACE.match(place)) and int(found[2])

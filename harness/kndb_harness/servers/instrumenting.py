@@ -4,12 +4,12 @@ import json
 import re
 import shlex
 import shutil
-import subprocess
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
 from kndb_harness.errors import SetupError
+from kndb_harness.servers.programs import compiler_takes, run_tool
 
 HERE = Path(__file__).parent
 #: A change to any of these makes another build.
@@ -33,18 +33,6 @@ _FUNCTION = re.compile(r"[0-9a-f]+ <(.+)>:")
 _PLACE = re.compile(r"(/.+):(\d+)(?: \(discriminator \d+\))?")
 _INSTRUCTION = re.compile(r" *([0-9a-f]+):\s+(.*)")
 _BRANCH = re.compile(r"(j\w+|b|b\.\w+|br|[ct]bn?z|retq?)\b")  # of x86 and ARM
-_SECONDS = 600
-
-
-def run_tool(command: Sequence[str | Path]) -> str:
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_SECONDS)
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise SetupError(f"{command[0]} failed: {error}") from None
-    if done.returncode:
-        lines = done.stderr.splitlines() or [f"exit code {done.returncode}"]
-        raise SetupError(f"{command[0]} failed: {next((x for x in lines if 'error' in x), lines[0])[:240]}")
-    return done.stdout
 
 
 def instrumenting_compiler(compiler: Sequence[str], scratch: Path) -> str:
@@ -72,11 +60,8 @@ def list_blocks(source: Path, folder: Path) -> None:
 
 def _switch(compiler: Sequence[str]) -> str:
     for switch in _SWITCHES:
-        try:
-            run_tool([*compiler, "-Werror", switch, "-fsyntax-only", "-xc", "/dev/null"])
-        except SetupError:
-            continue
-        return switch
+        if compiler_takes(tuple(compiler), switch):
+            return switch
     raise SetupError(f"{shlex.join(compiler)} does not take {_SWITCHES[-1]}")
 
 

@@ -6,14 +6,15 @@ import hashlib
 import os
 import re
 import shlex
-import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
 from kndb_harness.errors import SetupError
 from kndb_harness.files.paths import cached
+from kndb_harness.servers.programs import run_tool
 
 _SOURCES = [Path(__file__).with_name(name) for name in ("backtrace.c", "handover.c")]
+_FLAGS = ("-O1", "-shared", "-fPIC", "-Wall", "-Wextra", "-Werror")
 _BUILD_SECONDS = 60
 
 
@@ -23,14 +24,12 @@ def preload_environment() -> dict[str, str]:
 
     def fill(entry: Path) -> None:
         compiler = shlex.split(os.environ.get("CC") or "cc")
-        flags = ["-O1", "-shared", "-fPIC", "-Wall", "-Wextra", "-Werror"]
-        command = [*compiler, *flags, *map(str, _SOURCES), "-o", "preload.so"]
-        subprocess.run(command, cwd=entry, capture_output=True, check=True, timeout=_BUILD_SECONDS)
+        run_tool([*compiler, *_FLAGS, *_SOURCES, "-o", entry / "preload.so"], _BUILD_SECONDS)
 
     digest = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()
     try:
         library = cached(f"preload-{digest[:20]}", fill)
-    except (OSError, ValueError, subprocess.SubprocessError, SetupError):
+    except (OSError, ValueError, SetupError):
         return {}
     if re.search(r"[\s:]", str(library)):  # LD_PRELOAD has no quoting
         return {}

@@ -14,8 +14,8 @@ from typing import Generic, NamedTuple, TypeVar
 from psycopg import errors
 
 from kndb_harness.errors import SetupError
+from kndb_harness.servers.build import module_from
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.servers.modules import module_from
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.sql.quoting import identifier, quoted
 from kndb_harness.watching.queries import array_text

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from psycopg.errors import Diagnostic
 
 from kndb_harness.errors import SetupError
+from kndb_harness.servers.build import module_from
 from kndb_harness.servers.cluster import Connection
-from kndb_harness.servers.modules import module_from
 from kndb_harness.servers.postgres import Postgres
 
 _SOURCE = Path(__file__).with_suffix(".c")
