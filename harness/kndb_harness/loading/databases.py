@@ -15,7 +15,7 @@ import psycopg
 from kndb_harness.catalog.reading import READING_OPTIONS, USER_SCHEMAS
 from kndb_harness.errors import InputError
 from kndb_harness.running.server import DATABASE, Server
-from kndb_harness.running.shared import copy_database_properties
+from kndb_harness.running.shared import copying_properties
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import SUPERUSER
@@ -151,7 +151,7 @@ class Databases:
             return
         with self.admin() as admin:
             if created.actual in altered:
-                copy_database_properties(admin, created.actual, ours.actual)
+                admin.execute(copying_properties(created.actual, ours.actual))
                 self._left_out[f"CREATE DATABASE in {created.where}"] = (
                     "its file does not connect to it, so its owner, grants and settings are the schema's"
                 )

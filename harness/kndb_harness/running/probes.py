@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from kndb_harness.judging.history import Contents, Copy, Event, Inspection
-from kndb_harness.running.restoring import COPY, restored
+from kndb_harness.running.restoring import COPY, WAYS, copy_database, drop_database
 from kndb_harness.running.server import TEMPLATE, Server
 from kndb_harness.running.standby import Standby
 from kndb_harness.running.subscriber import SUBSCRIBER, Subscriber
@@ -16,6 +16,7 @@ from kndb_harness.watching import provenance
 from kndb_harness.watching.contents import Part, read_contents, still_tables
 from kndb_harness.watching.inside import OWN_PREDICATE, inspect_inside
 from kndb_harness.watching.plans import inspect_table
+from kndb_harness.watching.provenance import NO_TRIGGERS, ORDINARY_TRIGGERS, REPLICA_TRIGGERS
 from kndb_harness.watching.queries import keeping_plans, rows_of
 
 _CATCH_UP_SECONDS = 30
@@ -74,17 +75,16 @@ class Probes:
     def restore(self, event: Event, way: Incident) -> None:
         """Not if a script's code would run. It would have a superuser's rights, and could do anything."""
         # Run in parallel, a restore may make a parent's triggers before it fills the partitions.
-        triggers = (
-            provenance.ORDINARY_TRIGGERS if way == Incident.RESTORE_IN_PARALLEL else provenance.NO_TRIGGERS
-        )
+        triggers = ORDINARY_TRIGGERS if way == Incident.RESTORE_IN_PARALLEL else NO_TRIGGERS
         if provenance.loading_runs_code(self._reader, self._server.born, triggers):
             return
         parts = self._parts()
         original = read_contents(self._reader, parts)
-        with restored(self._server, way) as failures:
-            if failures is not None:
-                with self._server.reader(database=COPY) as reader:
-                    event.copies += (Copy(way, original, read_contents(reader, parts), failures),)
+        drop_database(self._server, COPY)  # a crash leaves it behind
+        if (failures := copy_database(self._server, COPY, WAYS[way])) is not None:
+            with self._server.reader(database=COPY) as reader:
+                event.copies += (Copy(way, original, read_contents(reader, parts), failures),)
+        drop_database(self._server, COPY)
 
     def start_followers(self, events: Sequence[Event]) -> None:
         wanted, self.awaited = self.awaited - self._begun, set()
@@ -130,7 +130,7 @@ class Probes:
 
     def _subscribe(self, events: Sequence[Event]) -> None:
         server, stored = self._server, self._server.stored
-        if provenance.loading_runs_code(self._reader, server.born, provenance.REPLICA_TRIGGERS):
+        if provenance.loading_runs_code(self._reader, server.born, REPLICA_TRIGGERS):
             return
         if self._template is None:
             with server.reader(database=TEMPLATE) as reader:

@@ -1,6 +1,5 @@
 """Puts any database back as it was, by undoing only what was done to it."""
 
-import contextlib
 from collections import Counter
 from collections.abc import Callable
 
@@ -136,19 +135,18 @@ class QuickReset:
         return dict(zip(catalogs, rows_of(admin, f"SELECT {items}")[0], strict=True))
 
     def _read_originals(self, tables: dict[int, bool], sequences: list[int]) -> None:
-        with contextlib.ExitStack() as stack:
-            if tables.keys() - self._originals.keys() or set(sequences) - self._positions.keys():
-                template = stack.enter_context(
-                    self._server.connect(database=TEMPLATE, options=READING_OPTIONS)
-                )
-            for oid in tables.keys() - self._originals.keys():
+        new_tables = tables.keys() - self._originals.keys()
+        new_sequences = set(sequences) - self._positions.keys()
+        if not (new_tables or new_sequences):
+            return
+        with self._server.connect(database=TEMPLATE, options=READING_OPTIONS) as template:
+            for oid in new_tables:
                 relation = self._relations[oid]
                 self._originals[oid] = Copy(f"ONLY {relation.name}", _stored(relation) or "NULL")
                 self._originals[oid].refresh(template)
-            for oid in set(sequences) - self._positions.keys():
-                self._positions[oid] = rows_of(
-                    template, f"SELECT last_value, is_called FROM {self._sequences[oid]}"
-                )[0]
+            for oid in new_sequences:
+                position = f"SELECT last_value, is_called FROM {self._sequences[oid]}"
+                self._positions[oid] = rows_of(template, position)[0]
 
     def _restore(self, admin: Connection, relation: Relation, anew: bool) -> bool:
         if relation.oid not in self._copies:

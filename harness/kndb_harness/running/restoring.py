@@ -1,9 +1,8 @@
 """Dumps a server's database and restores it beside the original."""
 
-import contextlib
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from kndb_harness.judging.history import Failure
 from kndb_harness.running.server import DATABASE, Server
@@ -21,14 +20,6 @@ WAYS = {
     Incident.RESTORE_IN_PARALLEL: ("--format=custom", "--compress=0"),
 }
 _HAS_STANDBY = "SELECT FROM pg_replication_slots WHERE slot_type = 'physical'"
-
-
-def failures_in(text: bytes, server: Server) -> tuple[Failure, ...]:
-    """The errors in a log or in psql's output, if it is verbose."""
-    return tuple(
-        Failure(f"{sqlstate}: {message}", server.is_enforcers(sqlstate, file, function))
-        for sqlstate, message, function, file in _ERROR.findall(text.decode(errors="replace"))
-    )
 
 
 def create_database(server: Server, name: str, template: str = "template0") -> None:
@@ -49,9 +40,10 @@ def drop_database(server: Server, name: str) -> None:
 
 def errors_since(server: Server, position: int) -> tuple[Failure, ...]:
     """Those in the server's log. A worker has no client, and pg_restore does not say who raised one."""
-    with server.cluster.log.open("rb") as log:
-        log.seek(position)
-        return failures_in(log.read(), server)
+    return tuple(
+        Failure(f"{sqlstate}: {message}", server.is_enforcers(sqlstate, file, function))
+        for sqlstate, message, function, file in _ERROR.findall(server.cluster.log_since(position))
+    )
 
 
 def copy_database(server: Server, name: str, options: Sequence[str]) -> tuple[Failure, ...] | None:
@@ -77,12 +69,3 @@ def copy_database(server: Server, name: str, options: Sequence[str]) -> tuple[Fa
         else:
             run("psql", "-Xq", f"--file={dump.name}", name)
         return errors_since(server, position)
-
-
-@contextlib.contextmanager
-def restored(server: Server, way: Incident = Incident.RESTORE) -> Iterator[tuple[Failure, ...] | None]:
-    """Meanwhile the database COPY exists, unless None is given."""
-    drop_database(server, COPY)  # a crash leaves it behind
-    failures = copy_database(server, COPY, WAYS[way])
-    yield failures
-    drop_database(server, COPY)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import graphlib
 import os
 import select
 import signal
@@ -16,6 +17,7 @@ from kndb_harness.judging.history import CRASH, HANG, Copy, Event, History
 from kndb_harness.running.probes import FLUSH_WAL, Probes
 from kndb_harness.running.server import Observer, Reset, Server
 from kndb_harness.running.session import Session
+from kndb_harness.servers.cluster import wait_until
 from kndb_harness.sql.incidents import RESTORES, Incident, incident_of
 from kndb_harness.sql.script import Step
 from kndb_harness.sql.shape import shape_of
@@ -127,10 +129,7 @@ class Runner(Generic[S]):
         else:
             session.queue.append((index, step))
             self._run_queued()
-        for event in events[finished:]:
-            if event.index == index:
-                return event
-        return None
+        return next((event for event in events[finished:] if event.index == index), None)
 
     def finish(self) -> History:
         """Roll back what the script left open, as a disconnect would, and let blocked steps go on."""
@@ -154,7 +153,8 @@ class Runner(Generic[S]):
         if unfinished := next((session for session in idle if session.in_transaction), None):
             unfinished.command(b"ROLLBACK")
         elif self._prepared:
-            self._roll_back_prepared()
+            self.server.roll_back_prepared(self._admin)
+            self._prepared = 0
         elif stuck := next((session for session in sessions if session.running), None):
             holders = [s for s in idle if s.used and s not in released]  # of session-level locks
             if not holders:
@@ -285,9 +285,9 @@ class Runner(Generic[S]):
     def _end(self, session: Session) -> None:
         """Its backend has temporary objects to drop, which it may have to wait for."""
         session.close()
-        deadline = time.monotonic() + self.hang_seconds
-        while self._admin.execute(_LEAVING, [session.pid]).fetchall() and time.monotonic() < deadline:
-            time.sleep(0.001)
+        wait_until(
+            lambda: not self._admin.execute(_LEAVING, [session.pid]).fetchall(), self.hang_seconds, 0.001
+        )
         self._forget_closed()
 
     def _forget_closed(self) -> None:
@@ -373,11 +373,9 @@ class Runner(Generic[S]):
         ours = {0, *(session.pid for session in self._sessions.values())}
         if any(ours.isdisjoint(blockers) for blockers in waits.values()):
             return False
-        # In a cycle nobody is settled: the server has yet to pick a victim.
-        while free := [pid for pid, blockers in waits.items() if waits.keys().isdisjoint(blockers)]:
-            for pid in free:
-                del waits[pid]
-        if waits:
+        try:
+            graphlib.TopologicalSorter(waits).prepare()
+        except graphlib.CycleError:  # nobody is settled: the server has yet to pick a victim
             return False
         for session in running:
             assert session.running is not None
@@ -418,10 +416,6 @@ class Runner(Generic[S]):
         self.server.cluster.stop(immediate=True)
         self.server.cluster.start()
         self._dismiss()
-
-    def _roll_back_prepared(self) -> None:
-        self.server.roll_back_prepared(self._admin)
-        self._prepared = 0
 
     def _tidy(self) -> bool:
         self._resets_left -= 1

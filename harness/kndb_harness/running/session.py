@@ -84,10 +84,8 @@ class Session:
     def send(self, event: Event) -> None:
         self.running, self.used = event, True
         self._recorder = Recorder(event.result)
-        try:
+        with contextlib.suppress(psycopg.OperationalError):  # poll() reports the lost connection
             self._pgconn.send_query(event.step.sql.encode())
-        except psycopg.OperationalError:
-            return  # poll() reports the lost connection
 
     def answers_within(self, seconds: float) -> bool:
         """Whether there is anything for `poll` to read by then."""

@@ -39,15 +39,11 @@ def restore_shared(admin: Connection) -> None:
         """
         for catalog in _CATALOGS
     )
-    admin.execute(undo + _copying(TEMPLATE, DATABASE))
+    admin.execute(undo + copying_properties(TEMPLATE, DATABASE))
 
 
-def copy_database_properties(admin: Connection, source: str, target: str) -> None:
-    """Gives `target`, which has no settings, the owner, the grants and the settings of `source`."""
-    admin.execute(_copying(source, target))
-
-
-def _copying(source: str, target: str) -> str:
+def copying_properties(source: str, target: str) -> str:
+    """SQL that gives `target`, which has no settings, the owner, grants and settings of `source`."""
     names = f"(new.datname, old.datname) = ({quoted(target)}, {quoted(source)})"
     return f"""
         UPDATE pg_catalog.pg_database new SET datdba = old.datdba, datacl = old.datacl

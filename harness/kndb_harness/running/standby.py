@@ -11,7 +11,7 @@ import psycopg
 from kndb_harness.errors import ServerError
 from kndb_harness.judging.history import Failure
 from kndb_harness.running.server import DATABASE, Server
-from kndb_harness.servers.cluster import Cluster, Connection
+from kndb_harness.servers.cluster import Cluster, Connection, wait_until
 
 _SLOT = "kndb_fuzz_standby"
 _SETTINGS = {
@@ -73,14 +73,12 @@ class Standby:
 
     def wait_for(self, lsn: str, seconds: float) -> Failure | None:
         """Why it has not replayed that far, if it has not. No script can be to blame."""
-        deadline, replayed = time.monotonic() + seconds, "SELECT pg_last_wal_replay_lsn() >= %s::pg_lsn"
+        reader, replayed = self.reader, "SELECT WHERE pg_last_wal_replay_lsn() >= %s::pg_lsn"
+        if self._failure or not reader:
+            return self._failure
         try:
-            while self.reader and not self._failure:
-                if self.reader.execute(replayed, [lsn]).fetchone() == (True,):
-                    break
-                if time.monotonic() > deadline:
-                    self._failure = Failure(f"still behind after {seconds:g} s", by_enforcer=True)
-                time.sleep(0.002)
+            if not wait_until(lambda: reader.execute(replayed, [lsn]).fetchall(), seconds):
+                self._failure = Failure(f"still behind after {seconds:g} s", by_enforcer=True)
         except psycopg.OperationalError:
             self._failure = Failure(self._cluster.log_tail(), by_enforcer=True)
         return self._failure

@@ -140,9 +140,8 @@ class Cluster:
             return
         children = psutil.Process(process.pid).children()
         process.send_signal(signal.SIGQUIT if immediate else signal.SIGINT)
-        try:
-            _wait(process, 30)
-        except subprocess.TimeoutExpired:
+        # Popen.wait sleeps for twice as long each time, and so may take twice as long as the server does.
+        if not wait_until(lambda: process.poll() is not None, 30):
             for child in children:
                 with contextlib.suppress(psutil.Error):
                     child.kill()
@@ -171,14 +170,13 @@ class Cluster:
 
     def log_of_death(self) -> str:
         """The log since the server started, once it tells of a backend's death, or is not going to."""
-        deadline = time.monotonic() + _DEATH_SECONDS
-        while True:
-            with self.log.open("rb") as log:
-                log.seek(self._log_start)
-                text = log.read().decode(errors="replace")
-            if crashes.DEATH.search(text) or time.monotonic() > deadline:
-                return text
-            time.sleep(0.005)
+        wait_until(lambda: crashes.DEATH.search(self.log_since(self._log_start)), _DEATH_SECONDS, 0.005)
+        return self.log_since(self._log_start)
+
+    def log_since(self, position: int) -> str:
+        with self.log.open("rb") as log:
+            log.seek(position)
+            return log.read().decode(errors="replace")
 
     def log_tail(self, lines: int = 8) -> str:
         said = self.log.read_text(errors="replace").splitlines()
@@ -221,12 +219,14 @@ class Cluster:
         shutil.rmtree(data)
 
 
-def _wait(process: subprocess.Popen[Any], seconds: float) -> None:
-    """Popen.wait sleeps for twice as long each time, and so may take twice as long as the server does."""
+def wait_until(condition: Callable[[], object], seconds: float, pause: float = 0.002) -> bool:
+    """Whether it came to hold in that time."""
     deadline = time.monotonic() + seconds
-    while process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.002)
-    process.wait(0)
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(pause)
+    return True
 
 
 def _hand_over(folder: Path) -> None:
