@@ -66,12 +66,8 @@ class Loader:
         self.texts: list[str] = []
         self.left_out: dict[str, str] = {}
         self._databases = Databases(server, self.left_out)
-        self._rewriter = Rewriter(
-            self._databases,
-            self.left_out,
-            fixed_settings=server.cluster.settings.keys() - {"timezone"},
-            reconnect=self._reconnect,
-        )
+        fixed_settings = server.cluster.settings.keys() - {"timezone"}
+        self._rewriter = Rewriter(self._databases, self.left_out, fixed_settings, self._reconnect)
         #: For each file that psql is given, the user's file that it is a copy of, or the line it stands for.
         self._origins: dict[str, _Source | str] = {}
         self._pauses: list[tuple[Pause, _Source]] = []

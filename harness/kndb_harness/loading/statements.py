@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
 from pglast import ast, parse_sql
 from pglast.enums import ObjectType
@@ -58,26 +59,20 @@ def needs_rewriting(sql: str) -> bool:
     return any(pattern.match(keywords) for pattern in (_REWRITTEN, *_LEFT_OUT))
 
 
+@dataclass
 class Rewriter:
-    def __init__(
-        self,
-        databases: Databases,
-        left_out: dict[str, str],
-        *,
-        fixed_settings: Collection[str],
-        reconnect: Callable[[], str],
-    ) -> None:
-        """`fixed_settings` are those that testing needs. `reconnect` moves psql to the current database."""
-        self._databases, self._left_out = databases, left_out
-        self._fixed_settings, self._reconnect = fixed_settings, reconnect
-        self._plain_superuser = ""  # where the set-up creates our superuser as an ordinary role
+    databases: Databases
+    left_out: dict[str, str]
+    fixed_settings: Collection[str]  # those that testing needs
+    reconnect: Callable[[], str]  # moves psql to the current database
+    _plain_superuser: str = ""  # where the set-up creates our superuser as an ordinary role
 
     def rewritten(self, sql: str, where: str) -> str:
         """What psql is to run in the place of a statement whose variables have been put in."""
         node = _parsed(sql, where)
         for pattern, why in _LEFT_OUT.items():
             if found := pattern.match(masked(sql)):
-                self._left_out[f"{' '.join(found[0].split()[:2])} in {where}"] = why
+                self.left_out[f"{' '.join(found[0].split()[:2])} in {where}"] = why
                 return ""
         new = self._about_databases(node, where)
         if new is None:
@@ -89,7 +84,7 @@ class Rewriter:
     def note_encoding(self, encoding: str, where: str) -> None:
         """The text has been decoded already, and psql is given it as UTF-8."""
         if encoding.lower() not in (*_LOCALE_OPTIONS["encoding"], "sql_ascii"):
-            self._left_out[f"the client encoding {encoding} in {where}"] = "the file is read as Unicode"
+            self.left_out[f"the client encoding {encoding} in {where}"] = "the file is read as Unicode"
 
     def finish(self) -> None:
         if self._plain_superuser:
@@ -102,8 +97,8 @@ class Rewriter:
             case ast.DropdbStmt():
                 return self._drop_database(node, where)
             case ast.RenameStmt(renameType=ObjectType.OBJECT_DATABASE, subname=str(old), newname=str(new)):
-                database = self._databases.named(old, where)
-                if (other := self._databases.find(new, where)) and other.name == new:
+                database = self.databases.named(old, where)
+                if (other := self.databases.find(new, where)) and other.name == new:
                     raise InputError(f"{where}: {other} exists already, by {other.where}. Drop it first.")
                 database.name = new
                 return ""
@@ -116,7 +111,7 @@ class Rewriter:
 
         def actual(name: str | None) -> str:
             assert name is not None
-            return self._databases.named(name, where).actual
+            return self.databases.named(name, where).actual
 
         match node:
             case ast.AlterDatabaseStmt() | ast.AlterDatabaseSetStmt():
@@ -138,24 +133,24 @@ class Rewriter:
             value = _value(option.arg)
             if option.defname in _LOCALE_OPTIONS:
                 if value and value.lower() not in _LOCALE_OPTIONS[option.defname]:
-                    self._left_out[f"{option.defname.upper()} {value} in {where}"] = (
+                    self.left_out[f"{option.defname.upper()} {value} in {where}"] = (
                         "ours is UTF8 with the C locale, where text may sort and change case otherwise"
                     )
             elif option.defname not in _NEEDLESS_OPTIONS:
-                if option.defname == "template" and (template := self._databases.find(value, where)):
+                if option.defname == "template" and (template := self.databases.find(value, where)):
                     option.arg = ast.String(sval=template.actual)
                 kept.append(option)
         assert node.dbname is not None
-        node.dbname, node.options = self._databases.create(node.dbname, where).actual, tuple(kept) or None
+        node.dbname, node.options = self.databases.create(node.dbname, where).actual, tuple(kept) or None
         return _printed(node)
 
     def _drop_database(self, node: ast.DropdbStmt, where: str) -> str:
         assert node.dbname is not None
-        if not (database := self._databases.find(node.dbname, where)):
+        if not (database := self.databases.find(node.dbname, where)):
             return ""  # it was there before the set-up, and is not here
         node.dbname = database.actual
-        if self._databases.forget(database):
-            return self._reconnect() + _printed(node)
+        if self.databases.forget(database):
+            return self.reconnect() + _printed(node)
         return _printed(node)
 
     def _about_superuser(self, node: ast.Node, where: str) -> str | None:
@@ -196,9 +191,7 @@ class Rewriter:
                 return ""
             case ast.AlterSystemStmt(setstmt=ast.VariableSetStmt(name=str(name))):
                 if not self._is_for_sessions(name.lower()):
-                    self._left_out[f"ALTER SYSTEM in {where}"] = (
-                        "it is about the server, and not its sessions"
-                    )
+                    self.left_out[f"ALTER SYSTEM in {where}"] = "it is about the server, and not its sessions"
                     return ""
             case ast.CopyStmt(is_from=True, is_program=True):
                 raise InputError(
@@ -206,7 +199,7 @@ class Rewriter:
                     "the program's output in a file, and load that with \\copy."
                 )
             case ast.CopyStmt(is_from=False, filename=str()):
-                self._left_out[f"COPY TO in {where}"] = "it would run a program or write a file"
+                self.left_out[f"COPY TO in {where}"] = "it would run a program or write a file"
                 node.filename, node.is_program = None, False
                 return _printed(node) if node.query else ""  # a query may write rows as well
             case ast.CreateForeignServerStmt():
@@ -214,18 +207,18 @@ class Rewriter:
         return None
 
     def _is_for_sessions(self, parameter: str) -> bool:
-        if parameter in self._fixed_settings or _FILE_PARAMETERS.match(parameter):
+        if parameter in self.fixed_settings or _FILE_PARAMETERS.match(parameter):
             return False
         if "." in parameter:
             return True
-        with self._databases.admin() as admin:
+        with self.databases.admin() as admin:
             query = "SELECT FROM pg_settings WHERE lower(name) = %s AND context = ANY (%s)"
             return bool(admin.execute(query, [parameter, list(_SESSION_CONTEXTS)]).fetchall())
 
     def _without_handlers(self, sql: str) -> str:
         """psql's role may lack the right to take them away, and we cannot see what it has not committed."""
         unlocked = "SELECT oid FROM pg_catalog.pg_foreign_data_wrapper FOR UPDATE SKIP LOCKED"
-        with self._databases.admin(self._databases.current.actual) as admin:
+        with self.databases.admin(self.databases.current.actual) as admin:
             admin.execute(f"{NO_HANDLERS} AND oid IN ({unlocked})")
         any_left = "EXISTS (SELECT FROM pg_catalog.pg_foreign_data_wrapper WHERE fdwhandler <> 0)"
         return f"{sql}\n; DO $$ BEGIN IF {any_left} THEN {NO_HANDLERS}; END IF; END $$"

@@ -11,7 +11,7 @@ _ESCAPED_STRING = re.compile(r"(?:[^'\\]++|\\.|'')*+'", re.DOTALL)
 _COMMENT_EDGE = re.compile(r"/\*|\*/")
 _COPY = re.compile(r"\\?COPY\b", re.IGNORECASE)
 _FROM_STDIN = re.compile(r"\bFROM\s+STDIN\b", re.IGNORECASE)
-_END_OF_DATA = re.compile(r"^\\\.[ \t]*$", re.MULTILINE)
+END_OF_DATA = re.compile(r"^\\\.[ \t]*$", re.MULTILINE)
 _VARIABLE = re.compile(r"""::|(:(?:\w+|'_+'|"_+"))""")
 _COMMAND_NAME = re.compile(r"[A-Za-z_]+|\S?")
 #: A quote that is not closed takes the rest of the line.
@@ -58,7 +58,7 @@ def pieces(text: str) -> Iterator[Piece]:
             yield Piece(stop.start(), end, True)
             position = _after_data(text, first, end)
         else:
-            position = _past(token, text, position)
+            position = past(token, text, position)
 
 
 def command_words(command: str) -> tuple[str, list[str]]:
@@ -75,7 +75,7 @@ def masked(sql: str) -> str:
     parts, done = list[str](), 0
     while stop := _STOP.search(sql, done):
         token = stop[0]
-        end = stop.end() if token in (";", "\\") else _past(token, sql, stop.end())
+        end = stop.end() if token in (";", "\\") else past(token, sql, stop.end())
         parts.append(sql[done : stop.start()])
         if token in ("--", "/*"):
             parts.append(" " * (end - stop.start()))
@@ -101,11 +101,21 @@ def line_end(text: str, position: int) -> int:
     return end if (end := text.find("\n", position)) >= 0 else len(text)
 
 
+def comment_end(text: str, position: int) -> int | None:
+    """Of the block comment that was opened just before, and may hold others. None if it is never closed."""
+    depth = 1
+    for edge in _COMMENT_EDGE.finditer(text, position):
+        depth += 1 if edge[0] == "/*" else -1
+        if depth == 0:
+            return edge.end()
+    return None
+
+
 def _matched(pattern: re.Pattern[str], text: str, position: int) -> int:
     return found.end() if (found := pattern.match(text, position)) else len(text)
 
 
-def _past(token: str, text: str, position: int) -> int:
+def past(token: str, text: str, position: int) -> int:
     """The end of the comment, string or name that the token opens. psql reports one that never ends."""
     if token == "--":
         return line_end(text, position)
@@ -113,15 +123,11 @@ def _past(token: str, text: str, position: int) -> int:
         escaped = re.fullmatch(r"(?:^|[^\w$])[eE]'", text[max(0, position - 3) : position])
         return _matched(_ESCAPED_STRING if escaped else _STRING, text, position)
     if token == "/*":
-        depth = 1
-        for edge in _COMMENT_EDGE.finditer(text, position):
-            if not (depth := depth + (1 if edge[0] == "/*" else -1)):
-                return edge.end()
-        return len(text)
+        return comment_end(text, position) or len(text)
     return end + len(token) if (end := text.find(token, position)) >= 0 else len(text)
 
 
 def _after_data(text: str, start: int, end: int) -> int:
     if not has_data(text, start, end):
         return end
-    return marker.end() if (marker := _END_OF_DATA.search(text, line_end(text, end))) else len(text)
+    return marker.end() if (marker := END_OF_DATA.search(text, line_end(text, end))) else len(text)

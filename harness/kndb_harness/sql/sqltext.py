@@ -10,6 +10,7 @@ from pathlib import Path
 from pglast.parser import ParseError, parse_sql_json
 
 from kndb_harness.errors import InputError
+from kndb_harness.sql.dumps import END_OF_DATA, comment_end, past
 from kndb_harness.sql.variables import masked
 
 MAX_NESTING = 100  # of brackets
@@ -27,8 +28,6 @@ _TOKEN = re.compile(
 )
 _NESTING: dict[str | None, int] = {"open": 1, "close": -1}
 _GSET = re.compile(r"\\gset\b\s*(\w*)\s*")
-_COMMENT_EDGE = re.compile(r"/\*|\*/")
-_END_OF_DATA = re.compile(r"^\\\.[ \t]*$", re.MULTILINE)
 _HEX_DATA = re.compile(r"--\s*copy-data-hex:\s*([0-9a-f]*)\s*", re.IGNORECASE)
 #: psql commands that change only what psql prints or whether it goes on.
 _HARMLESS = re.compile(r"\\(set\s+(ON_ERROR_STOP|VERBOSITY|QUIET|ECHO)|echo|pset|timing|x|(un)?restrict)\b")
@@ -45,25 +44,23 @@ class Statement:
 
 def statements_in(text: str, path: Path | str, *, variables: bool = False) -> Iterator[Statement]:
     """With `variables`, a statement may end in `\\gset`, and those after it may use what it stores."""
-    return _Splitter(text, path, variables).statements()
+    splitter = _Splitter(text, path, takes_gset=variables)
+    for _ in range(MAX_STATEMENTS + 1):
+        if (statement := splitter.next()) is None:
+            return
+        yield statement
+    raise splitter.error(splitter.position, f"there are more than {MAX_STATEMENTS} statements")
 
 
+@dataclass
 class _Splitter:
-    def __init__(self, text: str, path: Path | str, takes_gset: bool) -> None:
-        self.text = text
-        self.path = path
-        self.position = 0
-        self.takes_gset = takes_gset
-        self.has_variables = False
+    text: str
+    path: Path | str
+    takes_gset: bool
+    position: int = 0
+    has_variables: bool = False
 
-    def statements(self) -> Iterator[Statement]:
-        for _ in range(MAX_STATEMENTS + 1):
-            if (statement := self._next()) is None:
-                return
-            yield statement
-        raise self._error(self.position, f"there are more than {MAX_STATEMENTS} statements")
-
-    def _next(self) -> Statement | None:
+    def next(self) -> Statement | None:
         start, end, depth = None, 0, 0
         comments: list[str] = []
         for token in self._tokens():
@@ -73,15 +70,16 @@ class _Splitter:
                     comments.append(token[0])
             elif kind == "meta":
                 if start is not None:
-                    return self._stored(self._statement(start, end, comments), token)
-                self._skip_command(token)
+                    statement = self._statement(start, end, comments)
+                    return dataclasses.replace(statement, gset=self._command(token, ends_query=True))
+                self._command(token, ends_query=False)
             elif kind == "end" and depth <= 0:
                 if start is not None and not _is_open_body(self.text[start:end]):
                     return self._statement(start, end, comments)
             else:
                 depth += _NESTING.get(kind, 0)
                 if depth > MAX_NESTING:
-                    raise self._error(token.start(), f"brackets nest more than {MAX_NESTING} deep")
+                    raise self.error(token.start(), f"brackets nest more than {MAX_NESTING} deep")
                 start, end = token.start() if start is None else start, self.position
         return None if start is None else self._statement(start, end, comments)
 
@@ -89,40 +87,27 @@ class _Splitter:
         """Without block comments. Of a string in dollar quotes, only the opening mark is given."""
         while token := _TOKEN.search(self.text, self.position):
             self.position = token.end()
-            if token.lastgroup == "block":
-                self._skip_block_comment(token.start())
-                continue
             if token.lastgroup == "dollar":
-                closing = self.text.find(token[0], self.position)
-                self.position = len(self.text) if closing < 0 else closing + len(token[0])
-            yield token
+                self.position = past(token[0], self.text, self.position)
+            if token.lastgroup != "block":
+                yield token
+            elif end := comment_end(self.text, self.position):
+                self.position = end
+            else:
+                raise self.error(token.start(), "this comment is never closed")
 
-    def _skip_command(self, command: re.Match[str]) -> None:
-        if self.takes_gset and _GSET.match(command[0]):
-            raise self._error(command.start(), "\\gset goes at the end of a query, in place of its semicolon")
-        if not _HARMLESS.match(command[0]):
-            raise self._not_sql(command)
-
-    def _stored(self, statement: Statement, command: re.Match[str]) -> Statement:
-        """For a statement that a psql command ends."""
+    def _command(self, command: re.Match[str], *, ends_query: bool) -> str | None:
+        """Checks a psql command. Gives the prefix of a `\\gset`, and None for one that can be skipped."""
         if not (self.takes_gset and _GSET.match(command[0])):
-            raise self._not_sql(command)
+            if ends_query or not _HARMLESS.match(command[0]):
+                raise self.error(command.start(), f"the psql command {command[0].split()[0]} is not SQL")
+            return None
+        if not ends_query:
+            raise self.error(command.start(), "\\gset goes at the end of a query, in place of its semicolon")
         if not (gset := _GSET.fullmatch(command[0])):
-            raise self._error(command.start(), "only a prefix for the names may follow \\gset on its line")
+            raise self.error(command.start(), "only a prefix for the names may follow \\gset on its line")
         self.has_variables = True
-        return dataclasses.replace(statement, gset=gset[1])
-
-    def _not_sql(self, command: re.Match[str]) -> InputError:
-        return self._error(command.start(), f"the psql command {command[0].split()[0]} is not SQL")
-
-    def _skip_block_comment(self, start: int) -> None:
-        depth = 1
-        for edge in _COMMENT_EDGE.finditer(self.text, self.position):
-            depth += 1 if edge[0] == "/*" else -1
-            if depth == 0:
-                self.position = edge.end()
-                return
-        raise self._error(start, "this comment is never closed")
+        return gset[1]
 
     def _statement(self, start: int, end: int, comments: list[str]) -> Statement:
         sql = self.text[start:end]
@@ -132,11 +117,11 @@ class _Splitter:
             message, offset = str(error.args[0]), error.args[1] if len(error.args) > 1 else None
             if self.takes_gset and not self.has_variables and masked(sql) != sql:
                 message += ". No \\gset before it sets a variable"
-            raise self._error(end if offset is None else min(start + offset, end), message[:200]) from None
+            raise self.error(end if offset is None else min(start + offset, end), message[:200]) from None
         except RecursionError:
             tree = None
         if tree is None or _depth(tree) > MAX_TREE_DEPTH:
-            raise self._error(start, f"the statement nests more than {MAX_TREE_DEPTH} deep")
+            raise self.error(start, f"the statement nests more than {MAX_TREE_DEPTH} deep")
         copy = tree.get("CopyStmt", {})
         data = self._copy_data(start, comments) if copy.get("is_from") and "filename" not in copy else None
         return Statement(sql, self._line(start), tuple(comments), data)
@@ -154,18 +139,18 @@ class _Splitter:
             try:
                 return bytes.fromhex("".join(digits))
             except ValueError:
-                raise self._error(start, "copy-data-hex has an odd number of digits") from None
+                raise self.error(start, "copy-data-hex has an odd number of digits") from None
         first = self.text.find("\n", self.position) + 1
-        marker = _END_OF_DATA.search(self.text, first) if first else None
+        marker = END_OF_DATA.search(self.text, first) if first else None
         if marker is None:
-            raise self._error(start, "the COPY data does not end with a line holding only \\.")
+            raise self.error(start, "the COPY data does not end with a line holding only \\.")
         self.position = marker.end()
         return self.text[first : marker.start()]
 
     def _line(self, position: int) -> int:
         return self.text.count("\n", 0, position) + 1
 
-    def _error(self, position: int, cause: str) -> InputError:
+    def error(self, position: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self._line(position)}: {cause}")
 
 
