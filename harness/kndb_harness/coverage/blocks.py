@@ -8,10 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from kndb_harness.coverage.listing import Listing, mark
+from kndb_harness.coverage.listing import Hit, Listing
 from kndb_harness.coverage.mapping import mapped
 from kndb_harness.servers.instrumenting import BLOCKS_FILE
-from kndb_harness.sites import Site
 
 _PLACES = 1 << 25
 _LAYOUT = np.dtype([("ran", "u1", _PLACES)])
@@ -37,28 +36,19 @@ class Blocks:
             Listing(file, "C", listed["texts"][file], dict.fromkeys(lines, 1), lines)
             for file, lines in sorted(functions.items())
         ]
-        self._functions = functions
-        self._keys = {listing.name: listing.key for listing in self.listings}
+        self._by_file = {listing.name: listing for listing in self.listings}
 
-    def marks(self) -> Iterator[tuple[str, int]]:
-        for library, shared in self._loaded():
-            for row in np.flatnonzero(shared["ran"][self._places[library]]):
-                file, line = self._lines[library][row]
-                yield self._keys[file], mark(line)
-
-    def take(self) -> Iterator[Site]:
-        """What has run since the last call. `marks` then knows no more of it."""
-        for library, shared in self._loaded():
-            rows = np.flatnonzero(shared["ran"][self._places[library]])
-            shared["ran"][self._places[library][rows]] = 0
-            for file, line in map(self._lines[library].__getitem__, rows):
-                yield Site(file, line, self._functions[file][line])
-
-    def _loaded(self) -> list[tuple[str, NDArray[np.void]]]:
+    def ran(self, *, forget: bool) -> Iterator[Hit]:
         for library in self._places.keys() - self._maps.keys():
             if (shared := mapped(self._cluster / f"{library}.blocks", _LAYOUT)) is not None:
                 self._maps[library] = shared
-        return list(self._maps.items())
+        for library, shared in self._maps.items():
+            rows = np.flatnonzero(shared["ran"][self._places[library]])
+            if forget:
+                shared["ran"][self._places[library][rows]] = 0
+            for row in rows:
+                file, line = self._lines[library][row]
+                yield self._by_file[file], line, 0
 
 
 def _is_code(lines: list[str], number: int) -> bool:

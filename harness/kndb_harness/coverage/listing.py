@@ -1,5 +1,6 @@
 """A piece of an enforcer's source, and the lines of it that never ran."""
 
+import functools
 import hashlib
 from collections import Counter
 from collections.abc import Iterable
@@ -26,7 +27,7 @@ class Listing:
     needs: dict[int, int]  # for each line with code, how many marks show that all of it ran
     functions: dict[int, str]  # in C, the function that each such line is in
 
-    @property
+    @functools.cached_property
     def key(self) -> str:
         """Marks that were made on another text must not count for this one."""
         return f"{self.name} {hashlib.sha256(self.text.encode()).hexdigest()[:12]}"
@@ -56,3 +57,7 @@ class Listing:
             last += 1
         text = [line.rstrip()[:_MAX_LINE] for line in lines[first : last + 1]]
         return Gap(first, text, missed, self.functions.get(missed[0], ""))
+
+
+#: Something that has run: its line, and in PL/pgSQL the number of its statement.
+Hit = tuple[Listing, int, int]

@@ -10,15 +10,11 @@ from numpy.typing import NDArray
 
 def mapped(path: Path, layout: np.dtype[np.void]) -> NDArray[np.void] | None:
     """One record. None until the server has made the file."""
-    try:
-        descriptor = os.open(
-            path, os.O_RDWR | os.O_NOFOLLOW
-        )  # the folder is the server's, and we may be root
+    try:  # the folder is the server's, and we may be root
+        descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW)
     except FileNotFoundError:
         return None
-    try:
+    with os.fdopen(descriptor, "r+b"):
         if os.fstat(descriptor).st_size != layout.itemsize:
             return None
         return np.ndarray((), layout, mmap.mmap(descriptor, 0))
-    finally:
-        os.close(descriptor)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from kndb_harness.coverage.blocks import Blocks
-from kndb_harness.coverage.listing import Listing
+from kndb_harness.coverage.listing import Hit, Listing, mark
 from kndb_harness.coverage.statements import Statements, functions_in, plugin_for
 from kndb_harness.errors import SetupError
 from kndb_harness.servers.build import Build
@@ -21,11 +21,9 @@ class Meter:
         self.statements: Statements | None = None
         self.notes: list[str] = []
         try:
-            libraries = (
-                cluster.settings.get("shared_preload_libraries"),
-                f'"{plugin_for(cluster.postgres)}"',
-            )
-            cluster.settings["shared_preload_libraries"] = ",".join(filter(None, libraries))
+            others = cluster.settings.get("shared_preload_libraries")
+            plugin = f'"{plugin_for(cluster.postgres)}"'
+            cluster.settings["shared_preload_libraries"] = f"{others},{plugin}" if others else plugin
         except SetupError as error:
             self._no_plugin = str(error)
 
@@ -51,14 +49,17 @@ class Meter:
     def marks(self) -> dict[str, set[int]]:
         """All that has run on this server, by the key of its listing."""
         found: defaultdict[str, set[int]] = defaultdict(set)
-        for part in (self.blocks, self.statements):
-            for key, mark in part.marks() if part else ():
-                found[key].add(mark)
+        for listing, line, statement in self._ran(forget=False):
+            found[listing.key].add(mark(line, statement))
         return dict(found)
 
     def take(self) -> set[Site]:
         """The lines that have run since the last call. For a server whose marks nobody wants."""
-        return {site for part in (self.blocks, self.statements) if part for site in part.take()}
+        hits = self._ran(forget=True)
+        return {Site(listing.name, line, listing.functions.get(line, "")) for listing, line, _ in hits}
+
+    def _ran(self, *, forget: bool) -> list[Hit]:
+        return [hit for part in (self.blocks, self.statements) if part for hit in part.ran(forget=forget)]
 
     def _cannot(self, language: str, why: str) -> None:
         self.notes.append(f"Lines of {language} were not followed: {' '.join(why.split()).rstrip('.')}.")

@@ -9,14 +9,13 @@ from pglast.parser import ParseError
 
 from kndb_harness.catalog.model import OWN_SCHEMA
 from kndb_harness.catalog.outward import DISARMED
-from kndb_harness.coverage.listing import Listing, mark
+from kndb_harness.coverage.listing import Hit, Listing
 from kndb_harness.coverage.mapping import mapped
 from kndb_harness.coverage.plpgsql import statement_lines
 from kndb_harness.errors import SetupError
 from kndb_harness.servers.build import module_from
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.servers.postgres import Postgres
-from kndb_harness.sites import Site
 
 _FUNCTIONS, _STATEMENTS = 1 << 16, 1 << 20
 _LAYOUT = np.dtype(
@@ -56,7 +55,7 @@ class Statements:
         if shared is None:
             raise SetupError("the server could not map a file for the marks")
         self.listings: list[Listing] = []
-        self._spans: list[tuple[str, int, int]] = []
+        self._spans: list[slice] = []
         used = 0
         for oid, xmin, name, body in functions:
             with contextlib.suppress(ParseError):  # a dump is loaded with no check of its bodies
@@ -65,19 +64,14 @@ class Statements:
                     listing = Listing(name.removeprefix("public."), "PL/pgSQL", body, dict(needs), {})
                     shared["functions"][len(self.listings)] = oid, xmin, used, length
                     self.listings.append(listing)
-                    self._spans.append((listing.key, used, used + length))
+                    self._spans.append(slice(used, used + length))
                     used += length
         shared["listed"] = len(self.listings)
         self._lines = shared["lines"][:used]
 
-    def marks(self) -> Iterator[tuple[str, int]]:
+    def ran(self, *, forget: bool) -> Iterator[Hit]:
         lines = self._lines.tolist()
-        for key, first, end in self._spans:
-            yield from ((key, mark(line, number)) for number, line in enumerate(lines[first:end]) if line)
-
-    def take(self) -> Iterator[Site]:
-        """What has run since the last call. `marks` then knows no more of it."""
-        lines = self._lines.tolist()
-        self._lines[:] = 0
-        for listing, (_, first, end) in zip(self.listings, self._spans, strict=True):
-            yield from (Site(listing.name, line, "") for line in lines[first:end] if line)
+        if forget:
+            self._lines[:] = 0
+        for listing, span in zip(self.listings, self._spans, strict=True):
+            yield from ((listing, line, number) for number, line in enumerate(lines[span]) if line)
