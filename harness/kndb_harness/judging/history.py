@@ -101,9 +101,7 @@ class Event:
     copies: tuple[Copy, ...] = ()  # a script's last event has those of its replicas too
     readings: tuple[Reading, ...] = ()
     inspections: tuple[Inspection, ...] = ()
-    snapshot_rows: tuple[
-        tuple[str | None, ...], ...
-    ] = ()  # by a REPEATABLE READ transaction that has not written
+    snapshot_rows: tuple[Row, ...] = ()  # by a REPEATABLE READ transaction that has not written
     complaints: tuple[tuple[str, str], ...] = ()  # of the subject's own checker: what kind, and in words
     # Where it went wrong.
     site: Site | None = None  # at which its error was raised

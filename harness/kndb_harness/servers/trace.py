@@ -14,9 +14,8 @@ def callback_names(postgres: Postgres) -> tuple[str, ...]:
     """In the order of TableAmRoutine in the server's own header."""
     header = postgres.headers / "access" / "tableam.h"
     code = re.sub(r"/\*.*?\*/", "", header.read_text(encoding="utf-8"), flags=re.DOTALL)
-    if not (
-        routine := re.search(r"typedef struct TableAmRoutine\b(.*?)\}\s*TableAmRoutine;", code, re.DOTALL)
-    ):
+    routine = re.search(r"typedef struct TableAmRoutine\b(.*?)\}\s*TableAmRoutine;", code, re.DOTALL)
+    if not routine:
         raise SetupError(f"{header} does not define TableAmRoutine.")
     return tuple(re.findall(r"\(\s*\*\s*(\w+)\s*\)\s*\(", routine[1]))
 

@@ -8,7 +8,7 @@ up to the change that was seen.
 import dataclasses
 import re
 from collections import Counter, defaultdict, deque
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from kndb_harness.catalog.model import OWN_SCHEMA, Catalog, Relation
@@ -83,17 +83,17 @@ class _Write(NamedTuple):
     new: Row | None
 
 
-def _parts(catalog: Catalog, table: Relation) -> list[Relation]:
-    return [table, *(catalog.relations[name] for name in catalog.descendants(table.name))]
-
-
-def _can_follow(catalog: Catalog, table: Relation) -> bool:
-    return all(part.is_table for part in _parts(catalog, table))
+def _followable(catalog: Catalog, tables: Collection[Relation]) -> Iterator[tuple[Relation, list[Relation]]]:
+    """Each table whose parts can all have our triggers, with those parts."""
+    for table in tables:
+        parts = [table, *(catalog.relations[name] for name in catalog.descendants(table.name))]
+        if all(part.is_table for part in parts):
+            yield table, parts
 
 
 def follow(admin: Connection, catalog: Catalog, tables: Collection[Relation]) -> None:
     """`admin` has the settings under which the rows will be read."""
-    parts = dict.fromkeys(part for t in tables if _can_follow(catalog, t) for part in _parts(catalog, t))
+    parts = dict.fromkeys(part for _, family in _followable(catalog, tables) for part in family)
     if parts:
         ((formats,),) = rows_of(admin, f"SELECT {_FORMATS}")
         run(admin, _INSTALL.replace("$our_formats", quoted(str(formats))))
@@ -112,8 +112,7 @@ class Lineages:
         self._followed: defaultdict[str | None, list[tuple[Relation, list[int]]]] = defaultdict(list)
         self._leaves: dict[Relation, set[Row]] = {}  # the oids of the parts that hold each table's rows
         self._virtual: dict[Relation, set[int]] = {}  # the places of the columns that a trigger sees as NULL
-        for table in (table for table in tables if _can_follow(catalog, table)):
-            parts = _parts(catalog, table)
+        for table, parts in _followable(catalog, tables):
             for part in parts:
                 order = [list(part.columns).index(name) for name in table.columns]
                 self._followed[str(part.oid)].append((table, order))

@@ -7,9 +7,9 @@ from weakref import WeakKeyDictionary, WeakSet
 import psycopg
 from psycopg import pq
 
+from kndb_harness.judging.history import Row as Row
 from kndb_harness.servers.cluster import Connection
 
-Row = tuple[str | None, ...]
 _DONE = (pq.ExecStatus.TUPLES_OK, pq.ExecStatus.COMMAND_OK, pq.ExecStatus.EMPTY_QUERY)
 _BINARY = int(pq.Format.BINARY)
 _prepared: WeakKeyDictionary[Connection, dict[str, bytes]] = WeakKeyDictionary()

@@ -91,18 +91,14 @@ class _Followed:
             return None
         kept = self.gone & self.come
         removed, added = tuple((self.gone - kept).elements()), tuple((self.come - kept).elements())
-        hidden = (
-            None
-            if self.written is None or self.written < self.come.total()
-            else self.written - self.come.total()
-        )
+        hidden = None
+        if self.written is not None and self.written >= self.come.total():
+            hidden = self.written - self.come.total()
         # When all was read anew, equal rows say nothing of having been written.
         rewritten = () if self.written is None else tuple(kept.elements())
-        return (
-            Change(removed, added, rewritten, hidden, hidden is not None and not self.deletions)
-            if removed or added or rewritten or hidden != 0
-            else None
-        )
+        if not (removed or added or rewritten or hidden != 0):
+            return None
+        return Change(removed, added, rewritten, hidden, hidden is not None and not self.deletions)
 
 
 class Watch:
