@@ -8,7 +8,6 @@ import click
 from kndb_cli.publishing import begin, publish, report_options
 from kndb_harness.errors import InputError
 from kndb_harness.results import Results, Section
-from kndb_harness.servers.postgres import find_postgres
 from kndb_subjects.kndb.attacks.callbacks import audit_callbacks
 from kndb_subjects.kndb.attacks.experiments import experiment_section
 from kndb_subjects.kndb.attacks.mutants import BUILDS, all_mutants, guard_section
@@ -32,8 +31,7 @@ def guards(
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"Unknown guard {unknown[0]!r}. The guards are {', '.join(known)}.")
     mutants = [mutant for mutant in mutants if not names or mutant.without[0] in names]
-    postgres = find_postgres(pg_config)
-    results = begin(out, postgres)
+    postgres, results = begin(out, pg_config)
     click.echo(f"Building and attacking {len(mutants)} mutants.", err=True)
     count = itertools.count(1)
     section, passed = guard_section(
@@ -59,8 +57,7 @@ def callbacks(target: str, out: Path, pg_config: Path | None) -> None:
 
     Exits with 1 if the server declares a callback that is not classified, or a trace contradicts a class.
     """
-    postgres = find_postgres(pg_config)
-    results = begin(out, postgres)
+    postgres, results = begin(out, pg_config)
     section, faults = audit_callbacks(postgres, target=Target(target))
     _finish(results, section, out, passed=not faults)
 
@@ -73,8 +70,7 @@ def experiments(full: bool, out: Path, pg_config: Path | None) -> None:
 
     Exits with 1 if one of them, or its control, does not come out as expected.
     """
-    postgres = find_postgres(pg_config)
-    results = begin(out, postgres)
+    postgres, results = begin(out, pg_config)
     section, passed = experiment_section(
         postgres, full=full, on_start=lambda title: click.echo(f"{title}...", err=True)
     )

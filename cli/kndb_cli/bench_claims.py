@@ -15,7 +15,6 @@ from kndb_bench.extras import special_functions
 from kndb_bench.lab import Lab
 from kndb_bench.systems import choose
 from kndb_cli.publishing import begin, bench_options, publish
-from kndb_harness.servers.postgres import find_postgres
 from kndb_reports.progress import Progress
 
 
@@ -59,8 +58,7 @@ def claims(
         for warning in lookalikes(dataset):
             click.echo(f"Warning: {warning}", err=True)
     datasets = [*(load_public(data) if data else ()), *own] or [synthetic_crowd()]
-    postgres = find_postgres(pg_config)
-    results = begin(out, postgres)
+    postgres, results = begin(out, pg_config)
     results.seed = datasets[0].seed
     benchmark = Claims(datasets, systems)
     with Progress(Console(stderr=True)) as progress:

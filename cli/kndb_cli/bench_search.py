@@ -8,11 +8,10 @@ import click
 
 from kndb_bench.ablation import ARMS, Bugs, ablation_section
 from kndb_bench.extras import special_functions
-from kndb_cli.options import Duration, Several, words
+from kndb_cli.options import Several, duration, words
 from kndb_cli.publishing import begin, markdown_option, publish, report_options
 from kndb_harness.errors import InputError
 from kndb_harness.results import Section
-from kndb_harness.servers.postgres import find_postgres
 from kndb_subjects.contract.benchmark import wide_section
 from kndb_subjects.contract.holes import unpack_hole
 from kndb_subjects.contract.subject import ContractSubject
@@ -92,7 +91,7 @@ _PARTS: dict[str, Callable[[Bench], Section]] = {
 @click.option(
     "--time",
     "seconds",
-    type=Duration(),
+    type=duration,
     help="Limit of a trial.  [default: rate, wide 30s; score, ablation 1m; spending, planted 3m; kills 5m; "
     "causes 10m]",
 )
@@ -148,7 +147,7 @@ def search(
         "planted": lambda bench: planted_section(bench, files),
         "ablation": lambda bench: ablation(bench, files, signals),
     }
-    results = begin(out, find_postgres(pg_config))
+    _, results = begin(out, pg_config)
 
     def on_trial(done: int, total: int) -> None:
         if done % 10 == 0 or total <= 40:

@@ -13,7 +13,6 @@ from kndb_bench.speed.run import run_speed
 from kndb_bench.systems import choose
 from kndb_cli.options import Several, listed
 from kndb_cli.publishing import begin, bench_options, publish
-from kndb_harness.servers.postgres import find_postgres
 from kndb_reports.progress import Progress
 
 
@@ -52,8 +51,7 @@ def speed(names: tuple[str, ...], markdown: bool, out: Path, pg_config: Path | N
     plan = Plan(systems=choose(names, SYSTEMS), **choices)
     if any(map(math.isnan, plan.thetas)):  # it passes any range check
         raise click.BadParameter("nan is not a number from 0 to 0.99.", param_hint="--theta")
-    postgres = find_postgres(pg_config)
-    results = begin(out, postgres)
+    postgres, results = begin(out, pg_config)
     with Progress(Console(stderr=True)) as progress:
         progress.phase("Building and starting servers")
         with Lab(plan.systems, postgres, plan.settings) as lab:

@@ -27,14 +27,12 @@ _OVERRIDES = {
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
-class Duration(click.ParamType[float]):
-    name = "duration"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
-        text = str(value).strip().lower()
-        if not re.fullmatch(r"(\d+(\.\d+)?\s*[smhd]\s*)+|\d+(\.\d+)?", text):
-            self.fail(f"{value!r} is not a duration such as 90s, 10m or 1h30m.", param, ctx)
-        return sum(float(number) * _UNITS[unit] for number, unit in re.findall(r"([\d.]+)\s*([smhd]?)", text))
+def duration(value: object) -> float:
+    """In seconds."""
+    text = str(value).strip().lower()
+    if not re.fullmatch(r"(\d+(\.\d+)?\s*[smhd]\s*)+|\d+(\.\d+)?", text):
+        raise click.BadParameter(f"{value!r} is not a duration such as 90s, 10m or 1h30m.")
+    return sum(float(number) * _UNITS[unit] for number, unit in re.findall(r"([\d.]+)\s*([smhd]?)", text))
 
 
 class Several(click.ParamType[tuple[Any, ...]]):

@@ -15,7 +15,7 @@ from kndb_harness.errors import InputError
 from kndb_harness.files.store import save_results
 from kndb_harness.files.textfile import write_text
 from kndb_harness.results import Results
-from kndb_harness.servers.postgres import Postgres
+from kndb_harness.servers.postgres import Postgres, find_postgres
 from kndb_reports.files import write_reports
 from kndb_reports.terminal import plain, print_section
 
@@ -42,14 +42,15 @@ def bench_options(name: str, systems: tuple[System, ...]) -> Callable[[Command],
     return together(some, markdown_option, report_options(name))
 
 
-def begin(out: Path, postgres: Postgres) -> Results:
+def begin(out: Path, pg_config: Path | None) -> tuple[Postgres, Results]:
     """Fails now, and not when the work is done, if the report has nowhere to go."""
+    postgres = find_postgres(pg_config)
     try:
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
     except OSError as error:
         raise InputError(f"{out}: cannot be written to: {error.strerror}.") from None
-    return Results(
+    return postgres, Results(
         started=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         versions={"PostgreSQL": postgres.version.removeprefix("PostgreSQL ")},
     )

@@ -14,8 +14,8 @@ from rich.console import Console
 from kndb_cli.options import (
     FILE,
     FOLDER,
-    Duration,
     chosen,
+    duration,
     invariants_named,
     invariants_option,
     subject_from_options,
@@ -45,9 +45,7 @@ from kndb_subjects.kndb.targets import BUILT_IN, Target
 @click.option(
     "--compare", multiple=True, metavar="T,T", help="Further columns, or none.  [default: the other targets]"
 )
-@click.option(
-    "--time", "seconds", type=Duration(), help="How long to fuzz, such as 90s or 8h.  [default: 60s]"
-)
+@click.option("--time", "seconds", type=duration, help="How long to fuzz, such as 90s or 8h.  [default: 60s]")
 @click.option("--cases", type=click.IntRange(0), help="Fuzz this many scripts, in place of a time limit.")
 @click.option("--seed", type=int, help="[default: random]")
 @click.option(
