@@ -103,9 +103,8 @@ def constants_set(code: str) -> set[tuple[str, str]]:
 
 
 def _settings(pattern: re.Pattern[str], code: str) -> tuple[str, ...]:
-    return tuple(
-        dict.fromkeys((one or other).replace('"', "").lower() for one, other in pattern.findall(code))
-    )
+    names = (one or other for one, other in pattern.findall(code))
+    return tuple(dict.fromkeys(name.replace('"', "").lower() for name in names))
 
 
 class Graph:
@@ -161,9 +160,8 @@ class Graph:
             return [] if node.language in ("c", "internal") else self.named_in(node.code)
         # A table's own columns often share a name with other tables.
         columns = {unquoted(name) for name in node.columns} if node.is_table else set()
-        named = self.named_in(node.code)
         return [
-            n
-            for n in named
-            if isinstance(n, Routine) or unquoted(n.name) not in columns or n.name in node.code
+            used
+            for used in self.named_in(node.code)
+            if isinstance(used, Routine) or unquoted(used.name) not in columns or used.name in node.code
         ]

@@ -66,19 +66,16 @@ def leading_out(graph: Graph, libraries: Sequence[Path]) -> dict[Node, str]:
     """Each thing that is to be left alone, and why. `libraries` are the folders that C code is in."""
     catalog = graph.catalog
     why: dict[Node, str] = {r: "it is a foreign table" for r in catalog.relations.values() if r.kind == "f"}
-    why |= {
-        r: "an expression on it uses files or programs"
-        for r in catalog.relations.values()
-        if reaches_out(r.code)
-    }
-    why |= {routine: reason for routine in catalog.routines.values() if (reason := _why(routine, libraries))}
-    acting = {name: list[Relation]() for name in catalog.relations}
     for relation in catalog.relations.values():
-        acting[relation.name] += (catalog.relations[ref.parent] for ref in relation.references if ref.acts)
-        acting[relation.name] += (catalog.relations[parent] for parent in relation.parents)
+        if reaches_out(relation.code):
+            why[relation] = "an expression on it uses files or programs"
+    why |= {routine: reason for routine in catalog.routines.values() if (reason := _why(routine, libraries))}
     queue = list(why)
     for node in queue:
-        for other in (*graph.users[node], *(acting[node.name] if isinstance(node, Relation) else ())):
+        parents: list[str] = []  # a write to one of these is carried on to it
+        if isinstance(node, Relation):
+            parents = [*(ref.parent for ref in node.references if ref.acts), *node.parents]
+        for other in (*graph.users[node], *(catalog.relations[name] for name in parents)):
             if other not in why:
                 why[other] = f"it leads to {node.name}"
                 queue.append(other)

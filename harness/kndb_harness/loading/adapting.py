@@ -5,6 +5,7 @@ may leave the server, or is about the server and not the schema, is replaced by 
 """
 
 import enum
+import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -76,9 +77,8 @@ class Adapter:
         line, counted = 1, 0
         replaced_end = None  # of the last statement that was replaced
         for start, end, is_command in pieces(text):
-            if text[start : start + 6].upper() == "INSERT" and not _MAY_HAVE_VARIABLE.search(
-                text, start, end
-            ):
+            is_insert = text[start : start + 6].upper() == "INSERT"
+            if is_insert and not _MAY_HAVE_VARIABLE.search(text, start, end):
                 continue
             if start < counted:  # a statement comes after the commands that stand inside it
                 line -= text.count("\n", start, counted)
@@ -138,13 +138,8 @@ def _leads_out(name: str, words: list[str], unquoted: str) -> bool:
 
 def _before_comment(words: list[str]) -> tuple[str, ...]:
     """A command's arguments, less the semicolon and the comment that people end one with."""
-    kept = []
-    for word in words:
-        if word.startswith("--"):
-            break
-        if bare := word.rstrip(";"):
-            kept.append(bare)
-    return tuple(kept)
+    arguments = itertools.takewhile(lambda word: not word.startswith("--"), words)
+    return tuple(bare for word in arguments if (bare := word.rstrip(";")))
 
 
 def _edited(text: str, edits: list[tuple[int, int, str]]) -> str:

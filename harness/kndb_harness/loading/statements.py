@@ -74,12 +74,10 @@ class Rewriter:
             if found := pattern.match(masked(sql)):
                 self.left_out[f"{' '.join(found[0].split()[:2])} in {where}"] = why
                 return ""
-        new = self._about_databases(node, where)
-        if new is None:
-            new = self._about_superuser(node, where)
-        if new is None:
-            new = self._about_server(node, sql, where)
-        return sql if new is None else new
+        for rewrite in (self._about_databases, self._about_superuser):
+            if (new := rewrite(node, where)) is not None:
+                return new
+        return self._about_server(node, sql, where)
 
     def note_encoding(self, encoding: str, where: str) -> None:
         """The text has been decoded already, and psql is given it as UTF-8."""
@@ -181,7 +179,7 @@ class Rewriter:
                 )
         return None
 
-    def _about_server(self, node: ast.Node, sql: str, where: str) -> str | None:
+    def _about_server(self, node: ast.Node, sql: str, where: str) -> str:
         match node:
             case ast.VariableSetStmt(name=str(name)) if name.lower() == "client_encoding":
                 for constant in node.args or ():
@@ -204,7 +202,7 @@ class Rewriter:
                 return _printed(node) if node.query else ""  # a query may write rows as well
             case ast.CreateForeignServerStmt():
                 return self._without_handlers(sql)
-        return None
+        return sql
 
     def _is_for_sessions(self, parameter: str) -> bool:
         if parameter in self.fixed_settings or _FILE_PARAMETERS.match(parameter):

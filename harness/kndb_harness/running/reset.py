@@ -109,11 +109,8 @@ class QuickReset:
         if any(oid in touched for _, _, oid in self._stubborn):
             hooks = [oid for oid, name in self._catalogs.items() if name in ("pg_trigger", "pg_rewrite")]
             self._prints |= self._fingerprints(admin, hooks)
-        settings = (
-            f"setval({oid}::regclass, {last}, '{called}')"
-            for oid in drawn
-            for last, called in [self._positions[oid]]
-        )
+        positions = [(oid, *self._positions[oid]) for oid in drawn]
+        settings = (f"setval({oid}::regclass, {last}, '{called}')" for oid, last, called in positions)
         rows_of(admin, f"SELECT ARRAY[{', '.join(settings)}]::int8[], {PUBLISH}")
         self._writes.moved()
         self._draws.moved()

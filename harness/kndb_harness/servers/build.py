@@ -40,12 +40,9 @@ def source_folder(given: Path, name: str = "*") -> tuple[Path, str]:
     """The folder at or below `given` that holds the extension's Makefile, and the extension's name."""
     if not given.is_dir():
         raise InputError(f"--extension-dir: {given} is not a folder.")
-    found = (
-        path
-        for path in given.rglob(f"{name}.control*")
-        if _NOT_SOURCE.isdisjoint(path.relative_to(given).parts)
-    )
-    controls = sorted(found, key=lambda path: (len(path.parts), path))
+    found = given.rglob(f"{name}.control*")
+    sources = [path for path in found if _NOT_SOURCE.isdisjoint(path.relative_to(given).parts)]
+    controls = sorted(sources, key=lambda path: (len(path.parts), path))
     for control in controls:
         for folder in control.parents:
             if folder.is_relative_to(given) and any(folder.glob("*[Mm]akefile")):

@@ -31,4 +31,8 @@ def run_tool(command: Sequence[str | Path], seconds: float = BUILD_SECONDS) -> s
 
 @functools.cache
 def compiler_takes(compiler: tuple[str, ...], flag: str) -> bool:
-    return run_program([*compiler, "-Werror", flag, "-fsyntax-only", "-xc", os.devnull]).returncode == 0
+    try:
+        run_tool([*compiler, "-Werror", flag, "-fsyntax-only", "-xc", os.devnull])
+    except SetupError:
+        return False
+    return True
