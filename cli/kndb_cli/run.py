@@ -3,7 +3,7 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,8 @@ from rich.console import Console
 from kndb_cli.options import (
     FILE,
     FOLDER,
-    Duration,
     chosen,
+    duration,
     invariants_named,
     invariants_option,
     subject_from_options,
@@ -45,9 +45,7 @@ from kndb_subjects.kndb.targets import BUILT_IN, Target
 @click.option(
     "--compare", multiple=True, metavar="T,T", help="Further columns, or none.  [default: the other targets]"
 )
-@click.option(
-    "--time", "seconds", type=Duration(), help="How long to fuzz, such as 90s or 8h.  [default: 60s]"
-)
+@click.option("--time", "seconds", type=duration, help="How long to fuzz, such as 90s or 8h.  [default: 60s]")
 @click.option("--cases", type=click.IntRange(0), help="Fuzz this many scripts, in place of a time limit.")
 @click.option("--seed", type=int, help="[default: random]")
 @click.option(
@@ -89,9 +87,8 @@ from kndb_subjects.kndb.targets import BUILT_IN, Target
 @click.option(
     "--sanitize", is_flag=True, help="Fuzz a build with UBSan, and rebuild cached relations all the time."
 )
-@click.option(
-    "--deep", is_flag=True, hidden=True, expose_value=False
-)  # every search is, but scripts may still say it
+# Every search is deep, but scripts may still say it.
+@click.option("--deep", is_flag=True, hidden=True, expose_value=False)
 @click.option(
     "--config",
     type=FILE,
@@ -102,7 +99,11 @@ from kndb_subjects.kndb.targets import BUILT_IN, Target
 )
 def run(**options: Any) -> int:
     """Run the attacks, the corpus and the fuzzer, and write the report."""
-    with _stopping_on_signals() as stop:
+    stop = threading.Event()
+    with contextlib.ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            earlier = signal.signal(number, lambda *_: stop.set())
+            stack.callback(signal.signal, number, earlier)
         results = _campaign(console=Console(), stop=stop, **options)
     return EXIT_CODES[results.outcome or Outcome.INCONCLUSIVE]
 
@@ -163,19 +164,6 @@ def _campaign(
         console=console,
         **unchanged,
     )
-
-
-@contextlib.contextmanager
-def _stopping_on_signals() -> Iterator[threading.Event]:
-    stop = threading.Event()
-    handlers = {
-        number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield stop
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
 
 
 def _attackers(names: tuple[str, ...]) -> tuple[str, ...]:

@@ -21,6 +21,7 @@ from kndb_harness.files.paths import cached, scratch_root, server_account
 from kndb_harness.servers import crashes
 from kndb_harness.servers.postgres import Postgres
 from kndb_harness.servers.preload import preload_environment
+from kndb_harness.servers.programs import run_program
 from kndb_harness.sql.script import SUPERUSER
 
 PORT = 5432  # only names the socket file
@@ -42,6 +43,7 @@ _DEFAULTS = {
 }
 #: glibc would give a query's memory back to the kernel as it ends, and fault it in again for the next.
 _ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(64 << 20), "MALLOC_MMAP_THRESHOLD_": str(16 << 20)}
+_INITDB = ("--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync", "--wal-segsize=4")
 _SINCE_18 = {"io_method": "sync"}
 
 Connection = psycopg.Connection[TupleRow]
@@ -138,9 +140,8 @@ class Cluster:
             return
         children = psutil.Process(process.pid).children()
         process.send_signal(signal.SIGQUIT if immediate else signal.SIGINT)
-        try:
-            _wait(process, 30)
-        except subprocess.TimeoutExpired:
+        # Popen.wait sleeps for twice as long each time, and so may take twice as long as the server does.
+        if not wait_until(lambda: process.poll() is not None, 30):
             for child in children:
                 with contextlib.suppress(psutil.Error):
                     child.kill()
@@ -169,14 +170,13 @@ class Cluster:
 
     def log_of_death(self) -> str:
         """The log since the server started, once it tells of a backend's death, or is not going to."""
-        deadline = time.monotonic() + _DEATH_SECONDS
-        while True:
-            with self.log.open("rb") as log:
-                log.seek(self._log_start)
-                text = log.read().decode(errors="replace")
-            if crashes.DEATH.search(text) or time.monotonic() > deadline:
-                return text
-            time.sleep(0.005)
+        wait_until(lambda: crashes.DEATH.search(self.log_since(self._log_start)), _DEATH_SECONDS, 0.005)
+        return self.log_since(self._log_start)
+
+    def log_since(self, position: int) -> str:
+        with self.log.open("rb") as log:
+            log.seek(position)
+            return log.read().decode(errors="replace")
 
     def log_tail(self, lines: int = 8) -> str:
         said = self.log.read_text(errors="replace").splitlines()
@@ -211,37 +211,22 @@ class Cluster:
     def _initdb(self, entry: Path) -> None:
         _hand_over(self.folder)
         data = self.folder / "initdb"
-        options = [
-            "-U",
-            SUPERUSER,
-            "-A",
-            "trust",
-            "-E",
-            "UTF8",
-            "--no-locale",
-            "--no-sync",
-            "--wal-segsize=4",
-        ]
-        done = subprocess.run(
-            [self.postgres.program("initdb"), "-D", data, *options],
-            cwd=self.folder,
-            env=clean_environment(),
-            capture_output=True,
-            text=True,
-            **as_server_account(),
-        )
+        command: list[str | Path] = [self.postgres.program("initdb"), "-D", data, "-U", SUPERUSER, *_INITDB]
+        done = run_program(command, cwd=self.folder, env=clean_environment(), **as_server_account())
         if done.returncode:
             raise SetupError(f"initdb failed: {done.stderr.strip()[-600:]}")
         shutil.copytree(data, entry / "data")
         shutil.rmtree(data)
 
 
-def _wait(process: subprocess.Popen[Any], seconds: float) -> None:
-    """Popen.wait sleeps for twice as long each time, and so may take twice as long as the server does."""
+def wait_until(condition: Callable[[], object], seconds: float, pause: float = 0.002) -> bool:
+    """Whether it came to hold in that time."""
     deadline = time.monotonic() + seconds
-    while process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.002)
-    process.wait(0)
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(pause)
+    return True
 
 
 def _hand_over(folder: Path) -> None:
