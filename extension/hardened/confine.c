@@ -11,23 +11,37 @@
  * So each of their functions runs as a security-restricted operation, and its
  * settings are undone.  We cannot treat the whole erasure that way, because
  * PostgreSQL would then refuse to defer a constraint.  Deferred triggers fire
- * at the commit, so this lasts until the transaction ends.
+ * at the commit, so this lasts until the transaction ends.  For the same reason
+ * the restriction is lifted while a statement of theirs fires its triggers,
+ * which are then confined one by one.
  *
  *-------------------------------------------------------------------------
  */
 #include "postgres.h"
 
+#include "access/htup_details.h"
 #include "access/xact.h"
+#include "catalog/pg_proc.h"
+#include "catalog/pg_range.h"
+#include "catalog/pg_type_d.h"
+#include "executor/executor.h"
 #include "hardened/hardened.h"
 #include "miscadmin.h"
 #include "utils/fmgrprotos.h"
 #include "utils/guc.h"
+#include "utils/syscache.h"
 
 static needs_fmgr_hook_type needs_hook_before_confining;
 static fmgr_hook_type hook_before_confining;
+static ExecutorFinish_hook_type finish_before_confining;
 
-/* Valid from an erasure that queued work for a foreign key, until the transaction ends. */
+/* From an erasure that queued work for a foreign key, until the transaction ends. */
+static bool has_erased;
+
+/* Whose code is left alone.  InvalidOid once two roles have erased, since one may be the other's trigger. */
 static Oid	eraser;
+
+static int	confined_calls;		/* that are running */
 
 /* The function that call_confined() stands in for, until it is entered. */
 static PGFunction confined_function;
@@ -35,7 +49,8 @@ static PGFunction confined_function;
 void
 confine_triggered_code(void)
 {
-	eraser = GetUserId();
+	eraser = !has_erased || eraser == GetUserId() ? GetUserId() : InvalidOid;
+	has_erased = true;
 }
 
 /* After an error, the abort puts back the user and the settings. */
@@ -53,12 +68,14 @@ call_confined(PG_FUNCTION_ARGS)
 	SetUserIdAndSecContext(user, context | SECURITY_RESTRICTED_OPERATION);
 
 	fcinfo->flinfo->fn_addr = function;
+	confined_calls++;
 	PG_TRY();
 	{
 		result = FunctionCallInvoke(fcinfo);
 	}
 	PG_FINALLY();
 	{
+		confined_calls--;
 		release_cursors(cursors);
 	}
 	PG_END_TRY();
@@ -78,17 +95,76 @@ trigger_is_running(void)
 }
 
 static bool
-must_confine(void)
+user_is_distrusted(void)
 {
-	if (!OidIsValid(eraser) || InSecurityRestrictedOperation() || !trigger_is_running())
-		return false;
 	return InLocalUserIdChange() && GetUserId() != eraser && !superuser();
 }
 
 static bool
+must_confine(void)
+{
+	return has_erased && !InSecurityRestrictedOperation() && trigger_is_running() && user_is_distrusted();
+}
+
+/* This is where a statement defers its triggers.  After an error, the abort puts back the restriction. */
+static void
+finish_unrestricted(QueryDesc *query)
+{
+	ExecutorFinish_hook_type finish = finish_before_confining ? finish_before_confining : standard_ExecutorFinish;
+	Oid			user;
+	int			context;
+
+	if (confined_calls == 0 || !user_is_distrusted())
+	{
+		finish(query);
+		return;
+	}
+	GetUserIdAndSecContext(&user, &context);
+	SetUserIdAndSecContext(user, context & ~SECURITY_RESTRICTED_OPERATION);
+	finish(query);
+	SetUserIdAndSecContext(user, context);
+}
+
+static bool
+is_subtype_diff(Form_pg_proc function)
+{
+	Relation	catalog;
+	SysScanDesc scan;
+	HeapTuple	row;
+	bool		found = false;
+
+	if (function->prorettype != FLOAT8OID || function->pronargs != 2 ||
+		function->proargtypes.values[0] != function->proargtypes.values[1])
+		return false;
+
+	catalog = table_open(RangeRelationId, AccessShareLock);
+	scan = systable_beginscan(catalog, InvalidOid, false, NULL, 0, NULL);
+	while (!found && (row = systable_getnext(scan)) != NULL)
+		found = ((Form_pg_range) GETSTRUCT(row))->rngsubdiff == function->oid;
+	systable_endscan(scan);
+	table_close(catalog, AccessShareLock);
+	return found;
+}
+
+/*
+ * This is asked when a call is set up, and a yes keeps the function from being
+ * inlined.  A trigger's own call is set up just before it counts as running.
+ * That of a range type's function is set up once for the whole session.
+ */
+static bool
 may_need_confining(Oid function)
 {
-	return OidIsValid(eraser) || (needs_hook_before_confining && needs_hook_before_confining(function));
+	HeapTuple	row = SearchSysCache1(PROCOID, ObjectIdGetDatum(function));
+	bool		needed = false;
+
+	if (HeapTupleIsValid(row))
+	{
+		Form_pg_proc form = (Form_pg_proc) GETSTRUCT(row);
+
+		needed = (has_erased && (form->prorettype == TRIGGEROID || trigger_is_running())) || is_subtype_diff(form);
+		ReleaseSysCache(row);
+	}
+	return needed || (needs_hook_before_confining && needs_hook_before_confining(function));
 }
 
 static void
@@ -107,7 +183,7 @@ static void
 forget_eraser(XactEvent event, void *argument)
 {
 	if (event == XACT_EVENT_COMMIT || event == XACT_EVENT_ABORT || event == XACT_EVENT_PREPARE)
-		eraser = InvalidOid;
+		has_erased = false;
 }
 
 void
@@ -117,5 +193,7 @@ confine_initialize(void)
 	needs_fmgr_hook = may_need_confining;
 	hook_before_confining = fmgr_hook;
 	fmgr_hook = confine_call;
+	finish_before_confining = ExecutorFinish_hook;
+	ExecutorFinish_hook = finish_unrestricted;
 	RegisterXactCallback(forget_eraser, NULL);
 }

@@ -95,15 +95,25 @@ sweep_tables(Sweep *sweep, List *relids)
 	PopActiveSnapshot();
 }
 
-/* See confine.c.  An expression can also call set_config() with no function of its own, so settings are undone here. */
+/* See confine.c.  An expression needs no function of its own to change a setting or to read a cursor. */
 static void
 run_foreign_keys(void)
 {
 	EState	   *estate = CreateExecutorState();
 	int			settings_level = NewGUCNestLevel();
+	List	   *cursors;
 
 	PushActiveSnapshot(GetLatestSnapshot());
-	AfterTriggerEndQuery(estate);
+	cursors = shield_cursors();
+	PG_TRY();
+	{
+		AfterTriggerEndQuery(estate);
+	}
+	PG_FINALLY();
+	{
+		release_cursors(cursors);
+	}
+	PG_END_TRY();
 	ExecCloseResultRelations(estate);
 	ExecResetTupleTable(estate->es_tupleTable, false);
 	FreeExecutorState(estate);

@@ -119,6 +119,77 @@ def test_the_erasers_cursor_cannot_be_replaced(admin, owner, column, place):
         assert column(admin, "FETCH requests") == [1]
 
 
+def test_a_rule_cannot_read_the_erasers_cursor(admin, owner, column):
+    admin.execute(ROWS)
+    owner.execute(f"""
+        {NOTES}; CREATE TABLE loot (rows xml); ALTER TABLE note ADD UNIQUE (rank);
+        CREATE TABLE reply (rank int2 REFERENCES note (rank) ON DELETE SET NULL);
+        INSERT INTO reply VALUES (2); CREATE RULE r AS ON UPDATE TO reply
+            DO ALSO INSERT INTO loot VALUES (cursor_to_xml('requests', 1, true, true, ''))
+    """)
+    with pytest.raises(errors.ObjectNotInPrerequisiteState, match="requests"), admin.transaction():
+        admin.execute(f"DECLARE requests CURSOR FOR SELECT rolname FROM pg_authid; {ERASE}")
+
+
+def test_a_trigger_does_not_get_free_by_erasing_too(admin, owner, column):
+    admin.execute(
+        f"{ROWS}; GRANT EXECUTE ON FUNCTION epistemic.erase TO kndb_owner; PREPARE next AS SELECT 1"
+    )
+    owner.execute(f"""
+        {TRAP.format(TAKE_OVER)}; {NOTES}; {TRIGGERS["at the commit"]}; {ARM};
+        CREATE FUNCTION erase_too() RETURNS trigger LANGUAGE plpgsql AS
+            $$ BEGIN PERFORM epistemic.erase('public.fact', 2, 'from within'); RETURN NULL; END $$;
+        CREATE TRIGGER first AFTER DELETE ON note FOR EACH ROW EXECUTE FUNCTION erase_too()
+    """)
+    admin.execute(ERASE)
+    assert column(admin, "SELECT last_value > 0 FROM calls") == column(admin, "EXECUTE next") == [1]
+
+
+def test_a_trigger_can_write_to_a_table_with_a_deferred_key(admin, owner, column):
+    admin.execute(f"{ROWS}; PREPARE next AS SELECT 1")
+    owner.execute(f"""
+        {TRAP.format(TAKE_OVER)}; {NOTES}; {ARM}; CREATE TABLE cause (n int PRIMARY KEY);
+        CREATE TABLE history (n int REFERENCES cause INITIALLY DEFERRED);
+        CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            WITH unread AS (INSERT INTO public.other SELECT length(public.trap(n::text)) FROM public.cause)
+            INSERT INTO public.history VALUES (OLD.rank);
+            INSERT INTO public.cause VALUES (OLD.rank); RETURN NULL;
+        END $$;
+        CREATE TRIGGER keep AFTER DELETE ON note FOR EACH ROW EXECUTE FUNCTION keep()
+    """)
+    admin.execute(ERASE)
+    assert column(admin, "TABLE history ORDER BY 1") == [2, 3]
+    assert column(admin, "SELECT last_value > 0 FROM calls") == column(admin, "EXECUTE next") == [1]
+
+
+def test_a_function_that_the_session_has_cached_is_confined_too(admin, owner):
+    admin.execute(ROWS)
+    owner.execute(f"""
+        {TRAP.format("NULL")}; {NOTES}; ALTER TABLE note ADD UNIQUE (rank);
+        CREATE FUNCTION distance(a int, b int) RETURNS float8 IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
+            IF nextval('public.calls') = 1 THEN CREATE TEMP VIEW fact AS SELECT 2; END IF; RETURN a - b;
+        END $$;
+        CREATE TYPE span AS RANGE (SUBTYPE = int, SUBTYPE_DIFF = distance);
+        CREATE TABLE reply (rank int2 REFERENCES note (rank) ON DELETE SET NULL, during span);
+        INSERT INTO reply SELECT 2, span(n, n + 1) FROM generate_series(1, 500) n;
+        CREATE INDEX ON reply USING gist (during); CREATE INDEX ON reply (rank);
+        ALTER FUNCTION distance VOLATILE
+    """)
+    admin.execute(f"SELECT during FROM reply LIMIT 1; {ARM}")
+    with pytest.raises(errors.InsufficientPrivilege, match="security-restricted"):
+        admin.execute(ERASE)
+
+
+def test_functions_are_inlined_before_and_after_an_erasure(admin, owner, column):
+    admin.execute(f"{ROWS}; CREATE FUNCTION twice(n int) RETURNS int RETURN n * 2")
+    owner.execute(NOTES)
+    plan = "EXPLAIN (COSTS OFF) SELECT FROM note WHERE twice(entity) = 2"
+    with admin.transaction():
+        before = column(admin, plan)
+        admin.execute(ERASE)
+        assert column(admin, plan) == before == ["Seq Scan on note", "  Filter: ((entity * 2) = 2)"]
+
+
 def test_verify_does_not_evaluate_a_partition_key(server, admin, owner, column, problems):
     """No command leaves a table like this now, so the catalog is edited."""
     owner.execute(f"""
