@@ -42,6 +42,7 @@ static const char *const member_names[MEMBER_NONE] = {
 };
 
 static Oid	member_oids[MEMBER_NONE];
+static Oid	member_schema;
 static bool members_known;
 
 /* A table has a row type, so this covers the tables too. */
@@ -83,6 +84,7 @@ find_members(void)
 {
 	Oid			schema = our_schema();
 
+	member_schema = schema;
 	for (Member member = 0; member < MEMBER_NONE; member++)
 	{
 		const char *name = member_names[member];
@@ -121,6 +123,14 @@ member_oid_if_any(Member member)
 		PG_END_TRY();
 	}
 	return member_oids[member];
+}
+
+/* InvalidOid where the extension is not installed. */
+Oid
+schema_of_members(void)
+{
+	(void) member_oid_if_any(0);
+	return member_schema;
 }
 
 Oid

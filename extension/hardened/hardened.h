@@ -254,6 +254,7 @@ extern int64 next_audit_id(Oid sequence_oid);
 extern void catalog_initialize(void);
 extern Oid	member_oid_if_any(Member member);
 extern Oid	member_oid(Member member);
+extern Oid	schema_of_members(void);
 extern Member member_of(Oid relid);
 extern bool belongs_to_us(Oid catalog, Oid object);
 extern bool may_execute(Oid role, const char *function, int count, const Oid *types);
@@ -393,6 +394,7 @@ extern void planting_initialize(void);
 extern void check_not_planted(Oid catalog, Oid object);
 
 /* preload.c */
+extern void preload_initialize(void);
 extern void start_without_preload(void);
 extern void require_preload(void);
 

@@ -25,6 +25,7 @@
 #include "utils/syscache.h"
 
 static needs_fmgr_hook_type needs_hook_before_planting;
+static fmgr_hook_type hook_before_planting;
 
 /* InvalidOid for what cannot pass for one of our functions: a table's row type or an array. */
 static Oid
@@ -82,8 +83,8 @@ check_not_planted(Oid catalog, Oid object)
 static bool
 is_impostor(Form_pg_proc function)
 {
-	if (function->prolang == ClanguageId || function->prolang == INTERNALlanguageId ||
-		!belongs_to_us(NamespaceRelationId, function->pronamespace))
+	if (function->pronamespace != schema_of_members() ||
+		function->prolang == ClanguageId || function->prolang == INTERNALlanguageId)
 		return false;
 	if (superuser_arg(function->proowner) || function->proowner == GetOuterUserId())
 		return false;
@@ -94,8 +95,7 @@ is_impostor(Form_pg_proc function)
 	return is_name_of_our_function(NameStr(function->proname));
 }
 
-/* This hook is asked before any function that is not built in is inlined or called. */
-static bool
+static void
 refuse_impostor(Oid function)
 {
 	HeapTuple	row = SearchSysCache1(PROCOID, ObjectIdGetDatum(function));
@@ -109,12 +109,31 @@ refuse_impostor(Oid function)
 					errhint("Drop it."));
 		ReleaseSysCache(row);
 	}
+}
+
+/* This hook is asked before a function that is not built in is inlined or called. */
+static bool
+check_plain_function(Oid function)
+{
+	refuse_impostor(function);
 	return needs_hook_before_planting && needs_hook_before_planting(function);
+}
+
+/* But not if it has settings or is SECURITY DEFINER.  A function fills in fn_extra when it is first called. */
+static void
+check_wrapped_function(FmgrHookEventType event, FmgrInfo *function, Datum *private)
+{
+	if (event == FHET_START && function->fn_extra == NULL)
+		refuse_impostor(function->fn_oid);
+	if (hook_before_planting)
+		hook_before_planting(event, function, private);
 }
 
 void
 planting_initialize(void)
 {
 	needs_hook_before_planting = needs_fmgr_hook;
-	needs_fmgr_hook = refuse_impostor;
+	needs_fmgr_hook = check_plain_function;
+	hook_before_planting = fmgr_hook;
+	fmgr_hook = check_wrapped_function;
 }

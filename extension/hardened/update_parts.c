@@ -117,6 +117,9 @@ inspect_what_it_uses(Inspection *inspection, const ObjectAddress *object)
 	{
 		ObjectAddress used = {link->refclassid, link->refobjid, 0};
 
+		/* A schema's owner can drop what is in it, but not change it. */
+		if (used.classId == NamespaceRelationId)
+			continue;
 		if (used.classId == RelationRelationId && !is_tied_to_relation(object, used.objectId))
 			continue;
 		if (!belongs_to_us(used.classId, used.objectId) && has_untrusted_owner(&used))

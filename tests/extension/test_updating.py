@@ -112,7 +112,7 @@ def test_what_a_superuser_would_add_does_not(old, column):
     old.execute(f"""
         CREATE INDEX ON {LOG} ((original_row->>'entity_id')); ALTER TABLE {LOG} ADD PRIMARY KEY (audit_id);
         CREATE POLICY own_records ON {LOG} USING (writer = current_user AND audit_time < now());
-        ALTER FUNCTION fire OWNER TO postgres;
+        CREATE STATISTICS public.s ON reason, writer FROM {LOG}; ALTER FUNCTION fire OWNER TO postgres;
         CREATE TRIGGER t AFTER INSERT ON {REGISTRY} EXECUTE FUNCTION fire();
         CREATE PUBLICATION p FOR TABLE {LOG} WHERE (relation = 'own'::regclass);
         ALTER TABLE own ADD source text REFERENCES {REGISTRY}, ADD kind epistemic.epistemic_kind;
@@ -162,11 +162,11 @@ def test_only_what_a_superuser_granted_is_kept(old, column):
 
 
 def test_a_function_that_poses_as_ours_does_not_run_before_the_update_either(old):
-    old.execute(
-        "SET ROLE kndb_writer; CREATE FUNCTION epistemic.verify(text) RETURNS int RETURN 1; RESET ROLE"
-    )
-    with pytest.raises(errors.InsufficientPrivilege, match="is not the extension's"):
-        old.execute("SELECT * FROM epistemic.verify('own')")
+    create = "CREATE OR REPLACE FUNCTION epistemic.verify(text) RETURNS int"
+    for options in ("", "SET work_mem = '1MB'", "SECURITY DEFINER"):
+        old.execute(f"SET ROLE kndb_writer; {create} {options} RETURN 1; RESET ROLE")
+        with pytest.raises(errors.InsufficientPrivilege, match="is not the extension's"):
+            old.execute("SELECT * FROM epistemic.verify('own')")
 
 
 def test_it_sees_what_commits_while_it_waits(server, old, wait_until_blocked):
