@@ -26,8 +26,11 @@
 #include "tcop/utility.h"
 #include "utils/builtins.h"
 #include "utils/fmgroids.h"
+#include "utils/inval.h"
 #include "utils/lsyscache.h"
+#include "utils/plancache.h"
 #include "utils/snapmgr.h"
+#include "utils/syscache.h"
 
 static planner_hook_type next_planner;
 static get_relation_info_hook_type next_relation_info_hook;
@@ -35,6 +38,9 @@ static ProcessUtility_hook_type utility_hook_before_reading;
 
 /* Is a COPY running that reads a table directly, with no query? */
 static bool copying_table_out;
+
+/* Has this session ever planned to read a log? */
+static bool has_planned_reading;
 
 bool
 table_is_being_copied_out(void)
@@ -71,41 +77,44 @@ table_is_readable(const RTEPermissionInfo *wanted, int entry_number)
 }
 
 static bool
-add_conditions(Node *node, bool *reads_log)
+add_conditions(Node *node, void *context)
 {
 	Query	   *query = (Query *) node;
 
 	if (node == NULL)
 		return false;
 	if (!IsA(node, Query))
-		return expression_tree_walker(node, add_conditions, reads_log);
+		return expression_tree_walker(node, add_conditions, NULL);
 
 	foreach_node(RangeTblEntry, entry, query->rtable)
 	{
 		RTEPermissionInfo *wanted = log_read_by(query, entry);
 
-		if (wanted == NULL)
-			continue;
-		*reads_log = true;
-		if (reads_log_without_grant(wanted))
+		if (wanted != NULL && reads_log_without_grant(wanted))
 			entry->securityQuals = lcons(table_is_readable(wanted, foreach_current_index(entry) + 1),
 										 entry->securityQuals);
 	}
-	return query_tree_walker(query, add_conditions, reads_log, 0);
+	return query_tree_walker(query, add_conditions, NULL, 0);
 }
 
+static bool
+has_subquery(Query *query)
+{
+	foreach_node(RangeTblEntry, entry, query->rtable)
+	{
+		if (entry->rtekind == RTE_SUBQUERY)
+			return true;
+	}
+	return query->hasSubLinks || query->cteList != NIL;
+}
+
+/* Only a branch of a UNION ALL needs its condition this early, so most queries are not searched. */
 static PlannedStmt *
 plan_with_conditions(Query *query, const char *sql, int options, ParamListInfo parameters)
 {
-	bool		reads_log = false;
-	PlannedStmt *plan;
-
-	if (OidIsValid(member_oid_if_any(MEMBER_EVICTED_FACT)))
-		(void) add_conditions((Node *) query, &reads_log);
-	plan = (next_planner ? next_planner : standard_planner) (query, sql, options, parameters);
-	if (reads_log)
-		plan->dependsOnRole = true;
-	return plan;
+	if (has_subquery(query) && OidIsValid(member_oid_if_any(MEMBER_EVICTED_FACT)))
+		(void) add_conditions((Node *) query, NULL);
+	return (next_planner ? next_planner : standard_planner) (query, sql, options, parameters);
 }
 
 static bool
@@ -117,7 +126,11 @@ has_our_condition(RangeTblEntry *entry)
 		((FuncExpr *) linitial(first))->funcid == F_HAS_TABLE_PRIVILEGE_OID_OID_TEXT;
 }
 
-/* The planner brings in the body of an SQL function too late for a condition that must be tested first. */
+/*
+ * Every log that a plan reads comes by here.  For a branch of a UNION ALL it is
+ * too late to have the condition tested first, so one that came from the body
+ * of an SQL function is refused.
+ */
 static void
 require_condition(PlannerInfo *root, Oid relid, bool is_parent, RelOptInfo *rel)
 {
@@ -128,9 +141,21 @@ require_condition(PlannerInfo *root, Oid relid, bool is_parent, RelOptInfo *rel)
 		next_relation_info_hook(root, relid, is_parent, rel);
 	if (wanted == NULL)
 		return;
-	root->glob->dependsOnRole = true;
-	if (reads_log_without_grant(wanted) && !has_our_condition(entry))
-		refuse_access(relid, "Without a grant, the logs cannot be read through a function that is inlined.");
+	root->glob->dependsOnRole = has_planned_reading = true;
+	if (!reads_log_without_grant(wanted) || has_our_condition(entry))
+		return;
+	if (rel->reloptkind != RELOPT_BASEREL)
+		refuse_access(relid, "Without a grant, the logs cannot be read through an inlined function in a UNION ALL.");
+	entry->securityQuals = lcons(list_make1(table_is_readable(wanted, rel->relid)), entry->securityQuals);
+	root->qual_security_level = Max(root->qual_security_level, list_length(entry->securityQuals));
+}
+
+/* Whether a plan needs the condition depends on the role's memberships, which PostgreSQL 18.3 does not follow. */
+static void
+forget_plans(Datum argument, int cache, uint32 hash)
+{
+	if (has_planned_reading)
+		ResetPlanCache();
 }
 
 static void
@@ -221,4 +246,7 @@ log_reading_initialize(void)
 	get_relation_info_hook = require_condition;
 	utility_hook_before_reading = ProcessUtility_hook;
 	ProcessUtility_hook = follow_copy_out;
+	CacheRegisterSyscacheCallback(AUTHOID, forget_plans, 0);
+	CacheRegisterSyscacheCallback(AUTHMEMROLEMEM, forget_plans, 0);
+	CacheRegisterSyscacheCallback(DATABASEOID, forget_plans, 0);
 }

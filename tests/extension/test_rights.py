@@ -143,11 +143,13 @@ def test_a_spent_sequence_stops_no_eviction(admin, column):
 
 READS = [
     "SELECT original_row->>'value' FROM epistemic.evicted_fact",
+    "SELECT max(original_row->>'value') FROM epistemic.evicted_fact WHERE shout(original_row->>'value')",
     "SELECT original_row->>'value' FROM window_on_log",
     "SELECT (SELECT max(original_row->>'value') FROM epistemic.evicted_fact)",
     """SELECT value FROM (SELECT original_row->>'value' FROM epistemic.evicted_fact
                           UNION ALL SELECT original_row->>'value' FROM epistemic.corrected_fact) r (value)
        WHERE shout(value)""",
+    "SELECT original_row->>'value' FROM inlined() WHERE shout(original_row->>'value')",
 ]
 
 
@@ -177,13 +179,31 @@ def test_the_databases_owner_does_not_see_the_records_of_tables_that_are_gone(se
 
         assert [column(owner, read) for read in READS] == [["fact"]] * len(READS)
         with pytest.raises(errors.InsufficientPrivilege):
-            owner.execute("SELECT * FROM inlined()")
+            owner.execute("SELECT FROM (TABLE window_on_log UNION ALL SELECT * FROM inlined()) r")
         with owner.cursor().copy("COPY epistemic.evicted_fact (relation) TO STDOUT") as copy:
             assert list(copy.rows()) == [("fact",)]
-        assert said == ["fact", 'records of dropped and temporary tables are left out of "evicted_fact"']
+        left_out = 'records of dropped and temporary tables are left out of "evicted_fact"'
+        assert said == ["fact"] * 3 + [left_out]
 
         admin.execute("GRANT SELECT ON epistemic.evicted_fact TO kndb_owner")
         assert column(owner, READS[0] + " ORDER BY 1") == ["fact", "secret", "secret_too"]
+
+
+def test_a_prepared_read_of_a_log_follows_the_readers_roles(server, admin, column):
+    admin.execute("""
+        CREATE TEMP TABLE secret (LIKE fact INCLUDING DEFAULTS) USING epistemic;
+        INSERT INTO secret (entity_id, attribute, ep_specificity) SELECT 1, 'a', generate_series(1, 2)
+    """)
+    with server.connect("kndb_owner") as owner:
+        owner.execute("PREPARE records AS SELECT count(*) FROM epistemic.evicted_fact")
+        with pytest.raises(errors.InsufficientPrivilege):
+            owner.execute("EXECUTE records")
+        admin.execute("ALTER DATABASE kndb OWNER TO kndb_owner")
+        seen = column(owner, "EXECUTE records")
+        for change in ("GRANT pg_read_all_data TO kndb_owner", "REVOKE pg_read_all_data FROM kndb_owner"):
+            admin.execute(change)
+            seen += column(owner, "EXECUTE records")
+    assert seen == [0, 1, 0]
 
 
 @pytest.mark.parametrize(
