@@ -26,6 +26,7 @@
 #include "utils/memutils.h"
 
 #define RELATION_COLUMN "relation"
+#define FIRST_SERVER_VERSION 180000
 
 /* A message of changes starts with this byte, two positions in the WAL and a time. */
 #define WAL_DATA_MESSAGE 'w'
@@ -205,7 +206,8 @@ start_translating(WalReceiverConn *connection, const WalRcvStreamOptions *option
 {
 	bool		began = begin_lookups();
 
-	if (OidIsValid(member_oid_if_any(MEMBER_EVICTED_FACT)))
+	/* An older publisher has no epistemic tables, and may not understand the question. */
+	if (OidIsValid(member_oid_if_any(MEMBER_EVICTED_FACT)) && walrcv_server_version(connection) >= FIRST_SERVER_VERSION)
 		fetch_remote_tables(connection);
 	end_lookups(began);
 
