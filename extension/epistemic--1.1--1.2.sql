@@ -17,8 +17,16 @@ BEGIN
     END IF;
     SET LOCAL search_path = pg_catalog, pg_temp;
 
-    -- See hardened/preload.c.
-    CREATE EVENT TRIGGER epistemic_load_at_login ON login EXECUTE FUNCTION epistemic.load_library();
+    -- See hardened/preload.c.  An error here would refuse the login, so the function cannot be one of the library's.
+    CREATE FUNCTION epistemic.load_at_login() RETURNS event_trigger
+        LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+        BEGIN
+            PERFORM epistemic.build();
+        EXCEPTION WHEN OTHERS THEN
+            RAISE WARNING 'the library of extension "epistemic" cannot be loaded: %', SQLERRM;
+        END $$;
+    REVOKE ALL ON FUNCTION epistemic.load_at_login FROM PUBLIC;
+    CREATE EVENT TRIGGER epistemic_load_at_login ON login EXECUTE FUNCTION epistemic.load_at_login();
     ALTER EVENT TRIGGER epistemic_load_at_login ENABLE ALWAYS;
 
     -- A role with TRIGGER on a table could replace ours by one that does nothing.

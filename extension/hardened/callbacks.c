@@ -31,6 +31,7 @@ build_initialize(void)
 	command_initialize();
 	confine_initialize();
 	ddl_initialize();
+	preload_initialize();
 	registry_initialize();
 	replica_close_initialize();
 	replica_delete_initialize();

@@ -8,21 +8,25 @@
  * Epistemic tables can be read and dumped.  But we may have missed the start of
  * the current command, so nothing may change them.  One event trigger loads the
  * library for DDL that would otherwise never open a table of ours.  Another,
- * since version 1.2, loads it at login, so that rights.c guards the logs.
+ * since version 1.2, tries to load it at login, so that rights.c guards the logs.
  *
  *-------------------------------------------------------------------------
  */
 #include "postgres.h"
 
+#include "access/xact.h"
 #include "catalog/index.h"
 #include "catalog/objectaccess.h"
 #include "catalog/pg_depend.h"
 #include "catalog/pg_extension.h"
 #include "catalog/pg_inherits.h"
+#include "catalog/pg_proc.h"
 #include "commands/defrem.h"
 #include "commands/extension.h"
-#include "hardened/hardened.h"
+#include "hardened/update.h"
+#include "miscadmin.h"
 #include "storage/lmgr.h"
+#include "utils/evtcache.h"
 #include "utils/lsyscache.h"
 
 static bool loaded_late;
@@ -104,6 +108,34 @@ start_without_preload(void)
 	loaded_late = true;
 	hook_before_late_load = object_access_hook;
 	object_access_hook = refuse_changes;
+}
+
+/*
+ * With the preload, the trigger at login has nothing to do.  It would still
+ * load PL/pgSQL, and take a snapshot, which a standby refuses if transactions
+ * are serializable by default.  So the session forgets it, if it is the only one.
+ */
+static void
+skip_login_trigger(XactEvent event, void *argument)
+{
+	List	   *triggers;
+	Oid			function;
+
+	if (event != XACT_EVENT_PRE_COMMIT || !IsInitProcessingMode() || !MyDatabaseHasLoginEventTriggers ||
+		!IsExternalConnectionBackend(MyBackendType))
+		return;
+	triggers = EventCacheLookup(EVT_Login);
+	if (list_length(triggers) != 1)
+		return;
+	function = ((EventTriggerCacheItem *) linitial(triggers))->fnoid;
+	if (belongs_to_us(ProcedureRelationId, function) && installed_version() >= VERSION_1_2)
+		MyDatabaseHasLoginEventTriggers = false;
+}
+
+void
+preload_initialize(void)
+{
+	RegisterXactCallback(skip_login_trigger, NULL);
 }
 
 PG_FUNCTION_INFO_V1(epistemic_load_library);

@@ -106,6 +106,8 @@ static const Expected expected_members[] = {
 	{VERSION_1_1, OUR_FUNCTION "record_arrived()", "epistemic_record_arrived", IS_RESTRICTED},
 	{VERSION_1_1, "event trigger epistemic_load_library"},
 
+	{VERSION_1_2, OUR_FUNCTION "load_at_login()",
+	"27787b56d503d9ba3f2f7bf42edc82a67f32b8df8bb4bf1ccd263fa568d541bb", IS_RESTRICTED | IS_DEFINER},
 	{VERSION_1_2, "event trigger epistemic_load_at_login"},
 };
 

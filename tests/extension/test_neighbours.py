@@ -223,3 +223,26 @@ def test_without_the_preload_our_tables_can_be_read_and_others_are_as_ever(
             # Each is the first thing that its session does, so it starts before the library is loaded.
             with server.connect("kndb_owner") as owner, pytest.raises(errors.ObjectNotInPrerequisiteState):
                 owner.execute(change)
+
+
+def test_a_missing_library_locks_nobody_out(start, column):
+    with start() as server:
+        server.cluster.stop()
+        server.cluster.settings |= {"shared_preload_libraries": "", "dynamic_library_path": "$libdir"}
+        server.cluster.start()
+        with server.connect("kndb_writer") as writer:
+            assert column(writer, "SELECT 1") == [1]
+            with pytest.raises(errors.UndefinedFile):
+                writer.execute("TABLE fact")
+
+
+def test_another_trigger_at_login_still_fires(server, admin, column):
+    admin.execute("""
+        CREATE SEQUENCE logins; CREATE FUNCTION count_login() RETURNS event_trigger LANGUAGE plpgsql
+            AS $$ BEGIN PERFORM nextval('public.logins'); END $$;
+        CREATE EVENT TRIGGER count_login ON login EXECUTE FUNCTION count_login()
+    """)
+    for change in ("SELECT", "DROP EXTENSION epistemic CASCADE"):
+        admin.execute(change)
+        server.connect().close()
+    assert column(admin, "SELECT last_value FROM logins") == [2]

@@ -1,3 +1,4 @@
+import psycopg
 import pytest
 from psycopg import errors
 
@@ -26,6 +27,9 @@ def test_a_standby_has_everything_and_enforces_once_promoted(
             Cluster(postgres, primary.cluster.settings, source=backup) as standby,
             standby.connect(database="kndb") as reader,
         ):
+            serializable = "options='-c default_transaction_isolation=serializable'"
+            psycopg.connect(f"{standby.conninfo(database='kndb')} {serializable}").close()
+
             write_history(primary, first=10)
             admin.execute(SCATTERED)
             eventually(lambda: reader.execute("SELECT count(*) FROM fact").fetchone(), (3080,))
