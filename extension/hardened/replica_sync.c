@@ -6,7 +6,7 @@
  * Until every table is ready, a change and the publisher's record of it can
  * reach us through different workers, in either order, so replica_log.c cannot
  * pair them.  Our own records of that time are provisional: their writer is a
- * name that no role can have.  When the last table is ready, those that the
+ * name that no role can have.  When no table is left to copy, those that the
  * publisher has sent too are deleted, and the rest get their true writer.
  *
  * The first copy of a log also replaces the records that we had before it.
@@ -23,8 +23,10 @@
 #include "storage/lmgr.h"
 #include "utils/builtins.h"
 #include "utils/hsearch.h"
+#include "utils/inval.h"
 #include "utils/lsyscache.h"
 #include "utils/snapmgr.h"
+#include "utils/syscache.h"
 
 /* What two records of one change have in common. */
 typedef struct Change
@@ -46,6 +48,9 @@ typedef struct Pairing
 	MemoryContext context;
 	HTAB	   *own;
 } Pairing;
+
+static bool states_may_have_changed = true;
+static bool had_unready_table;
 
 Name
 provisional_writer(void)
@@ -166,26 +171,45 @@ has_just_copied(Member log)
 		CheckRelationOidLockedByMe(member_oid(log), RowExclusiveLock, false);
 }
 
-/* It is the apply worker that marks a table as ready. */
-static bool
-last_table_became_ready(void)
+static void
+note_change_of_state(Datum argument, int cache, uint32 hash)
 {
-	if (!am_leader_apply_worker() || !CheckRelationOidLockedByMe(SubscriptionRelRelationId, RowExclusiveLock, false))
+	states_may_have_changed = true;
+}
+
+/* The apply worker has marked the last table as ready, or finds that it has left the subscription. */
+static bool
+first_copies_have_ended(void)
+{
+	bool		were_running = had_unready_table;
+
+	if (!am_leader_apply_worker())
 		return false;
-	CommandCounterIncrement();
-	return GetSubscriptionRelations(MySubscription->oid, true) == NIL;
+	if (TransactionIdIsValid(GetTopTransactionIdIfAny()) &&
+		CheckRelationOidLockedByMe(SubscriptionRelRelationId, RowExclusiveLock, false))
+	{
+		CommandCounterIncrement();
+		were_running = true;
+	}
+	else if (!states_may_have_changed)
+		return false;
+
+	states_may_have_changed = false;
+	had_unready_table = GetSubscriptionRelations(MySubscription->oid, true) != NIL;
+	return were_running && !had_unready_table;
 }
 
 static void
 settle_at_commit(XactEvent event, void *argument)
 {
 	bool		all_ready;
+	bool		may_have_copied;
 
-	if (event != XACT_EVENT_PRE_COMMIT || !subscription_is_writing() ||
-		!TransactionIdIsValid(GetTopTransactionIdIfAny()))
+	if (event != XACT_EVENT_PRE_COMMIT || !subscription_is_writing())
 		return;
-	all_ready = last_table_became_ready();
-	if ((!all_ready && !am_tablesync_worker()) || !OidIsValid(member_oid_if_any(MEMBER_EVICTED_FACT)))
+	all_ready = first_copies_have_ended();
+	may_have_copied = am_tablesync_worker() && TransactionIdIsValid(GetTopTransactionIdIfAny());
+	if ((!all_ready && !may_have_copied) || !OidIsValid(member_oid_if_any(MEMBER_EVICTED_FACT)))
 		return;
 
 	for (Member log = MEMBER_EVICTED_FACT; log <= MEMBER_CORRECTED_FACT; log++)
@@ -204,5 +228,6 @@ settle_at_commit(XactEvent event, void *argument)
 void
 replica_sync_initialize(void)
 {
+	CacheRegisterSyscacheCallback(SUBSCRIPTIONRELMAP, note_change_of_state, 0);
 	RegisterXactCallback(settle_at_commit, NULL);
 }

@@ -13,6 +13,8 @@ BY_ATTRIBUTE = f"""
     CREATE TABLE fact_b PARTITION OF fact FOR VALUES IN ('b')
 """
 RELATIONS = "SELECT relation::text FROM epistemic.evicted_fact ORDER BY audit_id"
+UNREADY = "SELECT srrelid::regclass::text FROM pg_subscription_rel WHERE srsubstate <> 'r' ORDER BY 1"
+HELD_UP = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted"
 either_form = pytest.mark.parametrize("form", ["", ", binary = true"], ids=["text", "binary"])
 
 
@@ -75,27 +77,30 @@ def test_records_cannot_be_copied_in_with_another_databases_oids(admin):
         pass
 
 
-@pytest.mark.parametrize("late", ["fact", "epistemic.evicted_fact"])
-def test_a_change_during_the_first_copy_is_recorded_once(link, contents, column, eventually, problems, late):
-    """One table's copy has its snapshot and is held up, while the others are ready."""
-    link.publisher.execute(history(1))
-    link.subscriber.execute(f"""
-        CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS $$
+def hold_up_copy(subscriber, table, lock):
+    """Until the subscriber's session gives up that advisory lock."""
+    subscriber.execute(f"""
+        CREATE FUNCTION hold_{lock}() RETURNS trigger LANGUAGE plpgsql AS $$
         BEGIN
             IF (SELECT backend_type ~ 'tablesync' FROM pg_stat_activity WHERE pid = pg_backend_pid()) THEN
-                PERFORM pg_advisory_xact_lock(1);
+                PERFORM pg_advisory_xact_lock({lock});
             END IF;
             RETURN NULL;
         END $$;
         ALTER TABLE fact OWNER TO postgres;
-        CREATE TRIGGER hold BEFORE INSERT ON {late} EXECUTE FUNCTION hold();
-        ALTER TABLE {late} ENABLE ALWAYS TRIGGER hold; SELECT pg_advisory_lock(1)
+        CREATE TRIGGER hold BEFORE INSERT ON {table} EXECUTE FUNCTION hold_{lock}();
+        ALTER TABLE {table} ENABLE ALWAYS TRIGGER hold; SELECT pg_advisory_lock({lock})
     """)
+
+
+@pytest.mark.parametrize("late", ["fact", "epistemic.evicted_fact"])
+def test_a_change_during_the_first_copy_is_recorded_once(link, contents, column, eventually, problems, late):
+    """One table's copy has its snapshot and is held up, while the others are ready."""
+    link.publisher.execute(history(1))
+    hold_up_copy(link.subscriber, late, lock=1)
     link.subscribe("fact", *LOGS[:2], copy=True)
-    waiting = "SELECT srrelid::regclass::text FROM pg_subscription_rel WHERE srsubstate <> 'r'"
-    eventually(lambda: column(link.subscriber, waiting), [late])
-    held = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND NOT granted"
-    eventually(lambda: column(link.subscriber, held), [1])
+    eventually(lambda: column(link.subscriber, UNREADY), [late])
+    eventually(lambda: column(link.subscriber, HELD_UP), [1])
 
     link.subscriber.execute("INSERT INTO fact (entity_id, attribute, value) VALUES (3, 'a', 'only here')")
     link.publisher.execute(
@@ -109,6 +114,23 @@ def test_a_change_during_the_first_copy_is_recorded_once(link, contents, column,
     sent = [f"(SELECT * FROM {log} WHERE ({only_here}) IS NOT TRUE)" for log in LOGS[:2]]
     assert contents(link.subscriber, *sent) == contents(link.publisher, *sent)
     assert problems(link.subscriber) == []
+
+
+def test_it_is_recorded_once_if_the_last_table_leaves_before_it_is_ready(link, contents, column, eventually):
+    for admin in (link.publisher, link.subscriber):
+        admin.execute("CREATE TABLE stuck (n int)")
+    hold_up_copy(link.subscriber, "fact", lock=1)
+    hold_up_copy(link.subscriber, "stuck", lock=2)
+    link.subscribe("fact", "stuck", *LOGS[:2], copy=True)
+    eventually(lambda: column(link.subscriber, HELD_UP), [2])
+    link.publisher.execute(history(1))
+    link.subscriber.execute("SELECT pg_advisory_unlock(1)")
+    eventually(lambda: column(link.subscriber, UNREADY), ["stuck"])
+
+    link.publisher.execute("ALTER PUBLICATION link DROP TABLE stuck")
+    link.subscriber.execute("ALTER SUBSCRIPTION link REFRESH PUBLICATION")
+    assert link.catch_up() is None
+    assert contents(link.subscriber, *LOGS) == contents(link.publisher, *LOGS)
 
 
 def test_a_log_that_is_added_later_replaces_the_subscribers_own_records(link, contents):
