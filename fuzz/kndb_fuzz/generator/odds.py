@@ -38,4 +38,4 @@ class Mix(NamedTuple):
 IN_STORAGE = Mix(deep=0.8, retries=0.04, opening=0.3, lengths=(42,), ticks=(30, 55, 95))
 #: Triggers, policies and grants are got round by one write in the right context. Their rules are mostly
 #: about the state that the schema starts in, which a long script wears away.
-IN_SQL = Mix(deep=0.12, retries=0.6, opening=0.6, lengths=(8, 16, 24, 40), ticks=(12, 20, 30))
+IN_SQL = Mix(deep=0.04, retries=0.6, opening=0.6, lengths=(8, 16, 24, 40), ticks=(12, 20, 30))
