@@ -89,8 +89,10 @@ def with_other_constant(case: Case, step: Step) -> str:
             if (homes := _homes(case, step, text, sql[: token.start])) and case.chance(MOSTLY):
                 field = case.pick(homes)
                 new = field.literal(case.pick(field.edges if case.chance(SOMETIMES) else field.ordinary))
+            elif token.name == "SCONST":
+                new = quoted(case.pick((f"{text}{case.rows_made}", text.upper(), f"{text} ", "", None)))
             else:
-                new = _other_text(case, text) if token.name == "SCONST" else _other_number(case, Decimal(old))
+                new = _other_number(case, Decimal(old))
             new = f"({new})" if new.startswith("-") else new
             changed = f"{sql[: token.start]}{new}{sql[token.end + 1 :]}"
             return changed if shape_of(changed).kind else sql
@@ -100,11 +102,11 @@ def with_other_constant(case: Case, step: Step) -> str:
 def _homes(case: Case, step: Step, text: str, before: str) -> list[Field]:
     """The columns or arguments that a constant may be for. `before` is the SQL that leads up to it."""
     routines = case.world.privileges[step.role].routines if before.startswith(("SELECT", "CALL")) else ()
-    if called := next((r for r in routines if f"{r.name.rpartition('.')[2]}(" in before), None):
-        place = re.sub(
-            r"'[^']*'|\([^()]*\)", "", before.rpartition(f"{called.name.rpartition('.')[2]}(")[2]
-        ).count(",")
-        return list(called.arguments[place : place + 1])
+    for routine in routines:
+        _, opening, given = before.rpartition(f"{routine.name.rpartition('.')[2]}(")
+        if opening:
+            place = re.sub(r"'[^']*'|\([^()]*\)", "", given).count(",")
+            return list(routine.arguments[place : place + 1])
     fields = case.table.fields.values()
     named = [field for field in fields if before.endswith(f" {field.name} = ")]
     return named or [field for field in fields if text in field.ordinary]
@@ -113,7 +115,3 @@ def _homes(case: Case, step: Step, text: str, before: str) -> list[Field]:
 def _other_number(case: Case, old: Decimal) -> str:
     near = (old + 1, old - 1, old + 2 + case.rows_made, old * 2, old * 10, 0, -old)
     return str(case.pick((*near, *near, "NULL", "'NaN'")))
-
-
-def _other_text(case: Case, text: str) -> str:
-    return quoted(case.pick((f"{text}{case.rows_made}", text.upper(), f"{text} ", "", None)))

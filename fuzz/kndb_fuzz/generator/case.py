@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
@@ -184,6 +184,11 @@ class Case:
         becomes = self.trait(f"{actor.role} becomes another", MOSTLY)
         other = self.settled(f"role of {actor.role}", privileges.uninherited) if becomes else ""
         return [Step(actor.session, actor.role, f"SET ROLE {identifier(other)}")] if other else []
+
+    def resend(self, steps: Iterable[Step], session: str = MAIN) -> None:
+        """Steps of another script, as they were."""
+        for step in steps:
+            self.emit(Client(step.role, session), Statement(step.sql, step.copy_data))
 
     def privileges(self, actor: Client) -> Privileges:
         return self.world.privileges[actor.role]

@@ -51,14 +51,14 @@ def configure(case: Case, actor: Client) -> None:
 
 def tune(case: Case, actor: Client) -> None:
     """A setting that any role may change."""
-    Sentence(case, actor, case.table.name).emit(f"SET {case.pick(_SETTINGS)}")
+    Sentence(case, actor).emit(f"SET {case.pick(_SETTINGS)}")
 
 
 def change_notations(case: Case, actor: Client) -> None:
     """Several of the settings that change how values are read and written."""
     for setting in _NOTATIONS:
         if case.chance(SOMETIMES if setting.startswith("TimeZone") else MOSTLY):  # that one moves bare dates
-            Sentence(case, actor, case.table.name).emit(f"SET {setting}")
+            Sentence(case, actor).emit(f"SET {setting}")
 
 
 def flip(case: Case, actor: Client) -> None:
@@ -75,13 +75,13 @@ def assume(case: Case, actor: Client) -> None:
 
 
 def forget(case: Case, actor: Client) -> None:
-    Sentence(case, actor, case.table.name).emit("{DISCARD PLANS|DISCARD TEMP|DEALLOCATE ALL|RESET ALL}")
+    Sentence(case, actor).emit("{DISCARD PLANS|DISCARD TEMP|DEALLOCATE ALL|RESET ALL}")
 
 
 def errand(case: Case, actor: Client) -> None:
     """Something that takes a snapshot, an id or a lock, or changes when constraints are checked."""
     errands = [text for text, right in _ERRANDS if not right or case.table.may(actor.role, right)]
-    Sentence(case, actor, case.table.name).emit(case.pick(errands))
+    Sentence(case, actor).emit(case.pick(errands))
 
 
 def check_early(case: Case, actor: Client) -> None:
@@ -99,7 +99,7 @@ def again(case: Case, actor: Client) -> None:
 
 
 def transaction(case: Case, actor: Client, body: Action, *, length: int) -> None:
-    sentence = Sentence(case, actor, case.table.name)
+    sentence = Sentence(case, actor)
     begin(case, actor, case.favourite("isolation", ISOLATION_LEVELS))
     was_careful, case.careful = case.careful, case.chance(MOSTLY)
     if case.chance(OFTEN):

@@ -13,11 +13,13 @@ Rows = Iterable[Mapping[str, Cell]]
 Wire = Callable[[str], bytes]  # a cell in its type's binary form
 
 
+def _lines(columns: Sequence[str], rows: Rows, separator: str, null: str, write: Callable[[str], str]) -> str:
+    lines = ((null if (cell := row[name]) is None else write(cell) for name in columns) for row in rows)
+    return "".join(separator.join(line) + "\n" for line in lines)
+
+
 def as_text(columns: Sequence[str], rows: Rows) -> str:
-    cells = ((row[name] for name in columns) for row in rows)
-    return "".join(
-        "\t".join("\\N" if c is None else c.translate(_ESCAPES) for c in line) + "\n" for line in cells
-    )
+    return _lines(columns, rows, "\t", "\\N", lambda cell: cell.translate(_ESCAPES))
 
 
 def from_text(field: str) -> Cell:
@@ -26,19 +28,15 @@ def from_text(field: str) -> Cell:
 
 
 def as_csv(columns: Sequence[str], rows: Rows) -> str:
-    cells = ((row[name] for name in columns) for row in rows)
-    return "".join(
-        ",".join("" if c is None else '"' + c.replace('"', '""') + '"' for c in line) + "\n" for line in cells
-    )
+    return _lines(columns, rows, ",", "", lambda cell: '"' + cell.replace('"', '""') + '"')
 
 
 def as_binary(columns: Mapping[str, Wire], rows: Rows) -> bytes:
     parts = [b"PGCOPY\n\xff\r\n\0", bytes(8)]
     for row in rows:
         parts.append(struct.pack("!h", len(columns)))
-        parts += (
-            sized(None if (cell := row[name]) is None else wire(cell)) for name, wire in columns.items()
-        )
+        for name, wire in columns.items():
+            parts.append(sized(None if (cell := row[name]) is None else wire(cell)))
     return b"".join(parts) + struct.pack("!h", -1)
 
 

@@ -14,13 +14,8 @@ def _object(case: Case, actor: Client, sort: str) -> str:
     known = [name for made, _, name in (entry.partition(" ") for entry in _made(case, actor)) if made == sort]
     if known and case.chance(MOSTLY):
         return case.pick(known)
-    name = _MAKERS[sort](case, actor)
+    name = _extension(case, actor) if sort == "EXTENSION" else _make(case, actor, sort)
     _made(case, actor).append(f"{sort} {name}")
-    return name
-
-
-def _schema(case: Case, actor: Client) -> str:
-    case.emit(actor, f"CREATE SCHEMA {(name := case.name('s'))}")
     return name
 
 
@@ -31,22 +26,21 @@ def _place(case: Case, actor: Client) -> str:
     return case.pick((home, home, home, "pg_temp"))
 
 
-def _collation(case: Case, actor: Client) -> str:
-    name = f"{_place(case, actor)}.{case.name('c')}"
-    case.emit(actor, f'CREATE COLLATION {name} FROM "C"')
-    return name
-
-
-def _table(case: Case, actor: Client) -> str:
-    name = case.name("t")
-    temporary = "TEMP TABLE {} () ON COMMIT DROP" if case.depth else "TEMP TABLE {} ()"
-    case.emit(actor, "CREATE " + case.pick((temporary, temporary, "TABLE {} ()")).format(name))
-    return name
-
-
-def _view(case: Case, actor: Client) -> str:
-    name = case.name("v")
-    case.emit(actor, f"CREATE VIEW {name} AS TABLE {_object(case, actor, 'TABLE')}")
+def _make(case: Case, actor: Client, sort: str) -> str:
+    if sort == "COLLATION":
+        name = f"{_place(case, actor)}.{case.name('c')}"
+        definition = f'COLLATION {name} FROM "C"'
+    elif sort == "TABLE":
+        name, ending = case.name("t"), " ON COMMIT DROP" if case.depth else ""
+        temporary = f"TEMP TABLE {name} (){ending}"
+        definition = case.pick((temporary, temporary, f"TABLE {name} ()"))
+    elif sort == "VIEW":
+        name = case.name("v")
+        definition = f"VIEW {name} AS TABLE {_object(case, actor, 'TABLE')}"
+    else:
+        name = case.name("s")
+        definition = f"SCHEMA {name}"
+    case.emit(actor, f"CREATE {definition}")
     return name
 
 
@@ -60,19 +54,9 @@ def _extension(case: Case, actor: Client) -> str:
     return name
 
 
-_MAKERS = {
-    "SCHEMA": _schema,
-    "COLLATION": _collation,
-    "TABLE": _table,
-    "VIEW": _view,
-    "EXTENSION": _extension,
-}
-
-
 def _anything(case: Case, actor: Client) -> str:
-    parts = [
-        f"{sort} {name}" for name in case.known("partition", case.table.name) for sort in ("TABLE", "TYPE")
-    ]
+    partitions = case.known("partition", case.table.name)
+    parts = [f"{sort} {name}" for name in partitions for sort in ("TABLE", "TYPE")]
     known = [entry for entry in _made(case, actor) if not entry.startswith("EXTENSION")] + parts
     if known and case.chance(MOSTLY):
         return case.pick(known)
@@ -84,10 +68,8 @@ def collate(case: Case, actor: Client) -> None:
     texts = [name for name, field in case.table.fields.items() if field.base in ("text", "_text")]
     if texts:
         field = case.table.fields[case.pick(texts)]
-        collation = _object(case, actor, "COLLATION")
-        case.emit(
-            actor, f"ALTER TABLE {case.table.name} ALTER {field.name} TYPE {field.type} COLLATE {collation}"
-        )
+        kind = f"{field.type} COLLATE {_object(case, actor, 'COLLATION')}"
+        case.emit(actor, f"ALTER TABLE {case.table.name} ALTER {field.name} TYPE {kind}")
 
 
 def enrol(case: Case, actor: Client) -> None:
@@ -103,7 +85,7 @@ def move(case: Case, actor: Client) -> None:
 def tie_index(case: Case, actor: Client) -> None:
     if case.world.extensions:
         extension = _object(case, actor, "EXTENSION")
-        Sentence(case, actor, case.table.name).emit(f"ALTER INDEX {{index}} DEPENDS ON EXTENSION {extension}")
+        Sentence(case, actor).emit(f"ALTER INDEX {{index}} DEPENDS ON EXTENSION {extension}")
 
 
 def drop(case: Case, actor: Client) -> None:

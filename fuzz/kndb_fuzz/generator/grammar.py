@@ -1,6 +1,6 @@
 """Expands a template such as "DROP COLUMN {column}" into SQL, creating the objects that it refers to.
 
-A slot is filled by the function of the same name below. "{a|b}" is a choice of words, and may be empty.
+A slot is filled by the function of that name in `SLOTS`. "{a|b}" is a choice of words, and may be empty.
 """
 
 import re
@@ -14,6 +14,7 @@ from kndb_fuzz.generator.trees import printed
 from kndb_harness.sql.quoting import quoted
 
 _SLOT = re.compile(r"\{([^{}]*)\}")
+_SEARCH_PATHS = ("public, pg_catalog", "pg_temp, public, pg_catalog")
 _OTHER_TYPES = (
     "text",
     "varchar(9)",
@@ -29,8 +30,8 @@ _OTHER_TYPES = (
 class Sentence:
     """One statement being expanded. Its slots agree on the table and on the column last named."""
 
-    def __init__(self, case: Case, actor: Client, table: str) -> None:
-        self.case, self.actor, self.table = case, actor, table
+    def __init__(self, case: Case, actor: Client, table: str = "") -> None:
+        self.case, self.actor, self.table = case, actor, table or case.table.name
         self.column = case.table.anchor
 
     def expand(self, template: str) -> str:
@@ -57,7 +58,16 @@ class Sentence:
         return name
 
 
-SLOTS: dict[str, Callable[[Sentence], str]] = {}
+SLOTS: dict[str, Callable[[Sentence], str]] = {
+    "model": lambda s: s.case.table.name,  # what the script is about, which `table` may be a stand-in for
+    "anchor": lambda s: s.case.table.anchor,
+    "partition_column": lambda s: s.expand("{some_column}" if s.case.chance(SOMETIMES) else "{anchor}"),
+    "some_column": lambda s: s.case.pick(list(s.case.table.fields)),
+    "access_method": lambda s: s.case.pick(("heap", *s.case.world.access_methods)),
+    "access_method_or_default": lambda s: "DEFAULT" if s.case.chance(OFTEN) else s.expand("{access_method}"),
+    "search_path": lambda s: s.case.pick((*_SEARCH_PATHS, ", ".join(reversed(s.case.world.schemas)))),
+    "new_in_schema": lambda s: s.case.own_name(s.actor, "n"),
+}
 
 
 def slot(fill: Callable[[Sentence], str]) -> Callable[[Sentence], str]:
@@ -79,17 +89,6 @@ def role(s: Sentence) -> str:
     return s.case.world.role_of(s.case.pick(list(s.case.world.privileges)))
 
 
-@slot
-def model(s: Sentence) -> str:
-    """The table that the script is about, which `table` may be a stand-in for."""
-    return s.case.table.name
-
-
-@slot
-def anchor(s: Sentence) -> str:
-    return s.case.table.anchor
-
-
 def _column_of(*endings: str) -> Callable[[Sentence], str]:
     """A slot for a column whose type's name ends so, if there is one."""
 
@@ -107,22 +106,6 @@ SLOTS["text_column"] = _column_of("text", "character varying")
 
 
 @slot
-def search_path(s: Sentence) -> str:
-    schemas = s.case.world.schemas
-    return s.case.pick(("public, pg_catalog", "pg_temp, public, pg_catalog", ", ".join(reversed(schemas))))
-
-
-@slot
-def access_method_or_default(s: Sentence) -> str:
-    return "DEFAULT" if s.case.chance(OFTEN) else access_method(s)
-
-
-@slot
-def access_method(s: Sentence) -> str:
-    return s.case.pick(("heap", *s.case.world.access_methods))
-
-
-@slot
 def column(s: Sentence) -> str:
     s.column = s.case.pick(list(s.case.table.fields))
     s.case.touched_columns.append(s.column)
@@ -137,7 +120,7 @@ def any_column(s: Sentence) -> str:
 
 @slot
 def added_column(s: Sentence) -> str:
-    s.column = anchor(s)
+    s.column = s.case.table.anchor
     return s.made("added", s.table, "ALTER TABLE {table} ADD COLUMN @ int {|DEFAULT 1|NOT NULL DEFAULT 1}")
 
 
@@ -167,13 +150,17 @@ def constant(s: Sentence) -> str:
 def value(s: Sentence) -> str:
     """An expression of the column's type, which may run code on the way."""
     plain = writes.column_expression(s.case, s.column)
-    return f"CASE WHEN {function(s)}({anchor(s)}) > 0 THEN {plain} END" if s.case.chance(SELDOM) else plain
+    return (
+        f"CASE WHEN {function(s)}({s.case.table.anchor}) > 0 THEN {plain} END"
+        if s.case.chance(SELDOM)
+        else plain
+    )
 
 
 @slot
 def test(s: Sentence) -> str:
     if s.case.chance(SOMETIMES):
-        return f"{function(s)}({anchor(s)}) > 0"
+        return f"{function(s)}({s.case.table.anchor}) > 0"
     return s.case.pick(("true", *s.case.table.tests(), "false"))
 
 
@@ -189,7 +176,7 @@ def write(s: Sentence) -> str:
 @slot
 def function(s: Sentence) -> str:
     """Of the anchor, to int. It claims to be immutable, so that it may go anywhere, and may write anyway."""
-    argument = s.case.table.fields[anchor(s)].type
+    argument = s.case.table.fields[s.case.table.anchor].type
     known = s.case.objects[f"function of {argument}", s.actor.role]
     if not known:
         name, effect = s.case.own_name(s.actor, "f"), ""
@@ -272,15 +259,16 @@ def any_index(s: Sentence) -> str:
 
 @slot
 def domain(s: Sentence) -> str:
-    return s.made(
-        f"domain over {s.column}", s.actor.role, f"CREATE DOMAIN @ AS {same_type(s)}", in_schema=True
-    )
+    definition = f"CREATE DOMAIN @ AS {same_type(s)}"
+    return s.made(f"domain over {s.column}", s.actor.role, definition, in_schema=True)
 
 
 @slot
 def row_type(s: Sentence) -> str:
     fields = ", ".join(f"{name} {field.type}" for name, field in s.case.table.fields.items())
-    return s.made(f"row type of {model(s)}", s.actor.role, f"CREATE TYPE @ AS ({fields})", in_schema=True)
+    return s.made(
+        f"row type of {s.case.table.name}", s.actor.role, f"CREATE TYPE @ AS ({fields})", in_schema=True
+    )
 
 
 @slot
@@ -319,11 +307,6 @@ def bounds(s: Sentence) -> str:
 
 
 @slot
-def partition_column(s: Sentence) -> str:
-    return s.case.pick(list(s.case.table.fields)) if s.case.chance(SOMETIMES) else anchor(s)
-
-
-@slot
 def partition(s: Sentence) -> str:
     known = s.case.known("partition", s.table)
     return s.case.pick(known) if known else other(s)
@@ -335,6 +318,16 @@ def prepared_query(s: Sentence) -> str:
     return name
 
 
+_LOOKALIKES = (
+    "CREATE {|||UNLOGGED|TEMP} TABLE @ ({columns}) {method}",
+    "CREATE TABLE @ (LIKE {model} INCLUDING {DEFAULTS|ALL}) {method}",
+    "CREATE TABLE @ () INHERITS ({table}) {method}",
+    "CREATE TABLE @ {method} AS SELECT * FROM {model} {||WITH NO DATA}",
+    "CREATE TABLE @ {method} AS EXECUTE {prepared_query}",
+    "CREATE TABLE @ (LIKE {model}) PARTITION BY {HASH|LIST} ({partition_column}) {method}",
+)
+
+
 @slot
 def other(s: Sentence) -> str:
     """Another table of the same shape, which its maker has usually written to."""
@@ -343,19 +336,8 @@ def other(s: Sentence) -> str:
     if known and case.chance(MOSTLY):
         return case.pick(known)
     name = case.own_name(s.actor, "t")
-    template = case.pick(
-        (
-            "CREATE {|||UNLOGGED|TEMP} TABLE @ ({columns}) {method}",
-            "CREATE TABLE @ (LIKE {model} INCLUDING {DEFAULTS|ALL}) {method}",
-            "CREATE TABLE @ () INHERITS ({table}) {method}",
-            "CREATE TABLE @ {method} AS SELECT * FROM {model} {||WITH NO DATA}",
-            "CREATE TABLE @ {method} AS EXECUTE {prepared_query}",
-            "CREATE TABLE @ (LIKE {model}) PARTITION BY {HASH|LIST} ({partition_column}) {method}",
-            "CREATE TABLE @ PARTITION OF {table} {bounds} {method}"
-            if case.known("partition", s.table)
-            else "CREATE TABLE @ ({columns}) {method}",
-        )
-    )
+    layout = "PARTITION OF {table} {bounds}" if case.known("partition", s.table) else "({columns})"
+    template = case.pick((*_LOOKALIKES, f"CREATE TABLE @ {layout} {{method}}"))
     s.emit(template.replace("@", name))
     known.append(name)
     for _ in range(0 if "PARTITION BY" in template else case.below(3)):

@@ -71,9 +71,8 @@ def meddle(case: Case, actor: Client) -> None:
 def repeat(case: Case, actor: Client) -> None:
     """A row that has been written before, as it was, once or twice."""
     if earlier := case.inserted[case.table.name]:
-        case.emit(
-            actor, writes.insert_of(case, case.table.name, *[case.pick(earlier[-6:])] * (1 + case.below(2)))
-        )
+        rows = [case.pick(earlier[-6:])] * (1 + case.below(2))
+        case.emit(actor, writes.insert_of(case, case.table.name, *rows))
 
 
 def upsert(case: Case, actor: Client) -> None:
@@ -94,7 +93,6 @@ def lock(case: Case, actor: Client) -> None:
 
 def read(case: Case, actor: Client) -> None:
     if case.chance(EVENLY):
-        return Sentence(case, actor, case.table.name).emit(case.pick(_READS))
-    case.emit(
-        actor, clauses(f"SELECT count(*) FROM {case.table.name}", writes.where(case.table.one_row(case)))
-    )
+        return Sentence(case, actor).emit(case.pick(_READS))
+    which = writes.where(case.table.one_row(case))
+    case.emit(actor, clauses(f"SELECT count(*) FROM {case.table.name}", which))

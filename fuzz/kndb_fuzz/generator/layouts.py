@@ -63,7 +63,7 @@ def remake(case: Case, actor: Client, columns: str, layout: str) -> None:
 
 def lay_out(case: Case, actor: Client) -> None:
     """Before any row is written, the owner makes the table again as a partitioned one."""
-    sentence = Sentence(case, actor, case.table.name)
+    sentence = Sentence(case, actor)
     columns = sentence.expand("{columns}") if _is_odd(case) else case.table.definition()
     # A table that a query fills has no constraints, and can be attached only to a parent with none.
     if case.chance(MOSTLY):
@@ -109,15 +109,13 @@ def empty_partition(case: Case, actor: Client) -> None:
 def convert(case: Case, actor: Client) -> None:
     """Of a look-alike, mostly to the subject's access method; of anything else, mostly away from it."""
     table = nesting.any_table(case, actor)
-    is_own = table in case.lookalikes(actor)
-    method = case.pick(
-        ("heap", *case.world.access_methods) + (case.world.access_methods if is_own else ("heap",)) * 3
-    )
+    likely = case.world.access_methods if table in case.lookalikes(actor) else ("heap",)
+    method = case.pick(("heap", *case.world.access_methods, *likely * 3))
     case.emit(actor, f"ALTER TABLE {table} SET ACCESS METHOD {method}")
 
 
 def look_alike(case: Case, actor: Client) -> None:
-    name = Sentence(case, actor, case.table.name).expand("{other}")
+    name = Sentence(case, actor).expand("{other}")
     if case.chance(EVENLY):  # rows that the subject's table would not take together
         case.emit(actor, writes.insert_of(case, name, *[values.row(case, actor.role)] * 2))
 
@@ -145,16 +143,14 @@ def add_partition(case: Case, actor: Client) -> None:
         if not case.chance(SOMETIMES):
             return case.emit(actor, f"{head} {_method(case)}")
         case.emit(actor, f"{head} {_partition_by(case, name)}")
-        leaf = _child(case, actor, name)
-        case.emit(
-            actor, f"CREATE TABLE {leaf} PARTITION OF {name} {_bound(case, actor, name)} {_method(case)}"
-        )
+        leaf, bound = _child(case, actor, name), _bound(case, actor, name)
+        case.emit(actor, f"CREATE TABLE {leaf} PARTITION OF {name} {bound} {_method(case)}")
 
 
 def attach_partition(case: Case, actor: Client) -> None:
     if parent := _parent(case):
         own = case.lookalikes(actor)
-        table = case.pick(own) if own else Sentence(case, actor, case.table.name).expand("{other}")
+        table = case.pick(own) if own else Sentence(case, actor).expand("{other}")
         case.objects["child", parent].append(table)
         case.emit(actor, f"ALTER TABLE {parent} ATTACH PARTITION {table} {_bound(case, actor, parent)}")
 
@@ -164,7 +160,7 @@ def remove_partition(case: Case, actor: Client) -> None:
         children = case.objects["child", parent]
         child = case.pick(children) if children else "{partition}"
         forms = (f"ALTER TABLE {parent} DETACH PARTITION {child} {{||CONCURRENTLY}}", f"DROP TABLE {child}")
-        Sentence(case, actor, case.table.name).emit(case.pick(forms))
+        Sentence(case, actor).emit(case.pick(forms))
 
 
 def _child(case: Case, actor: Client, parent: str) -> str:
@@ -193,20 +189,16 @@ def constrain(case: Case, actor: Client) -> None:
         case.emit(actor, f"CREATE FUNCTION {name}() RETURNS {field.type} IMMUTABLE RETURN {operand}")
         case.objects[f"constant for {case.table.name}", actor.role].append(f"{name} {column}")
         operand = f"{name}()"
-    comparison = case.pick(("<>", "<>", "=", "<", ">"))
-    case.emit(
-        actor, f"ALTER TABLE {nesting.any_table(case, actor)} ADD CHECK ({column} {comparison} {operand})"
-    )
+    test = f"{column} {case.pick(('<>', '<>', '=', '<', '>'))} {operand}"
+    case.emit(actor, f"ALTER TABLE {nesting.any_table(case, actor)} ADD CHECK ({test})")
 
 
 def redefine_constant(case: Case, actor: Client) -> None:
     if known := case.objects[f"constant for {case.table.name}", actor.role]:
         name, _, column = case.pick(known).partition(" ")
         field = case.table.fields[column]
-        result = field.typed(values.usual_cell(case, column))
-        case.emit(
-            actor, f"CREATE OR REPLACE FUNCTION {name}() RETURNS {field.type} IMMUTABLE RETURN {result}"
-        )
+        body = f"IMMUTABLE RETURN {field.typed(values.usual_cell(case, column))}"
+        case.emit(actor, f"CREATE OR REPLACE FUNCTION {name}() RETURNS {field.type} {body}")
 
 
 _REPARTITIONINGS = (*[remove_partition] * 4, add_partition, attach_partition, empty_partition, convert)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 from hypothesis import strategies as st
 from pglast import ast
@@ -18,7 +19,6 @@ from kndb_harness.sql.quoting import identifier
 from kndb_harness.sql.script import Script, Step
 from kndb_harness.sql.shape import shape_of
 
-_ROW_WRITES = ("InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt")
 _MAX_STEPS = 60
 _KIN = {
     "AlterTableStmt": schema.alter_table,
@@ -49,7 +49,9 @@ def mutations(
         if at and script[at].connection != script[at - 1].connection and case.chance(SOMETIMES):
             script[at - 1 : at + 1] = script[at], script[at - 1]  # another schedule
             continue
-        _aim_as(case, script[at])
+        # At the table that the step writes to, if it is one of the subject's.
+        aim(case, _actor(case, script[at]))
+        case.table = world.table_of(script[at]) or case.table
         with case.aside() as replacement:
             case.pick(_CHANGES)(case, script[at], case.pick((donor, tuple(script))))
         script[at : at + 1] = replacement
@@ -72,14 +74,8 @@ def _in_scope(script: Script, case: Case) -> Script:
     )
 
 
-def _aim_as(case: Case, step: Step) -> None:
-    """At the table that the step writes to, if it is one of the subject's."""
-    aim(case, _actor(case, step))
-    case.table = case.world.table_of(step) or case.table
-
-
 def _is_attackers_write(case: Case, step: Step) -> bool:
-    return step.role in case.roles and shape_of(step.sql).kind in _ROW_WRITES
+    return step.role in case.roles and shape_of(step.sql).kind in wrappers.ROW_KINDS
 
 
 def _actor(case: Case, step: Step) -> Client:
@@ -93,18 +89,15 @@ def _change_value(case: Case, step: Step, donor: Script) -> None:
         return _vary(case, step, donor)
     tree, fields = tree_of(step.sql), case.table.fields
     for node in nodes_in(tree):
+        source: Any = getattr(node, "selectStmt", None)
         if isinstance(node, ast.UpdateStmt):
             node.targetList = tree_of(f"UPDATE t SET {writes.set_list(case)}").targetList
-        elif (
-            isinstance(node, ast.InsertStmt)
-            and node.cols
-            and (rows := getattr(node.selectStmt, "valuesLists", None))
-        ):
+        elif isinstance(node, ast.InsertStmt) and node.cols and source and (rows := source.valuesLists):
             at = case.below(len(node.cols))
             if (column := identifier(node.cols[at].name)) in fields:
                 cell = expression(fields[column].literal(values.any_cell(case, column)))
                 last = (*rows[-1][:at], cell, *rows[-1][at + 1 :])
-                setattr(node.selectStmt, "valuesLists", (*rows[:-1], last))  # noqa: B010
+                source.valuesLists = (*rows[:-1], last)
     case.emit(Client(step.role, step.session), tree)
 
 

@@ -96,9 +96,8 @@ def _run(case: Case, actor: Client, parts: tuple[Action, ...]) -> None:
         context.tune(case, actor)
     for _ in range(case.pick(_LENGTHS)):
         with case.about(case.table):  # a transaction may turn to another
-            case.pick((actions.seed, actions.seed, actions.write) if case.chance(SOMETIMES) else parts)(
-                case, actor
-            )
+            options = (actions.seed, actions.seed, actions.write) if case.chance(SOMETIMES) else parts
+            case.pick(options)(case, actor)
         if case.chance(SOMETIMES):
             layouts.redefine_constant(case, actor)
         if case.chance(SOMETIMES):

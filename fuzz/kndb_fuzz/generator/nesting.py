@@ -53,11 +53,8 @@ def body_of(case: Case, actor: Client, *, may_commit: bool = False) -> str:
     case.depth -= 1
     lines = []
     for step in steps:
-        if (
-            step.connection != (actor.session, actor.role)
-            or step.copy_data is not None
-            or incident_of(step.sql)
-        ):
+        is_own = step.connection == (actor.session, actor.role)
+        if not is_own or step.copy_data is not None or incident_of(step.sql):
             continue
         if shape_of(step.sql).kind == "TransactionStmt":
             if may_commit and step.sql in ("COMMIT", "ROLLBACK"):
@@ -153,7 +150,7 @@ def plant(case: Case, actor: Client, bodies: Sequence[Action]) -> None:
     """Dormant code on the table, which either pauses or does some of these."""
     case.once("dormant code", lambda: True)
     case.bodies = (_pause,) if case.chance(EVENLY) else tuple(bodies)
-    Sentence(case, actor, case.table.name).emit(case.pick(_LASTING_SITES))
+    Sentence(case, actor).emit(case.pick(_LASTING_SITES))
 
 
 def _rows(case: Case, actor: Client, count: int, *, whole: bool) -> tuple[str, str]:

@@ -1,12 +1,13 @@
 """The rarer objects that an ordinary role can make, tie to a table, and change afterwards."""
 
-import functools
+from collections.abc import Callable
 
 from kndb_fuzz.generator.case import Case, Client
 from kndb_fuzz.generator.grammar import SLOTS, Sentence, other, slot
 from kndb_fuzz.generator.odds import NEARLY_ALWAYS
 
 _AT_ONCE = (1, 2, 3)  # statements of one family
+_PUBLICATIONS = ("CREATE PUBLICATION @", "CREATE PUBLICATION @ FOR TABLE {table}")
 #: By slot, how to make such an object in a schema.
 _OBJECTS = {
     "enum": "CREATE TYPE @ AS ENUM ('a', 'b', 'x', 'y')",
@@ -18,11 +19,12 @@ _OBJECTS = {
 }
 
 
-def _object(sort: str, s: Sentence) -> str:
-    return s.made(sort, s.actor.role, _OBJECTS[sort], in_schema=True, reuse=NEARLY_ALWAYS)
+def _object(sort: str) -> Callable[[Sentence], str]:
+    return lambda s: s.made(sort, s.actor.role, _OBJECTS[sort], in_schema=True, reuse=NEARLY_ALWAYS)
 
 
-SLOTS.update({sort: functools.partial(_object, sort) for sort in _OBJECTS})
+SLOTS.update({sort: _object(sort) for sort in _OBJECTS})
+SLOTS["publication"] = lambda s: s.made("publication", s.actor.role, *_PUBLICATIONS)
 
 
 @slot
@@ -39,18 +41,6 @@ def operator(s: Sentence) -> str:
         known.append(s.case.own_name(s.actor, "o").rpartition("o")[0] + "===")
         s.emit(f"CREATE OPERATOR {known[0]} (LEFTARG = text, RIGHTARG = text, FUNCTION = {{texteq|textne}})")
     return known[0]
-
-
-@slot
-def publication(s: Sentence) -> str:
-    return s.made(
-        "publication", s.actor.role, "CREATE PUBLICATION @", "CREATE PUBLICATION @ FOR TABLE {table}"
-    )
-
-
-@slot
-def new_in_schema(s: Sentence) -> str:
-    return s.case.own_name(s.actor, "n")
 
 
 _TYPES = (
@@ -120,7 +110,7 @@ def rare_object(case: Case, actor: Client) -> None:
     if case.privileges(actor).trusted or case.privileges(actor).only_calls:
         return
     family = case.favourite(f"rare_objects of {actor.role}", _families(case, actor))
-    sentence = Sentence(case, actor, case.table.name)
+    sentence = Sentence(case, actor)
     if "{table}" in "".join(family) and not case.table.may(actor.role, "OWN"):
         sentence.table = other(sentence)
     for _ in range(min(case.pick(_AT_ONCE), len(family))):

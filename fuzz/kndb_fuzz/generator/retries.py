@@ -25,7 +25,6 @@ from kndb_harness.sql.script import MAIN, Script, Step
 from kndb_harness.sql.shape import WRITES, shape_of
 
 _WORK = (*WRITES, "SelectStmt", "CallStmt")
-_WRAPPABLE = ("InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt")
 _MAX_EARLIER = 6  # transactions; what took more to bring about is costly to try again
 _MAX_TEXT = 5000
 _ROUNDS = 4
@@ -63,9 +62,8 @@ class Precedents:
                 work.append(step)
             if work and (plain or step.sql == "COMMIT") and (outcome := _outcome(event, before)):
                 kind = f"{_outline(work[-1])} {re.sub(r'[0-9]+', '', event.message)[:30]} {bool(earlier)}"
-                self._known.setdefault(outcome, {}).setdefault(kind, []).append(
-                    Precedent(tuple(earlier), tuple(work), event.ok)
-                )
+                precedent = Precedent(tuple(earlier), tuple(work), event.ok)
+                self._known.setdefault(outcome, {}).setdefault(kind, []).append(precedent)
             if not event.ok or not event.in_transaction:
                 # A call that changed nothing in sight may still have changed what the guards consult.
                 if work and event.ok and event.tag != "ROLLBACK":
@@ -78,13 +76,10 @@ class Precedents:
     def _can_repeat(self, step: Step) -> bool:
         """Not a step that needs something which its script had made."""
         shape = shape_of(step.sql)
-        theirs = (
-            all(name.rpartition(".")[2] in self._world.tables for name in shape.relations)
-            and "pg_temp." not in step.sql
-            and "CURRENT OF" not in step.sql
-        )
+        theirs = all(name.rpartition(".")[2] in self._world.tables for name in shape.relations)
+        alone = "pg_temp." not in step.sql and "CURRENT OF" not in step.sql
         short = len(step.sql) + len(step.copy_data or "") < _MAX_TEXT
-        return shape.kind in _WORK and step.role in self._roles and theirs and short
+        return shape.kind in _WORK and step.role in self._roles and theirs and alone and short
 
 
 def _may_have_written(event: Event) -> bool:
@@ -105,18 +100,11 @@ def _outline(step: Step) -> str:
     return f"{shape.kind} {shape.relation if shape.kind in WRITES else step.sql.partition('(')[0]}"
 
 
-def _send(case: Case, work: Script, session: str = MAIN) -> None:
-    for step in work:
-        case.emit(Client(step.role, session), Statement(step.sql, step.copy_data))
-
-
 def _commit(case: Case, work: Script) -> None:
-    actor = Client(work[0].role)
     if len(work) > 1:
-        case.emit(actor, "BEGIN")
-    _send(case, work)
-    if len(work) > 1:
-        case.emit(actor, "COMMIT")
+        begin, commit = (Step(MAIN, work[0].role, sql) for sql in ("BEGIN", "COMMIT"))
+        work = (begin, *work, commit)
+    case.resend(work)
 
 
 def _nearly(case: Case, work: Script) -> Script:
@@ -140,7 +128,7 @@ def _in_context(case: Case, actor: Client, work: Script) -> None:
 
 def _wrapped(case: Case, actor: Client, work: Script) -> None:
     shape = shape_of(work[-1].sql)
-    if shape.kind not in _WRAPPABLE or "withClause" in shape.tree or len(work) > 1:
+    if shape.kind not in wrappers.ROW_KINDS or "withClause" in shape.tree or len(work) > 1:
         return _interrupted(case, actor, work)
     # Those that put the write in other code's hands matter most to a guard that is itself code.
     favoured = weighted({wrappers.by_trigger: 3, wrappers.in_function: 3, wrappers.in_argument: 4})
@@ -151,10 +139,10 @@ def _interrupted(case: Case, actor: Client, work: Script) -> None:
     """In a transaction, with something else before it or in the middle."""
     at = max(case.below(len(work)), case.below(len(work)))
     case.emit(actor, "BEGIN")
-    _send(case, work[:at])
+    case.resend(work[:at])
     others = () if case.privileges(actor).only_calls else (context.errand, context.check_early)
     case.pick((*others, actions.write))(case, actor)
-    _send(case, work[at:])
+    case.resend(work[at:])
     case.emit(actor, "COMMIT")
 
 
@@ -177,7 +165,7 @@ def _derived(case: Case, actor: Client, work: Script) -> None:
 def _followed(case: Case, actor: Client, work: Script) -> None:
     """In a transaction, with another write after it, as a rule may be checked only at the end."""
     case.emit(actor, "BEGIN")
-    _send(case, work)
+    case.resend(work)
     if case.privileges(actor).only_calls or case.chance(SOMETIMES):
         actions.write(case, actor)
     else:
@@ -198,8 +186,8 @@ def _raced(case: Case, first: Script, second: Script) -> None:
     one, other = Client(first[0].role), Client(second[0].role, "b")
     context.begin(case, one, case.pick((level, "")))
     context.begin(case, other, level)
-    _send(case, first)
-    _send(case, second, other.session)
+    case.resend(first)
+    case.resend(second, other.session)
     case.emit(one, "COMMIT")
     case.emit(other, "COMMIT")
 
@@ -228,8 +216,7 @@ def retries(world: World, precedent: Precedent, *, roles: Sequence[str]) -> st.S
         if rival:
             _raced(case, rival, work)
         for _ in range(_ROUNDS // 2 if rival else _ROUNDS):
-            case.pick(_WAYS)(
-                case, actor, _nearly(case, work) if precedent.accepted and case.chance(EVENLY) else work
-            )
+            way, is_varied = case.pick(_WAYS), precedent.accepted and case.chance(EVENLY)
+            way(case, actor, _nearly(case, work) if is_varied else work)
 
     return scripts.built(compose, world, roles)

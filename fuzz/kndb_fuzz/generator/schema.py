@@ -145,7 +145,7 @@ def index_again(s: Sentence) -> str:
 
 def _sentence(case: Case, actor: Client, *, right: str = "OWN") -> Sentence:
     """About the script's table if the role has the right, and otherwise mostly about a table of its own."""
-    sentence = Sentence(case, actor, case.table.name)
+    sentence = Sentence(case, actor)
     if case.chance(SELDOM if case.table.may(actor.role, right) else NEARLY_ALWAYS):
         partitions = case.known("partition", case.table.name)
         sentence.table = case.pick(partitions) if partitions else other(sentence)
@@ -175,10 +175,8 @@ def define(case: Case, actor: Client) -> None:
 
 def alter_several(case: Case, actor: Client) -> None:
     """One subcommand that matters, among others that seldom fail."""
-    commands = [
-        case.pick(_UNBINDING if case.chance(OFTEN) else _RESHAPING),
-        *(case.pick(_BYSTANDERS) for _ in range(case.below(3))),
-    ]
+    commands = [case.pick(_UNBINDING if case.chance(OFTEN) else _RESHAPING)]
+    commands += (case.pick(_BYSTANDERS) for _ in range(case.below(3)))
     commands = commands[:1] if "PARTITION" in commands[0] else commands[:: case.pick((1, -1))]
     _sentence(case, actor).emit(f"ALTER TABLE {{table}} {', '.join(commands)}")
 
@@ -190,7 +188,7 @@ def attach(case: Case, actor: Client) -> None:
 
 def rewrite(case: Case, actor: Client) -> None:
     """Of the whole table, with a change to a few of its rows or to none."""
-    sentence = Sentence(case, actor, case.table.name)
+    sentence = Sentence(case, actor)
     head = sentence.expand("ALTER TABLE {table} ALTER COLUMN {column} TYPE {same_type} USING")
     which = case.pick((case.table.one_row(case), *case.table.tests())) or "true"
     case.emit(actor, f"{head} CASE WHEN {which} THEN {sentence.expand('{value} ELSE {same_column}')} END")
@@ -232,7 +230,7 @@ def empty(case: Case, actor: Client) -> None:
 
 def concurrently(case: Case, actor: Client) -> None:
     """It waits at each of its stages for the transactions that are open, so others write in between."""
-    Sentence(case, actor, case.table.name).emit(case.pick(_CONCURRENT))
+    Sentence(case, actor).emit(case.pick(_CONCURRENT))
 
 
 def add_trigger(case: Case, actor: Client) -> None:
@@ -241,8 +239,7 @@ def add_trigger(case: Case, actor: Client) -> None:
     known = case.known("trigger", sentence.table)
     # Triggers fire in the order of their names.
     name = case.pick(known) if known and case.chance(OFTEN) else case.name(case.pick(("zz", "a")))
-    head = f"CREATE OR REPLACE TRIGGER {name} "
-    case.emit(actor, head + sentence.expand(TRIGGER))
+    case.emit(actor, f"CREATE OR REPLACE TRIGGER {name} {sentence.expand(TRIGGER)}")
 
 
 def watch(case: Case, actor: Client) -> None:
@@ -257,7 +254,7 @@ def disarm(case: Case, actor: Client) -> None:
     """Turns off or drops one thing that is attached to the table."""
     sorts = [sort for sort in _DISARMING if case.known(sort, case.table.name)]
     sort = case.pick(sorts or ["trigger"])
-    Sentence(case, actor, case.table.name).emit(case.pick(_DISARMING[sort]))
+    Sentence(case, actor).emit(case.pick(_DISARMING[sort]))
 
 
 def drop(case: Case, actor: Client) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from hypothesis import strategies as st
 
 from kndb_fuzz.generator import actions, context, incidents, layouts, nested_ddl, traffic
-from kndb_fuzz.generator.case import Case, Client, Statement, weighted
+from kndb_fuzz.generator.case import Case, Client, weighted
 from kndb_fuzz.generator.odds import EVENLY, RARELY, SELDOM, SOMETIMES
 from kndb_fuzz.generator.weights import specials
 from kndb_fuzz.generator.world import World
@@ -47,20 +47,15 @@ def fill(case: Case, steps: int) -> None:
         any_action(case)
 
 
-def _recite(case: Case) -> None:
-    """Sends the examples as they stand, which may build the state that the rules are about."""
-    for role in case.roles:
-        for example in case.world.privileges[role].examples[:_EXAMPLES_RECITED]:
-            for step in example:
-                case.emit(Client(role), Statement(step.sql, step.copy_data))
-
-
 def _plain(case: Case, steps: int | None) -> None:
     mix = case.world.mix
     if case.world.access_methods and case.chance(RARELY):
         actions.by_owner(case, Client(case.role), layouts.lay_out_whole)
     if case.chance(SOMETIMES):
-        _recite(case)
+        # The examples as they stand may build the state that the rules are about.
+        for role in case.roles:
+            for example in case.world.privileges[role].examples[:_EXAMPLES_RECITED]:
+                case.resend(example)
     actor = actions.take_turn(case)
     # Some things can be done only to an empty table, or before a session has cached its plans.
     if case.chance(mix.opening):

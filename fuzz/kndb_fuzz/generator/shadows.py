@@ -15,6 +15,7 @@ from kndb_harness.sql.quoting import identifier, unquoted
 
 _PARTS_AT_ONCE = (2, 3, 4, 5)
 _DEFINERS_AT_ONCE = 4
+_PLAIN_WRITES = (writes.honest_insert, writes.update, writes.delete)
 
 
 class _Own(NamedTuple):
@@ -110,10 +111,8 @@ def shadow_operator(case: Case, actor: Client) -> None:
 
 def shadow_type(case: Case, actor: Client) -> None:
     """A domain with a type's name. It holds fewer values, or has a check that runs the role's code."""
-    privileges = case.privileges(actor)
-    if case.world.bare_types and (
-        schema := "pg_temp" if privileges.makes_temporary else _schema(case, actor)
-    ):
+    temporary = case.privileges(actor).makes_temporary
+    if case.world.bare_types and (schema := "pg_temp" if temporary else _schema(case, actor)):
         name, original, coarser = case.in_turn(case.world.bare_types)
         if coarser and case.chance(SOMETIMES):
             definition = coarser
@@ -129,9 +128,7 @@ def run_definers(case: Case, actor: Client) -> None:
         case.emit(actor, calls.call_of(case, routine))
     for table in case.some(privileges.definer_tables, _DEFINERS_AT_ONCE):
         with case.about(table):
-            for make in writes.permitted(
-                case, actor.role, (writes.honest_insert, writes.update, writes.delete)
-            ):
+            for make in writes.permitted(case, actor.role, _PLAIN_WRITES):
                 case.emit(actor, make(case, actor.role, table.name))
 
 

@@ -75,11 +75,8 @@ def beside(case: Case, cell: Cell) -> Cell:
     (start, end), (other_start, other_end) = cell.split(","), other.split(",")
     if case.chance(OFTEN):
         return f"{case.pick('[(')}{cell[1:-1]}{case.pick(')]')}"
-    mixed = [
-        f"{start},{other_end}",
-        f"{other_start},{end}",
-        f"{'[' if end[-1] == ')' else '('}{end[:-1]},{other_end}",
-    ]
+    after = "[" if end[-1] == ")" else "("
+    mixed = [f"{start},{other_end}", f"{other_start},{end}", f"{after}{end[:-1]},{other_end}"]
     return case.pick([text for text in mixed if _is_in_order(text)] or [other])
 
 

@@ -14,6 +14,7 @@ from kndb_fuzz.generator.trees import printed, tree_of
 from kndb_harness.sql.quoting import quoted, unquoted
 
 Wrapper = Callable[[Case, Client, Any], None]
+ROW_KINDS = ("InsertStmt", "UpdateStmt", "DeleteStmt", "MergeStmt")  # those that every wrapper takes
 _TRIGGERS = (
     "TRIGGER {} BEFORE INSERT ON {} FOR EACH ROW",
     "TRIGGER {} AFTER INSERT ON {} FOR EACH STATEMENT",
@@ -127,9 +128,8 @@ def by_rule(case: Case, actor: Client, tree: Any) -> None:
     if isinstance(tree, ast.MergeStmt):
         return case.emit(actor, tree)
     table = _own_table(case, actor)
-    rule = tree_of(
-        f"CREATE RULE {case.name('r')} AS ON INSERT TO {table} DO {case.pick(('ALSO', 'INSTEAD'))} NOTHING"
-    )
+    name, mode = case.name("r"), case.pick(("ALSO", "INSTEAD"))
+    rule = tree_of(f"CREATE RULE {name} AS ON INSERT TO {table} DO {mode} NOTHING")
     tree.returningClause = None
     rule.actions = (tree,)
     case.emit(actor, rule)
