@@ -36,9 +36,8 @@ def approaches(graph: Graph, names: Sequence[str], shunned: Collection[Node]) ->
     placed: set[Node] = set(shunned)
 
     def rest(nodes: Sequence[Node], kinds: str) -> list[Relation]:
-        found = [
-            n for n in dict.fromkeys(nodes) if isinstance(n, Relation) and n.kind in kinds and n not in placed
-        ]
+        unplaced = (node for node in dict.fromkeys(nodes) if node not in placed)
+        found = [node for node in unplaced if isinstance(node, Relation) and node.kind in kinds]
         placed.update(found)
         return found
 
@@ -72,9 +71,7 @@ def _helpers(graph: Graph, consulted: Sequence[Node]) -> list[Node]:
     read = {name for node in consulted for name in mentions(node.code).settings_read}
     helpers = [user for node in consulted if isinstance(node, Relation) for user in graph.users[node]]
     for routine in graph.catalog.routines.values():
-        if (
-            read.intersection(mentions(routine.code).settings_set)
-            or "execute" in mentions(routine.code).names
-        ):
+        said = mentions(routine.code)
+        if read.intersection(said.settings_set) or "execute" in said.names:
             helpers.append(routine)
     return helpers

@@ -14,7 +14,7 @@ def units(script: Script, role: str) -> tuple[Script, ...]:
     found: list[Script] = []
     open_ones: dict[str, list[Step]] = {}
     for step in (step for step in script if step.role == role):
-        kind = shape_of(step.sql).tree.get("kind") if shape_of(step.sql).kind == "TransactionStmt" else None
+        kind = shape_of(step.sql).tree.get("kind")
         steps = open_ones.setdefault(step.session, [])
         steps.append(step)
         begun = shape_of(steps[0].sql).tree.get("kind") in ("TRANS_STMT_BEGIN", "TRANS_STMT_START")
@@ -27,9 +27,8 @@ class Constants:
     """By names without a schema."""
 
     def __init__(self, script: Script) -> None:
-        self.inserted: defaultdict[str, list[dict[str | int, str]]] = defaultdict(
-            list
-        )  # by column, or by place
+        #: Each row has its cells by column, or by place.
+        self.inserted: defaultdict[str, list[dict[str | int, str]]] = defaultdict(list)
         self.arguments: defaultdict[tuple[str, str | int], list[str]] = defaultdict(list)
         for step in script:
             for kind, node in _nodes(shape_of(step.sql).tree, shape_of(step.sql).kind):
@@ -43,9 +42,8 @@ class Constants:
         for row in node.get("selectStmt", {}).get("SelectStmt", {}).get("valuesLists", ()):
             places: list[str | int] = [*(names or range(len(row["List"]["items"])))]
             cells = zip(places, map(_constant, row["List"]["items"]), strict=False)
-            self.inserted[node["relation"]["relname"]].append(
-                {name: cell for name, cell in cells if cell is not None}
-            )
+            constants = {name: cell for name, cell in cells if cell is not None}
+            self.inserted[node["relation"]["relname"]].append(constants)
 
     def _add_call(self, node: Any) -> None:
         for place, argument in enumerate(node.get("args", ())):
@@ -66,7 +64,7 @@ def _constant(node: Any) -> str | None:
     constant = node.get("TypeCast", {}).get("arg", node).get("A_Const", {})
     if "boolval" in constant:
         return "t" if constant["boolval"].get("boolval") else "f"
-    zeros = {"sval": "", "fval": "0", "ival": 0}
-    return next(
-        (str(constant[kind].get(kind, zero)) for kind, zero in zeros.items() if kind in constant), None
-    )
+    for kind, zero in {"sval": "", "fval": "0", "ival": 0}.items():
+        if kind in constant:
+            return str(constant[kind].get(kind, zero))
+    return None

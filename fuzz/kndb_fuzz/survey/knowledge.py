@@ -4,7 +4,6 @@ An actor knows the schema's text, the key of every row, and what its own reads a
 that it cannot read protects, and one that it can read does not.
 """
 
-import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -43,9 +42,8 @@ class Knowledge:
         self._only_calls, self._shunned, self._sent = only_calls, shunned, sent
         relations = graph.catalog.relations.values()
         labels = (label for r in relations for column in r.columns.values() for label in column.type.labels)
-        self._common = "\n".join(
-            (*common, *(node.code for node in graph.nodes), *labels, *graph.catalog.role_names)
-        )
+        code = (node.code for node in graph.nodes)
+        self._common = "\n".join((*common, *code, *labels, *graph.catalog.role_names))
         self._key_columns = {(r.name, name) for r in relations for name in r.primary}
         for relation in relations:
             for reference in relation.references:
@@ -134,11 +132,10 @@ class Knowledge:
     def _keys_like(self, argument: Column, tables: Sequence[Relation]) -> list[str]:
         keys: list[str] = []
         for table in (table for table in tables if table not in self._shunned):
-            for name in (
-                n for n in table.primary if table.columns[n].type.category == argument.type.category
-            ):
-                found = rows_of(self._admin, f"SELECT {name} FROM {table.name} LIMIT {_CALLS // 2}")
-                keys += (str(key) for (key,) in found)
+            for name in table.primary:
+                if table.columns[name].type.category == argument.type.category:
+                    found = rows_of(self._admin, f"SELECT {name} FROM {table.name} LIMIT {_CALLS // 2}")
+                    keys += (str(key) for (key,) in found)
         return keys
 
 
@@ -177,12 +174,12 @@ def _answer(session: Connection, become: str, statement: str) -> list[str]:
 
     rows: list[Row] = []
     session.add_notice_handler(hear)
-    with contextlib.ExitStack() as stack:
-        stack.callback(session.remove_notice_handler, hear)
-        stack.enter_context(session.transaction(force_rollback=True))
+    with session.transaction(force_rollback=True):
         try:
             run(session, f"SET LOCAL statement_timeout = '500ms'; {become}")
             rows = rows_of(session, statement)
         except psycopg.DatabaseError as error:
             hear(error.diag)
+        finally:
+            session.remove_notice_handler(hear)
     return [text for text in (*said, *(cell for row in rows for cell in row)) if text]

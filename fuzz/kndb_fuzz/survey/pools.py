@@ -39,6 +39,7 @@ _MAX_SEEN, _MAX_NEAR, _MAX_FAR, _MAX_LITERAL = 8, 10, 10, 80
 _MIN_ORDINARY = 3
 _TIMES = ("timestamptz", "timestamp", "date")
 _PATTERN = re.compile(r"~\*? \(?'((?:[^']|'')*)'")
+_PRINTABLE = st.characters(min_codepoint=32, max_codepoint=126)
 _NAMES_A_ROLE = re.compile(r"user|role|name|owner|_by|who|login|actor|admin")
 
 
@@ -66,9 +67,7 @@ class Pools:
         if bits := re.fullmatch(r"bit\((\d+)\)", column.sql_type):
             fitting = [cell[: int(bits[1])].ljust(int(bits[1]), "0") for cell in fitting]
         field, name = Field("", column.sql_type, ()), column.name if checks else "c"
-        test = " AND ".join(
-            [f"pg_column_size({name}) >= 0", *(f"({check}) IS NOT FALSE" for check in checks)]
-        )
+        test = f"pg_column_size({name}) >= 0" + "".join(f" AND ({check}) IS NOT FALSE" for check in checks)
         queries = [f"SELECT {test} FROM (SELECT {field.typed(cell)} AS {name}) AS t" for cell in fitting]
         return [cell for cell, holds in zip(fitting, self.hold(queries), strict=True) if holds]
 
@@ -116,10 +115,8 @@ class Pools:
         asks_who = any(text.names & {"current_user", "session_user", "current_role"} for text in said)
         if column.type.category == "S" and asks_who and _NAMES_A_ROLE.search(name):
             near += self._roles
-        if column.type.base in (
-            "json",
-            "jsonb",
-        ):  # the literals are its keys, and what they are compared with
+        if column.type.base in ("json", "jsonb"):
+            # The literals are its keys, and what they are compared with.
             near[:0] = (json.dumps({key: value}) for key, value in itertools.pairwise([*near, "1"]))
         return near
 
@@ -142,9 +139,7 @@ class Pools:
         found: list[str] = []
         for pattern in _PATTERN.findall(" ".join(checks)):
             with contextlib.suppress(re.error, RuntimeError, HypothesisException, psycopg.Error):
-                strings = st.from_regex(
-                    pattern, fullmatch=True, alphabet=st.characters(min_codepoint=32, max_codepoint=126)
-                )
+                strings = st.from_regex(pattern, fullmatch=True, alphabet=_PRINTABLE)
                 rng = random.Random(pattern)
                 found += (self._sampler.draw(strings, rng) for _ in range(8))
         return found
@@ -152,11 +147,8 @@ class Pools:
 
 def _literals(cells: Iterable[str]) -> list[str]:
     """Not those that are messages."""
-    return [
-        cell
-        for cell in dict.fromkeys(cells)
-        if len(cell) <= _MAX_LITERAL and cell.count(" ") < (4 if "{" in cell else 2)
-    ]
+    short = (cell for cell in dict.fromkeys(cells) if len(cell) <= _MAX_LITERAL)
+    return [cell for cell in short if cell.count(" ") < (4 if "{" in cell else 2)]
 
 
 def _times(column: Column, said: Sequence[Mentions]) -> list[str]:
@@ -164,10 +156,8 @@ def _times(column: Column, said: Sequence[Mentions]) -> list[str]:
     reads_clock = any(text.names & {"now", "current_date", "current_timestamp"} for text in said)
     if not (reads_clock and column.type.base in _TIMES):
         return []
-    return [
-        Computed(f"(now() {step})::{column.sql_type}")
-        for step in ("+ '0'", "+ '1 day'", "- interval '1 day'")
-    ]
+    steps = ("+ '0'", "+ '1 day'", "- interval '1 day'")
+    return [Computed(f"(now() {step})::{column.sql_type}") for step in steps]
 
 
 def _options(column: Column) -> str:

@@ -53,9 +53,8 @@ class Routines:
         if column.type.base in _STAND_INS:
             column = model.Column(column.name, *_STAND_INS[column.type.base])
         if column.type.base == "regclass":
-            return Field(
-                column.name, column.sql_type, tuple(t.name for t in tables) or (None,), base="regclass"
-            )
+            names = tuple(table.name for table in tables)
+            return Field(column.name, column.sql_type, names or (None,), base="regclass")
         alike = [(t, field) for t in tables for field in t.fields.values() if _are_alike(field, column)]
         kin = [pair for pair in alike if _belong_together(routine, place, *pair)]
         bare, said = unquoted(routine.name), self._constants.arguments
@@ -65,9 +64,8 @@ class Routines:
         known = self._pools.fitting(column, (), [*given, *_column_values(column, kin, alike)])
         named, is_key = column._replace(name=column.name or f"_{place}"), any(_is_key(*pair) for pair in kin)
         field = self._pools.field(named, known, [routine.code], is_key=is_key)
-        return dataclasses.replace(
-            field, ordinary=tuple(dict.fromkeys((*field.ordinary, *known)))[:_MAX_ORDINARY]
-        )
+        ordinary = tuple(dict.fromkeys((*field.ordinary, *known)))
+        return dataclasses.replace(field, ordinary=ordinary[:_MAX_ORDINARY])
 
 
 def _builds_sql(routine: model.Routine) -> bool:
@@ -105,25 +103,18 @@ def _inserted(code: str) -> set[tuple[str, str]]:
     def items(text: str) -> list[str]:
         return [item.strip(' \n\t"-').lower() for item in text.split(",")]
 
-    lists = (
-        (columns, row)
-        for columns, rows in _INSERT.findall(code)
-        for row in re.findall(r"\(((?:[^()]|\([^()]*\))*)\)", rows)
-    )
-    return {
-        pair
-        for columns, row in lists
-        for pair in zip(items(columns), items(re.sub(r"\([^()]*\)", "", row)), strict=False)
-    }
+    pairs: set[tuple[str, str]] = set()
+    for columns, rows in _INSERT.findall(code):
+        for row in re.findall(r"\(((?:[^()]|\([^()]*\))*)\)", rows):
+            pairs.update(zip(items(columns), items(re.sub(r"\([^()]*\)", "", row)), strict=False))
+    return pairs
 
 
 def _belong_together(routine: model.Routine, place: int, table: Table, field: Field) -> bool:
     """By their names, or because the body compares or assigns them."""
     name, column = routine.arguments[place].name, unquoted(field.name)
     stem = _PREFIX.sub("", name.lower())
-    if stem and (
-        column in (stem, f"{stem}_id") or f"{unquoted(table.name)}_{column}" in (stem, f"{stem}_id")
-    ):
+    if stem and {column, f"{unquoted(table.name)}_{column}"} & {stem, f"{stem}_id"}:
         return True
     if (column, name.lower() or f"${place + 1}") in _inserted(routine.code):
         return True

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
 
 import psycopg
 
@@ -26,38 +27,32 @@ _UNUSED_VALUES = 40
 _MAX_CELL = 2000  # characters
 
 
+@dataclass
 class Samples:
-    def __init__(
-        self,
-        pools: Pools,
-        graph: Graph,
-        constants: Constants,
-        sessions: Mapping[str, Connection],
-        close: Collection[Node],
-        shunned: Collection[Node],
-        knowledge: Knowledge | None,
-    ) -> None:
-        """`close` relations matter most, and `shunned` ones are not read. No `knowledge` means no secrets."""
-        self.pools, self.graph, self.sessions = pools, graph, sessions
-        self.close, self.shunned = close, shunned
-        self._constants, self._knowledge = constants, knowledge
+    pools: Pools
+    graph: Graph
+    constants: Constants
+    sessions: Mapping[str, Connection]
+    close: Collection[Relation]  # the relations that matter most
+    shunned: Collection[Node]  # those that are not read
+    knowledge: Knowledge | None  # None means that there are no secrets
+
+    def __post_init__(self) -> None:
         self.base = functools.cache(self._base)
         self.scan = functools.cache(self._scan)
         self.rows = functools.cache(self._rows)
 
     def _base(self, relation: Relation) -> Relation:
         """For a view, the table under it that has most of its columns."""
-        under = [
-            node for node in self.graph.run_by([relation]) if isinstance(node, Relation) and node.is_table
-        ]
-        if relation.kind != "v" or not under:
+        under = self.graph.run_by([relation])
+        tables = [node for node in under if isinstance(node, Relation) and node.is_table]
+        if relation.kind != "v" or not tables:
             return relation
-        return max(under, key=lambda table: len(table.columns.keys() & relation.columns.keys()))
+        return max(tables, key=lambda table: len(table.columns.keys() & relation.columns.keys()))
 
     def _scan(self, relation: Relation) -> list[queries.Row]:
-        return self._select(
-            self.pools.admin, relation, _SCANNED if relation in self.close else _SCANNED_IF_REMOTE
-        )
+        limit = _SCANNED if relation in self.close else _SCANNED_IF_REMOTE
+        return self._select(self.pools.admin, relation, limit)
 
     def _select(self, connection: Connection, relation: Relation, limit: int) -> list[queries.Row]:
         """A view or a policy may fail for want of a setting, and then there is nothing to learn from it."""
@@ -85,10 +80,10 @@ class Samples:
 
     def _is_known(self, relation: Relation, column: Column, cell: str, role: str = "") -> bool:
         """To that role, or else to any."""
-        if self._knowledge is None:
+        if self.knowledge is None:
             return True
         base = self.base(relation)
-        knowers = self._knowledge.knowers(base if column.name in base.columns else relation, column, cell)
+        knowers = self.knowledge.knowers(base if column.name in base.columns else relation, column, cell)
         return role in knowers if role else bool(knowers)
 
     def _portable(self, relation: Relation, rows: Iterable[queries.Row], role: str = "") -> list[Row]:
@@ -117,7 +112,7 @@ class Samples:
         """The rows that the subject's examples insert."""
         names: dict[str | int, str] = {name: name for name in relation.columns}
         names.update(enumerate(relation.columns))
-        rows = self._constants.inserted.get(unquoted(relation.name), ())
+        rows = self.constants.inserted.get(unquoted(relation.name), ())
         return [{names[key]: cell for key, cell in row.items() if key in names} for row in rows]
 
     def unused(self, base: Relation, column: Column, checks: list[str]) -> list[Cell]:

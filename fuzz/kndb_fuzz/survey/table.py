@@ -83,10 +83,9 @@ class SurveyedTable(Table):
         form, mine = case.below(16), case.inserted[self.name]
         old = self._sample(case, case.role)
         if mine and (form in (11, 12, 13) or not old):
-            given = self.unique and all(name in mine[-1] for name in self.unique[0])
-            return (
-                self._finding(mine[-1]) if given else f"{self.anchor} = {self.latest(self.name, self.anchor)}"
-            )
+            if self.unique and all(name in mine[-1] for name in self.unique[0]):
+                return self._finding(mine[-1])
+            return f"{self.anchor} = {self.latest(self.name, self.anchor)}"
         if form == 14 and not self.is_large:
             column = case.pick(list(self.fields))
             return self._finding({column: self.usual_cell(case, column)})
@@ -105,9 +104,8 @@ class SurveyedTable(Table):
             return usual
         if field.base == "tstzrange" and case.chance(MOSTLY):
             return timelines.period(case)
-        twins = case.once(
-            f"twins of {self.name}.{column}", lambda: neighbours.maybe_twins(case, field, usual)
-        )
+        choice = f"twins of {self.name}.{column}"
+        twins = case.once(choice, lambda: neighbours.maybe_twins(case, field, usual))
         return case.pick(twins) if twins else usual
 
     def filler(self, case: Case, role: str) -> Callable[[int], Row]:
@@ -120,9 +118,8 @@ class SurveyedTable(Table):
         )
 
     def series(self, case: Case, role: str, size: int) -> dict[str, str]:
-        items = {
-            name: self.fields[name].typed(cell) for name, cell in self.row(case, role, honest=True).items()
-        }
+        row = self.row(case, role, honest=True)
+        items = {name: self.fields[name].typed(cell) for name, cell in row.items()}
         counted, worded = self._to_vary(items)
         items |= dict.fromkeys(counted, f"{_FIRST_KEY + case.extent} + nth")
         return items | {name: f"nth || {items[name]}" for name in worded}
@@ -130,9 +127,8 @@ class SurveyedTable(Table):
     def _to_vary(self, columns: Iterable[str]) -> tuple[list[str], list[str]]:
         """The columns of integers, and those of text, in which the rows of one statement must differ."""
         unique = [self.fields[name] for name in columns if name in self.unused]
-        return [f.name for f in unique if f.is_integer], [
-            f.name for f in unique if f.base in ("text", "varchar")
-        ]
+        counted = [field.name for field in unique if field.is_integer]
+        return counted, [field.name for field in unique if field.base in ("text", "varchar")]
 
     def needs(self) -> Sequence[Table]:
         return self.prerequisites

@@ -68,12 +68,10 @@ class Tables:
         models, code = self._models(relation), self._code(relation)
         fields = {}
         for column in columns.values():
-            keys = _keys_for(column.name, links)
-            seen = self._seen(relation, column, own[column.name], models, keys)
+            keys, checks = _keys_for(column.name, links), own[column.name]
+            seen = self._seen(relation, column, checks, models, keys)
             is_key = bool(keys) or (column.name,) in unique
-            fields[column.name] = self._pools.field(
-                column, seen, code, checks=own[column.name], is_key=is_key
-            )
+            fields[column.name] = self._pools.field(column, seen, code, checks=checks, is_key=is_key)
         table = SurveyedTable(
             name=name,
             fields=fields,
@@ -155,10 +153,8 @@ class Tables:
         options = {n: fields[n].ordinary + (() if table.columns[n].not_null else (None,)) for n in table.tied}
         guesses: list[Row] = [{name: rng.choice(options[name]) for name in options} for _ in range(_GUESSES)]
         test = " AND ".join(f"({check}) IS NOT FALSE" for check in joint)
-        verdicts = self._pools.hold(
-            [f"SELECT {test} FROM (SELECT {table.items(row)}) AS t" for row in guesses]
-        )
-        return list(itertools.compress(guesses, verdicts))[:FIRST_ROWS]
+        queries = [f"SELECT {test} FROM (SELECT {table.items(row)}) AS t" for row in guesses]
+        return list(itertools.compress(guesses, self._pools.hold(queries)))[:FIRST_ROWS]
 
 
 def _checks(

@@ -117,10 +117,8 @@ def _other_documents(cell: str) -> list[str]:
     found = []
     for key, value in list(document.items())[:3] if isinstance(document, dict) else ():
         others = (value + 1, -value, str(value)) if type(value) in (int, float) else (f"{value}x", not value)
-        found += [
-            {k: v for k, v in document.items() if k != key},
-            *(document | {key: other} for other in (None, *others)),
-        ]
+        found.append({k: v for k, v in document.items() if k != key})
+        found += (document | {key: other} for other in (None, *others))
     return [json.dumps(other) for other in found]
 
 

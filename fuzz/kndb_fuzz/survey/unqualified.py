@@ -1,14 +1,14 @@
 """Names that the subject's code looks up without a schema, so that an actor's object may take them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from kndb_fuzz.generator.table import Field, Table
 from kndb_fuzz.generator.world import BareType, Lookalike
 from kndb_fuzz.survey import typical
 from kndb_fuzz.survey.settings import words_in
 from kndb_fuzz.survey.tables import Tables
-from kndb_harness.catalog.mentions import Graph, Node, mentions
+from kndb_harness.catalog.mentions import Graph, mentions
 from kndb_harness.catalog.model import Routine, Type
 from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.quoting import identifier, unquoted
@@ -39,11 +39,6 @@ _COARSER_TYPES = {"S": "varchar(1)", "N": "integer", "D": "pg_catalog.date"}
 #: Code that has one of these before a name asks whether there is such a table.
 _LOOKUPS = ("to_regclass", "relname", "tablename", "table_name")
 _MAX_ANSWERS, _MAX_TYPES, _VARIANTS = 12, 8, 6
-
-
-def late_bound(nodes: Iterable[Node]) -> list[Routine]:
-    """Those that look names up as they run. A policy or a view has bound them once."""
-    return [node for node in nodes if isinstance(node, Routine) and node.is_late_bound]
 
 
 def tables_in(admin: Connection, graph: Graph, code: Sequence[Routine], tables: Tables) -> list[Table]:
@@ -107,9 +102,8 @@ def _answer(result: str, kind: Type, words: Sequence[str]) -> Field:
     if kind.base == "void":
         return Field("", result, ("",))
     others = {"N": ["0"], "S": words}.get(kind.category, [])
-    return Field(
-        "", "text" if kind.base.startswith("any") else result, (*typical.ordinary(kind)[:3], *others, None)
-    )
+    cells = (*typical.ordinary(kind)[:3], *others, None)
+    return Field("", "text" if kind.base.startswith("any") else result, cells)
 
 
 def _variants(arguments: list[str], tables: Sequence[Table], *, is_first: bool) -> list[list[str]]:

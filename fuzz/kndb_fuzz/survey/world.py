@@ -24,7 +24,6 @@ from kndb_harness.catalog.model import WRITE_RIGHTS, Relation
 from kndb_harness.catalog.reading import READING_OPTIONS
 from kndb_harness.catalog.seeds import Seeds
 from kndb_harness.running.server import Server
-from kndb_harness.servers.cluster import Connection
 from kndb_harness.sql.incidents import Incident
 from kndb_harness.sql.quoting import identifier, unquoted
 from kndb_harness.sql.script import Script, Step
@@ -74,46 +73,33 @@ def survey(server: Server, graph: Graph, seeds: Seeds, shunned: Collection[Node]
         stack.enter_context(admin.transaction(force_rollback=True))
         sent = (*brief.examples, *brief.logins)
         knowledge = Knowledge(graph, admin, sessions, brief.only_calls, shunned, brief.hints, sent)
-        surveyor = _Surveyor(
-            Pools(admin, seeds, graph.catalog.role_names), graph, sessions, shunned, knowledge, brief
-        )
+        pools, near = Pools(admin, seeds, graph.catalog.role_names), approaches(graph, brief.watched, shunned)
+        close, limits = dict.fromkeys(near.relations), None if brief.omniscient else knowledge
+        samples = Samples(pools, graph, Constants(brief.examples), sessions, close, shunned, limits)
+        surveyor = _Surveyor(samples, near, brief)
         world = surveyor.world(server.postgres.major)
     secrets = knowledge.secrets(seeds)
     world = dataclasses.replace(world, allows=lambda step: brief.allows(step) and secrets.are_kept_by(step))
-    return Survey(world, surveyor.known, surveyor.near, knowledge, surveyor.definers)
+    return Survey(world, surveyor.known, near, knowledge, surveyor.definers)
 
 
 class _Surveyor:
-    def __init__(
-        self,
-        pools: Pools,
-        graph: Graph,
-        sessions: Mapping[str, Connection],
-        shunned: Collection[Node],
-        knowledge: Knowledge,
-        brief: Brief,
-    ) -> None:
-        self._admin, self._graph, self._sessions, self._brief = pools.admin, graph, sessions, brief
-        self._shunned, self.near = shunned, approaches(graph, brief.watched, shunned)
-        self._close = close = dict.fromkeys(self.near.relations)
+    def __init__(self, samples: Samples, near: Approaches, brief: Brief) -> None:
+        pools, graph, close, shunned = samples.pools, samples.graph, samples.close, samples.shunned
+        self._admin, self._graph, self._sessions, self._brief = pools.admin, graph, samples.sessions, brief
+        self._shunned, self._close, self.near = shunned, close, near
         self._code = graph.run_by([*close, *self.near.routines])
         methods = pools.admin.execute(_ACCESS_METHOD, [[relation.oid for relation in self.near.tables]])
         self._methods = [name for (name,) in methods]  # of each watched table; None for heap
         self._in_storage = bool(self._methods) and all(self._methods)
-        constants = Constants(brief.examples)
-        samples = Samples(
-            pools, graph, constants, sessions, close, shunned, None if brief.omniscient else knowledge
-        )
         self._tables = Tables(samples, [*brief.hints, *(s.sql for s in brief.examples)], brief.refinements)
         self._relations = self._usable(graph.catalog.relations.values())
         wanted = (r for r in self._relations if r in close or any(_writes(r, role) for role in brief.roles))
         self.known = {relation.name: self._tables[relation.name] for relation in wanted}
         self._nearby = self._described(close)
         self._main = (*self._nearby, Table("pg_catalog.pg_am", {"oid": Field("oid", "oid", ("0",))}))[0]
-        self._routines = self._survey_routines(Routines(pools, graph.catalog, constants))
-        self.definers = [
-            routine for routine in exposed_definers(graph, pools.admin) if routine not in shunned
-        ]
+        self._routines = self._survey_routines(Routines(pools, graph.catalog, samples.constants))
+        self.definers = [found for found in exposed_definers(graph, pools.admin) if found not in shunned]
 
     def _usable(self, nodes: Iterable[Node]) -> list[Relation]:
         return [n for n in nodes if isinstance(n, Relation) and n.columns and n not in self._shunned]
@@ -131,7 +117,9 @@ class _Surveyor:
 
     def world(self, major: int) -> World:
         admin, brief, nearby = self._admin, self._brief, self._nearby
-        late = unqualified.late_bound(self._graph.run_by([*self._close, *self.near.routines, *self.definers]))
+        nodes = self._graph.run_by([*self._close, *self.near.routines, *self.definers])
+        # Those that look names up as they run. A policy or a view has bound them once.
+        late = [node for node in nodes if isinstance(node, model.Routine) and node.is_late_bound]
         hashes = any(self._methods) or any("hashtext" in mentions(node.code).calls for node in self._code)
         return World(
             privileges={role: self._privileges(role) for role in brief.roles},
@@ -161,9 +149,8 @@ class _Surveyor:
 
     def _privileges(self, role: str) -> Privileges:
         details, only = self._graph.catalog.roles[role], self._brief.only_calls.get(role)
-        examples = tuple(
-            unit for unit in units(self._brief.examples, role) if any(map(self._brief.allows, unit))
-        )
+        sent = units(self._brief.examples, role)
+        examples = tuple(unit for unit in sent if any(map(self._brief.allows, unit)))
         callable_ = [routine for routine in self._routines if role in routine.callers]
         if only is not None:
             routines = tuple(self._routines[routine] for routine in callable_ if routine in only)
@@ -171,13 +158,12 @@ class _Surveyor:
             return dataclasses.replace(own, makes_temporary=False, role=details.name)
         relevant = [routine for routine in callable_ if routine in self.near.routines]
         others = [routine for routine in callable_ if routine not in relevant]
+        drawn = _spread([(relevant, _CLOSE_ROUTINE_SHARE), (others, 1)])
         ways_in = (*self.near.tables, *self.near.family, *self.near.views, *self.near.feeders)
         call_share = SOMETIMES if any(_writes(relation, role) for relation in ways_in) else NEARLY_ALWAYS
         own = Privileges(
             tables=self._attention(role) or self._nearby[:8],
-            routines=tuple(
-                map(self._routines.__getitem__, _spread([(relevant, _CLOSE_ROUTINE_SHARE), (others, 1)]))
-            ),
+            routines=tuple(self._routines[routine] for routine in drawn),
             sequences=self._sequences(details),
             counters=tuple(name for name in details.sequences if name not in details.resettable),
             settings=self._settings(role),
@@ -196,20 +182,16 @@ class _Surveyor:
         """Adds the routines that the role could misuse."""
         graph, selves = self._graph, (own.role, *own.roles)
         nodes = dict.fromkeys((*self.near.routines, *self._code, *self.definers))
-        code = [
-            n for n in nodes if isinstance(n, model.Routine) and role in n.callers and n not in self._shunned
-        ]
+        routines = (node for node in nodes if isinstance(node, model.Routine))
+        code = [routine for routine in routines if role in routine.callers and routine not in self._shunned]
         writable = (r for r in self._relations if _writes(r, role))
+        definers = (r for r in self.definers if r in code and r in self._routines)
         return dataclasses.replace(
             own,
             trigger_functions=tuple(trigger_functions(graph, code, self._tables, self._main)),
             owned_functions=tuple(r.name for r in code if r.is_trigger and r.owner in selves),
-            definer_routines=tuple(
-                self._routines[r] for r in self.definers if r in code and r in self._routines
-            ),
-            definer_tables=self._described(
-                r for r in writable if set(graph.run_by([r])) & set(self.definers)
-            ),
+            definer_routines=tuple(self._routines[routine] for routine in definers),
+            definer_tables=self._described(r for r in writable if {*graph.run_by([r])} & {*self.definers}),
         )
 
     def _attention(self, role: str) -> tuple[Table, ...]:
@@ -224,9 +206,8 @@ class _Surveyor:
     def _sequences(self, role: model.Role) -> tuple[str, ...]:
         """Those that it may set, and mostly those of them that the code names."""
         named = {name for node in self._code for name in mentions(node.code).literals}
-        return tuple(
-            _spread([(role.resettable, 1), ([name for name in role.resettable if name in named], 9)])
-        )
+        used = [name for name in role.resettable if name in named]
+        return tuple(_spread([(role.resettable, 1), (used, 9)]))
 
     def _settings(self, role: str) -> tuple[Setting, ...]:
         found = settings.read_by(self._code, self._nearby, self._graph.catalog.role_names) * 2
@@ -248,9 +229,8 @@ def _schema_of(name: str) -> str:
 def _spread(groups: Sequence[tuple[Sequence[T], int]]) -> list[T]:
     """Each group's members, repeated so that the group has about its share however many they are."""
     scale = max((len(members) / share for members, share in groups), default=0)
-    return [
-        member
-        for members, share in groups
-        for member in members
-        for _ in range(round(max(scale, 1) * share / len(members)))
-    ]
+    spread: list[T] = []
+    for members, share in groups:
+        for member in members:
+            spread += [member] * round(max(scale, 1) * share / len(members))
+    return spread
