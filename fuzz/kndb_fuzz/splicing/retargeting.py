@@ -130,9 +130,8 @@ class Retargeting:
                 for part in held if isinstance(held, tuple) else ():
                     if isinstance(part, ast.String) and part.sval:
                         is_table = part is not held[-1] and part.sval == self._passage.table
-                        part.sval = (
-                            self._target.relname if is_table else self._columns.get(part.sval, part.sval)
-                        )
+                        column = self._columns.get(part.sval, part.sval)
+                        part.sval = self._target.relname if is_table else column
             self._relocate(node)
 
     def _relocate(self, node: Any) -> None:
@@ -160,10 +159,8 @@ class Retargeting:
 
     def _shape(self, tree: Any) -> None:
         name, case = tree.relation.relname, self._case
-        models = (
-            *(tree.inhRelations or ()),
-            *(getattr(part, "relation", None) for part in tree.tableElts or ()),
-        )
+        liked = (getattr(part, "relation", None) for part in tree.tableElts or ())
+        models = (*(tree.inhRelations or ()), *liked)
         if name in self._twins:
             tree.tableElts = tree_of(f"CREATE TABLE t ({self._likeness})").tableElts
         elif any(model and model.relname in self._shaped for model in models):

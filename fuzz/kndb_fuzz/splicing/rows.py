@@ -98,9 +98,8 @@ class Rows:
             for name, cell in row.items()
         )
         heading = f"({', '.join(aliases)})" if aliases else ""
-        return tree_of(
-            f"SELECT {', '.join(items)} FROM ({printed(source)}) given {heading} LIMIT {_MAX_ROWS}"
-        )
+        given = f"({printed(source)}) given {heading}"
+        return tree_of(f"SELECT {', '.join(items)} FROM {given} LIMIT {_MAX_ROWS}")
 
 
 def _columns(row: Row) -> Any:

@@ -139,9 +139,8 @@ def _of_call(key: str, value: Any, defined: Collection[str]) -> str:
         return UNBOUNDED if last_name(value).startswith("pg_sleep") else OTHER_FUNCTION
     if key == "FuncCall" and (sized := _SIZED.get(last_name(value["funcname"]))):
         sizes = (argument.get("A_Const", {}).get("ival") for argument in value.get("args", [])[sized])
-        return (
-            UNBOUNDED if any(size is None or abs(size.get("ival", 0)) > _MAX_SIZE for size in sizes) else ""
-        )
+        if any(size is None or abs(size.get("ival", 0)) > _MAX_SIZE for size in sizes):
+            return UNBOUNDED
     return ""
 
 
@@ -171,9 +170,8 @@ def _of_code(code: Any, defined: Collection[str]) -> Iterator[str]:
         if key == "PLpgSQL_expr":
             # An expression or an assignment is checked as the items of a SELECT.
             text = value["query"]
-            yield objection(
-                f"SELECT {text.replace(':=', '=', 1)}" if value.get("parseMode") else text, defined
-            )
+            query = f"SELECT {text.replace(':=', '=', 1)}" if value.get("parseMode") else text
+            yield objection(query, defined)
         elif key.startswith("PLpgSQL_stmt_") and key.removeprefix("PLpgSQL_stmt_") not in _CODE_SET:
             yield UNBOUNDED
         elif key == "PLpgSQL_stmt_fori":
