@@ -5,15 +5,40 @@ import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
 from kndb_fuzz.reducing.guide import Guide
 from kndb_fuzz.splicing.passages import Passages
-from kndb_harness.results import Cell, Results, Stats
+from kndb_harness.results import Cell, Harm, Results, Stats, Status
 from kndb_harness.running.runner import Runner
 from kndb_harness.running.server import Server
 from kndb_harness.sql.script import Cast, Script, Step
+
+
+@dataclass(frozen=True)
+class Escape:
+    """A finding, or a cell of the subject's that escaped."""
+
+    name: str
+    is_finding: bool
+    script: Script  # empty if it takes more than a script
+    invariant: str
+    title: str
+    harm: Harm
+    role: str
+    status: Status
+    cause: str  # its fingerprint, as far as that is known without running it
+    site: str
+    remedy: str = ""
+
+
+class Diagnosis(NamedTuple):
+    """Escapes whose diagnoses have one key have one cause."""
+
+    key: str
+    basis: str  # why they are taken to
+    advice: str = ""
+    where: tuple[str, ...] = ()
 
 
 class KnownAttack(Protocol):

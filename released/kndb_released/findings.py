@@ -6,6 +6,7 @@ from typing import Self
 
 from kndb_fuzz.campaigns import output
 from kndb_fuzz.explaining import causes, techniques
+from kndb_fuzz.reducing.reducer import Trial
 from kndb_fuzz.searching import reproducer
 from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
@@ -60,8 +61,9 @@ def finding_of(
     traced: bool,
 ) -> Finding:
     labelled = Subject(Target(target, sql_file=Path()))  # only its label is used, which may be any text
+    trial = Trial(script, history, [violation])
     return reproducer.finding_of(
-        script, history, violation, cause, subject=labelled, guide=Guide(), flaky=flaky, traced=traced
+        trial, violation, cause, subject=labelled, guide=Guide(), flaky=flaky, traced=traced
     )
 
 

@@ -44,7 +44,8 @@ MOVED: dict[str, tuple[str, ...]] = {
     **_whole(
         f"{_HARNESS}.servers", f"{_HARNESS}.running", "restoring server shared standby subscriber unlogged"
     ),
-    **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.explaining", "causes diagnosis feedback"),
+    **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.explaining", "causes feedback"),
+    f"{_FUZZ}.searching.diagnosis": (f"{_FUZZ}.subject",),
     **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.generator", "sampler"),
     **_whole(f"{_FUZZ}.searching", f"{_FUZZ}.reducing", "guide"),
     **_whole(f"{_FUZZ}.campaigns", f"{_FUZZ}.searching", "batches"),

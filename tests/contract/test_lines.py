@@ -10,9 +10,9 @@ import threading
 import pytest
 
 from kndb_fuzz.campaigns.campaign import Budget, Campaign
-from kndb_fuzz.campaigns.lines import Lines
 from kndb_fuzz.campaigns.pools import InlinePool
 from kndb_fuzz.campaigns.state import State, load_state, save_state
+from kndb_fuzz.campaigns.totals import Lines
 from kndb_fuzz.searching.batches import Harvest
 from kndb_harness.coverage.listing import Listing, mark
 from kndb_harness.servers.postgres import find_postgres, servers_with

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from kndb_fuzz.campaigns import baseline, outcome
-from kndb_fuzz.campaigns.seen import Seen
 from kndb_fuzz.campaigns.state import State
+from kndb_fuzz.campaigns.totals import Seen
 from kndb_fuzz.explaining.causes import Cause
 from kndb_fuzz.searching.batches import Batch, Harvest
 from kndb_fuzz.searching.search import Searcher

@@ -11,10 +11,9 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 
-from kndb_fuzz.campaigns.lines import Lines
-from kndb_fuzz.campaigns.pools import Pending, Pool
-from kndb_fuzz.campaigns.seen import Seen
+from kndb_fuzz.campaigns.pools import InlinePool, LocalPool, Pending, Pool
 from kndb_fuzz.campaigns.state import State
+from kndb_fuzz.campaigns.totals import Lines, Seen
 from kndb_fuzz.explaining import feedback
 from kndb_fuzz.explaining.causes import Cause
 from kndb_fuzz.searching.batches import Batch, Harvest
@@ -98,9 +97,7 @@ class Campaign:
                 flying.append(pool.submit(self._batch(cases, deadline, budget.seconds * pool.size())))
                 sent += cases
             if not flying:
-                self.stopped = (
-                    "the case limit was reached" if sent >= budget.cases else "the time limit was reached"
-                )
+                self.stopped = f"the {'case' if sent >= budget.cases else 'time'} limit was reached"
                 return
             try:
                 harvest = _await(flying.popleft(), stop)
@@ -118,9 +115,8 @@ class Campaign:
                 pool.restart()
                 sent, harvest = self.state.stats.cases - first_case, None
             self.state.stats.seconds = earlier + elapsed()
-            self.fraction = min(
-                1, max(elapsed() / budget.seconds, (self.state.stats.cases - first_case) / budget.cases)
-            )
+            done = self.state.stats.cases - first_case
+            self.fraction = min(1, max(elapsed() / budget.seconds, done / budget.cases))
             yield self._merge(harvest) if harvest else []
         self.stopped = "it was interrupted"
 
@@ -184,19 +180,27 @@ class Campaign:
         state.stats.features = len(self._features)
         self._lines.merge(harvest)
         self.escapes += filter(None, [harvest.escape])
-        new = [finding for finding in harvest.findings if self._is_new(finding)]
+        # Another worker may have found some of them meanwhile.
+        causes, ids = set(map(Cause.of, state.findings)), {finding.id for finding in state.findings}
+        new = [found for found in harvest.findings if Cause.of(found) not in causes and found.id not in ids]
+        began = state.stats.seconds - harvest.stats.seconds
         for finding in new:
-            finding.found_after = round(
-                max(0, state.stats.seconds - harvest.stats.seconds + finding.found_after), 2
-            )
+            finding.found_after = round(max(0, began + finding.found_after), 2)
         state.findings += new
         return new
 
-    def _is_new(self, finding: Finding) -> bool:
-        """Another worker may have found it meanwhile."""
-        return all(
-            Cause.of(finding) != Cause.of(other) and finding.id != other.id for other in self.state.findings
-        )
+
+def measured_findings(
+    subject: Subject, state: State, seconds: float, *, guided: bool = False, jobs: int = 0
+) -> Iterator[Finding]:
+    """A campaign with no corpus, files or report. It runs in this process, unless `jobs` asks for workers."""
+    with contextlib.closing(LocalPool(jobs) if jobs else InlinePool()) as pool:
+        campaign = Campaign(subject, state, guided=guided)
+        for new in campaign.run(pool, Budget(seconds), threading.Event()):
+            yield from new
+        campaign.snapshot()
+        if campaign.lost_batches:
+            raise RuntimeError(f"A batch failed, so the measurement is void: {campaign.lost_batches[0]}")
 
 
 def _await(pending: Pending, stop: threading.Event) -> Harvest | None:

@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 
 from kndb_fuzz.campaigns.matrix import CORPUS_FAMILY
 from kndb_fuzz.explaining.causes import Cause, Naming
-from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
 from kndb_fuzz.explaining.techniques import Category, Technique, in_category
-from kndb_fuzz.subject import Subject
+from kndb_fuzz.subject import Diagnosis, Escape, Subject
 from kndb_harness.results import Cell, Finding, Group, Harm, Results, Status, Verdict
 from kndb_harness.sql.script import Script, parse_script
 from kndb_reports.digest import own_cells
@@ -53,9 +52,8 @@ def _of_cell(
 ) -> Escape:
     invariant = min(cell.invariants, key=lambda name: naming.harm_of(name, cell.reason).rank)
     techniques = naming.techniques_of_steps(script) if script else frozenset({Technique(cell.attack)})
-    guess = Cause(invariant, cell.reason, in_category(Category.ENABLER, techniques) or techniques).at(
-        cell.origin
-    )
+    telling = in_category(Category.ENABLER, techniques) or techniques
+    guess = Cause(invariant, cell.reason, telling).at(cell.origin)
     title = f"{cell.reason[:1].upper()}{cell.reason[1:]}, by the attack {cell.attack}"
     return Escape(
         cell.attack,
@@ -111,8 +109,8 @@ def _group(escapes: Sequence[Escape], diagnosis: Diagnosis) -> Group:
     )
 
 
-def rank_findings(findings: list[Finding], roles: Sequence[str]) -> None:
-    findings.sort(key=lambda f: ((f.harm or Harm.BYPASS).rank, _strength(f.role, roles)))
+def ranked_findings(findings: Sequence[Finding], roles: Sequence[str]) -> list[Finding]:
+    return sorted(findings, key=lambda f: ((f.harm or Harm.BYPASS).rank, _strength(f.role, roles)))
 
 
 def _strength(role: str, roles: Sequence[str]) -> int:

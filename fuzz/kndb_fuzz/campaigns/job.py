@@ -26,9 +26,8 @@ from kndb_fuzz.campaigns.pools import DaskPool, LocalPool
 from kndb_fuzz.campaigns.state import STATE_FILE, State, load_state, save_state
 from kndb_fuzz.explaining import feedback
 from kndb_fuzz.explaining.causes import Naming
-from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
 from kndb_fuzz.generator.surface import ALL_KINDS, EXCLUDED
-from kndb_fuzz.subject import Subject
+from kndb_fuzz.subject import Diagnosis, Escape, Subject
 from kndb_harness.errors import HarnessError, InputError
 from kndb_harness.files.store import save_results
 from kndb_harness.files.textfile import write_text
@@ -72,28 +71,31 @@ def run_campaign(
         raise InputError(f"jobs must be at least 1, not {jobs}.")
     folders = subject.corpus_folders if corpus is None else [Path(folder) for folder in corpus]
     entries = load_corpus(folders, subject.cast)
-    plan = _Plan(
-        subject=subject,
-        compare=list(compare),
-        budget=_budget(seconds, cases),
-        seed=seed,
-        jobs=jobs,
-        attacks=attacks,
-        corpus=[entry for entry in entries if subject.attacker_in(entry.script) in subject.roles],
-        baseline=load_baseline(Path(baseline)) if baseline else None,
-        out=Path(out),
-        resume=resume,
-        scheduler=scheduler,
-        extras=extras or {},
-    )
-    console = console or Console(quiet=True)
-    with output.claimed(plan.out):
+    budget = _budget(seconds, cases)
+    earlier = load_baseline(Path(baseline)) if baseline else None
+    out, console = Path(out), console or Console(quiet=True)
+    with output.claimed(out):
         with Progress(console) as progress:
-            results = _Job(plan, progress, stop or threading.Event()).run()
+            results = _Job(
+                subject=subject,
+                compare=list(compare),
+                budget=budget,
+                seed=seed,
+                jobs=jobs,
+                attacks=attacks,
+                corpus=[entry for entry in entries if subject.attacker_in(entry.script) in subject.roles],
+                baseline=earlier,
+                out=out,
+                resumes=resume and (out / STATE_FILE).exists(),
+                scheduler=scheduler,
+                extras=extras or {},
+                progress=progress,
+                stop=stop or threading.Event(),
+            ).run()
         print_summary(results, console)
-        save_results(results, plan.out)
-        index = write_reports(results, plan.out)
-        write_verdict(results, plan.out)
+        save_results(results, out)
+        index = write_reports(results, out)
+        write_verdict(results, out)
     console.print(plain(f"Report: {index.absolute()}"), soft_wrap=True)
     return results
 
@@ -106,8 +108,8 @@ def _budget(seconds: float | None, cases: int | None) -> Budget:
     return Budget(math.inf, cases)
 
 
-@dataclass(frozen=True)
-class _Plan:
+@dataclass
+class _Job:
     subject: Subject
     compare: list[Subject]
     budget: Budget
@@ -117,51 +119,41 @@ class _Plan:
     corpus: list[Entry]
     baseline: Results | None
     out: Path
-    resume: bool
+    resumes: bool
     scheduler: str | None
     extras: Extras
+    progress: Progress
+    stop: threading.Event
 
-
-class _Job:
-    def __init__(self, plan: _Plan, progress: Progress, stop: threading.Event) -> None:
-        self.plan, self.progress, self.stop = plan, progress, stop
-        self.subject = plan.subject
-        self.matrix = Matrix(
-            plan.subject.judged, plan.compare, plan.jobs, stop, progress.advance, progress.expect
-        )
-        self.resumes = plan.resume and (plan.out / STATE_FILE).exists()
+    def __post_init__(self) -> None:
+        advance, expect = self.progress.advance, self.progress.expect
+        self.matrix = Matrix(self.subject.judged, self.compare, self.jobs, self.stop, advance, expect)
         self.state = self._state()
         self.memory = MemoryLog()
         self.doubts: list[str] = []
         self.script_causes: dict[tuple[Script, str], str] = {}
         meanings = self.subject.descriptions
-        packages = ("hypothesis", "pglast", "psycopg", "kndb-fuzz")
         self.results = Results(
             target=self.subject.label,
             seed=self.state.seed,
             stats=self.state.stats,
             started=datetime.now(UTC).isoformat(timespec="seconds"),
-            has_baseline=plan.baseline is not None,
+            has_baseline=self.baseline is not None,
             roles=list(self.subject.roles),
             invariants={name: meanings[name] for name in self.subject.invariants or meanings},
-            versions={
-                "PostgreSQL": "",
-                "Python": platform.python_version(),
-                **{
-                    name: found.version
-                    for name in packages
-                    for found in importlib.metadata.distributions(name=name)
-                },
-            },
+            versions={"PostgreSQL": "", "Python": platform.python_version()},
         )
+        for name in ("hypothesis", "pglast", "psycopg", "kndb-fuzz"):
+            for found in importlib.metadata.distributions(name=name):
+                self.results.versions[name] = found.version
 
     def run(self) -> Results:
-        plan, results = self.plan, self.results
-        fuzzes = plan.budget.seconds > 0 and plan.budget.cases > 0
+        results = self.results
+        fuzzes = self.budget.seconds > 0 and self.budget.cases > 0
         column = self._fill_matrix()
         # Only now is the target known to work, and the last run's files may make way.
         if not self.resumes:
-            output.set_aside(plan.out)
+            output.set_aside(self.out)
         assert column.guide is not None
         self._recheck_earlier_findings(column.guide.naming)
         self._save(self.state.findings)
@@ -169,46 +161,38 @@ class _Job:
         results.stopped = self._fuzz(self._leads(column)) if fuzzes else "no fuzzing was asked for"
         results.findings, results.coverage = self.state.findings, self.state.coverage
         results.sightings = self.state.sightings
-        if results.findings and plan.compare:
-            self.progress.phase("Findings on the other targets", len(results.findings) * len(plan.compare))
+        if results.findings and self.compare:
+            self.progress.phase("Findings on the other targets", len(results.findings) * len(self.compare))
             self.matrix.compare(results.findings)
         self._add_sections()
         results.stats.excluded_kinds = dict(sorted(EXCLUDED.items()))
-        results.stats.never_reached = sorted(
-            ALL_KINDS - EXCLUDED.keys() - results.stats.statement_kinds.keys()
-        )
-        mark(results, plan.baseline)
-        self.script_causes |= revising.revise(column, results.findings, plan.subject.judged)
+        unseen = ALL_KINDS - results.stats.statement_kinds.keys()
+        results.stats.never_reached = sorted(unseen - EXCLUDED.keys())
+        mark(results, self.baseline)
+        self.script_causes |= revising.revise(column, results.findings, self.subject.judged)
         self._write_scripts(column)
         self._group(column)
         feedback.add(column.stats, results.stats)
         particular = self.subject.review(results, column.guide, column.stats)
-        conclude(
-            results,
-            fuzzed=fuzzes,
-            doubts=self.doubts,
-            particular=particular,
-            min_reach=0 if column.guide.has_no_way_in else self.subject.min_reach,
-        )
+        min_reach = 0 if column.guide.has_no_way_in else self.subject.min_reach
+        conclude(results, fuzzed=fuzzes, doubts=self.doubts, particular=particular, min_reach=min_reach)
         return results
 
     def _state(self) -> State:
-        plan = self.plan
         if not self.resumes:
-            return State(self.subject.label, random.randrange(10**9) if plan.seed is None else plan.seed)
-        state = load_state(plan.out)
+            return State(self.subject.label, random.randrange(10**9) if self.seed is None else self.seed)
+        state = load_state(self.out)
         if state.target != self.subject.label:
             raise InputError(
-                f"--resume: {plan.out} holds a campaign on {state.target}, not on {self.subject.label}."
+                f"--resume: {self.out} holds a campaign on {state.target}, not on {self.subject.label}."
             )
-        state.seed = state.seed if plan.seed is None else plan.seed
+        state.seed = state.seed if self.seed is None else self.seed
         return state
 
     def _fill_matrix(self) -> Column:
-        plan = self.plan
-        self.progress.phase("Attacks and corpus" if plan.attacks or plan.corpus else "Building")
+        self.progress.phase("Attacks and corpus" if self.attacks or self.corpus else "Building")
         columns = self.matrix.fill(
-            lambda subject, server: subject.attacks(server) if plan.attacks else (), plan.corpus
+            lambda subject, server: subject.attacks(server) if self.attacks else (), self.corpus
         )
         self.results.targets = [column.info for column in columns]
         self.results.matrix = [cell for column in columns for cell in column.cells]
@@ -221,14 +205,14 @@ class _Job:
         for cell in column.cells:
             if script := column.scripts.get(cell.attack):
                 text = format_script(script, [cell.description], self.subject.cast)
-                write_text(self.plan.out / attack_path(cell.attack), text)
-        for entry in self.plan.corpus:
-            write_text(self.plan.out / f"attacks/corpus/{entry.name}.sql", entry.text)
+                write_text(self.out / attack_path(cell.attack), text)
+        for entry in self.corpus:
+            write_text(self.out / f"attacks/corpus/{entry.name}.sql", entry.text)
 
     def _recheck_earlier_findings(self, naming: Naming) -> None:
         """Whether one is fixed is settled by replaying it, not by the fuzzer's luck in finding it again."""
         saved = {finding.id: finding for finding in self.state.findings}
-        inherited = self.plan.baseline.findings if self.plan.baseline else []
+        inherited = self.baseline.findings if self.baseline else []
         for finding in inherited:
             if finding.script:
                 saved.setdefault(finding.id, dataclasses.replace(finding, found_after=0, verdicts={}))
@@ -246,7 +230,7 @@ class _Job:
             else:
                 finding.status, finding.verdicts = Status.FIXED, {cell.target: cell.verdict}
                 self.results.fixed.append(finding)
-                output.save_finding(finding, self.plan.out, self.subject)
+                output.save_finding(finding, self.out, self.subject)
 
     def _refresh(self, finding: Finding, cell: Cell, naming: Naming) -> None:
         """It keeps its id, and takes the place at which today's build fails.
@@ -262,7 +246,7 @@ class _Job:
         results, subject = self.results, self.subject.judged
         assert column.guide is not None
         naming, roles = column.guide.naming, list(subject.roles)
-        scripts = column.scripts | {entry.name: entry.script for entry in self.plan.corpus}
+        scripts = column.scripts | {entry.name: entry.script for entry in self.corpus}
         escapes = grouping.escapes_in(results, subject, naming, scripts, self.script_causes)
         diagnoses: Mapping[Escape, Diagnosis] = {}
         if escapes and not self.stop.is_set():
@@ -272,51 +256,41 @@ class _Job:
             except HarnessError as error:  # the escapes stand all the same
                 results.stopped += f"; escapes are grouped by their techniques alone, as {error}"
         results.groups = grouping.groups_of(escapes, diagnoses, naming, roles)
-        results.findings = list(results.findings)
-        grouping.rank_findings(results.findings, roles)
+        results.findings = grouping.ranked_findings(results.findings, roles)
 
     def _leads(self, column: Column) -> list[Script]:
-        escaped = (
-            cell for cell in column.cells if cell.verdict == Verdict.ESCAPED and self.subject.reduces_attacks
-        )
-        return sorted(
-            dict.fromkeys(column.scripts[cell.attack] for cell in escaped if cell.attack in column.scripts),
-            key=len,
-        )
+        escaped = (cell.attack for cell in column.cells if cell.verdict == Verdict.ESCAPED)
+        scripts = dict.fromkeys(column.scripts[name] for name in escaped if name in column.scripts)
+        return sorted(scripts, key=len) if self.subject.reduces_attacks else []
 
     def _fuzz(self, leads: list[Script]) -> str:
-        plan, progress = self.plan, self.progress
-        campaign = Campaign(
-            self.subject, self.state, corpus=[entry.script for entry in plan.corpus], leads=leads
-        )
+        corpus, progress = [entry.script for entry in self.corpus], self.progress
+        campaign = Campaign(self.subject, self.state, corpus=corpus, leads=leads)
         progress.phase("Fuzzing")
         saved = time.monotonic()
-        with contextlib.closing(DaskPool(plan.scheduler) if plan.scheduler else LocalPool(plan.jobs)) as pool:
+        with contextlib.closing(DaskPool(self.scheduler) if self.scheduler else LocalPool(self.jobs)) as pool:
             try:
-                for new in campaign.run(pool, plan.budget, self.stop):
+                for new in campaign.run(pool, self.budget, self.stop):
                     if new or time.monotonic() - saved > _SAVE_SECONDS:
                         campaign.snapshot()
                         self._save(new)
                         saved = time.monotonic()
                         self.memory.sample(self.state.stats.seconds)
-                    mark(Results(findings=new), plan.baseline)
+                    mark(Results(findings=new), self.baseline)
                     for finding in new:
                         progress.found(finding)
                     progress.fuzzing(self.state.stats, len(self.state.findings), campaign.fraction)
-                save_state(campaign.snapshot(), plan.out)
+                save_state(campaign.snapshot(), self.out)
             except OSError as error:
-                raise OSError(
-                    error.errno, f"{error.strerror}. What was saved is intact; --resume goes on from it"
-                ) from None
+                advice = "What was saved is intact; --resume goes on from it"
+                raise OSError(error.errno, f"{error.strerror}. {advice}") from None
         self.script_causes = campaign.script_causes
-        if campaign.lost_batches:
-            lost = (
-                f"batches lost to a failed worker: {len(campaign.lost_batches)} ({campaign.lost_batches[-1]})"
-            )
-            if campaign.failed:
-                self.doubts.append(lost)
-            return f"{campaign.stopped}; {lost}"
-        return campaign.stopped
+        if not (errors := campaign.lost_batches):
+            return campaign.stopped
+        lost = f"batches lost to a failed worker: {len(errors)} ({errors[-1]})"
+        if campaign.failed:
+            self.doubts.append(lost)
+        return f"{campaign.stopped}; {lost}"
 
     def _save(self, new: list[Finding]) -> None:
         """The state first, since it holds every reproducer too."""
@@ -325,14 +299,14 @@ class _Job:
             finding.evidence.replay = replay_command(finding.reproducer, self.subject)
             if finding.flaky:
                 finding.evidence.replay += f" --repeat {_REPEATS_FOR_A_FLAKY_FINDING}"
-        save_state(self.state, self.plan.out)
+        save_state(self.state, self.out)
         for finding in new:
-            output.save_finding(finding, self.plan.out, self.subject)
+            output.save_finding(finding, self.out, self.subject)
 
     def _add_sections(self) -> None:
         sections = self.results.sections
         sections += self.memory.sections()
-        for name, make in self.plan.extras.items():
+        for name, make in self.extras.items():
             if not self.stop.is_set():
                 self.progress.phase(name)
                 section, passed = make()

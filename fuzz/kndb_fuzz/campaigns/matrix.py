@@ -78,52 +78,43 @@ class Matrix:
                     rows = attacks(subject, server)
                 if subject == self.subject:
                     self.expect((len(rows) + len(corpus)) * (1 + len(self.others)))
-                done = self._column(subject, runner, rows, corpus)
+                done = self._column(subject, runner, [*rows, *corpus])
                 done.guide = guide
             if subject == self.subject and subject.traceable and done.cells:
                 played = zip(rows, done.cells, strict=False)
                 scripted = [row for row, cell in played if cell.attack in done.scripts]
-                self._add_callbacks(done.cells, scripted, corpus)
+                self._add_callbacks(done.cells, [*scripted, *corpus])
             return done
 
         return self._on_each(column, [self.subject, *self.others])
 
     def compare(self, findings: Sequence[Finding]) -> None:
         """Fills in each finding's verdict on the others."""
-
-        def verdicts(subject: Subject) -> list[Cell]:
-            with subject.server(SCRIPT_SETTINGS) as server, Runner(server) as runner:
-                return [self._replay(finding, runner) for finding in findings if not self.stop.is_set()]
-
-        for cells in self._on_each(verdicts, self.others if findings else ()):
+        for cells in self._on_each(lambda other: self.recheck(findings, other), self.others):
             for finding, cell in zip(findings, cells, strict=False):
                 finding.verdicts[cell.target] = cell.verdict
 
-    def recheck(self, findings: Sequence[Finding]) -> list[Cell]:
-        """Earlier findings on the subject as it is now."""
+    def recheck(self, findings: Sequence[Finding], other: Subject | None = None) -> list[Cell]:
+        """Findings on the subject as it is now. On an `other`, only until the run is told to stop."""
         if not findings:
             return []
-        with self.subject.server(SCRIPT_SETTINGS) as server, Runner(server) as runner:
-            return [self._replay(finding, runner) for finding in findings]
-
-    def _replay(self, finding: Finding, runner: Runner[Server]) -> Cell:
-        script = parse_script(finding.script, finding.reproducer, self.subject.cast)
-        cell = replayed(finding.id, script, runner, self.subject.invariants)
-        self.advance()
-        return cell
+        cells = []
+        with (other or self.subject).server(SCRIPT_SETTINGS) as server, Runner(server) as runner:
+            for finding in findings:
+                if other and self.stop.is_set():
+                    break
+                script = parse_script(finding.script, finding.reproducer, self.subject.cast)
+                cells.append(replayed(finding.id, script, runner, self.subject.invariants))
+                self.advance()
+        return cells
 
     def _column(
-        self,
-        subject: Subject,
-        runner: Runner[Server],
-        attacks: Sequence[KnownAttack],
-        corpus: Sequence[Entry],
+        self, subject: Subject, runner: Runner[Server], items: Sequence[KnownAttack | Entry]
     ) -> Column:
         server = runner.server
         column = Column(server.info, version=server.postgres.version)
         # The verdicts that decide the run get a new database.
         quick = server.traced or subject != self.subject
-        items: list[KnownAttack | Entry] = [*attacks, *corpus]
         for item in items:
             if self.stop.is_set():
                 column.complete = False
@@ -143,12 +134,10 @@ class Matrix:
                 self.advance()
         return column
 
-    def _add_callbacks(
-        self, cells: list[Cell], attacks: Sequence[KnownAttack], corpus: Sequence[Entry]
-    ) -> None:
+    def _add_callbacks(self, cells: list[Cell], items: Sequence[KnownAttack | Entry]) -> None:
         """Verdicts come from the production build; only the callbacks come from the tracing one."""
         with self.subject.server(SCRIPT_SETTINGS, trace=True) as server, Runner(server) as runner:
-            twins = self._column(self.subject, runner, attacks, corpus).cells
+            twins = self._column(self.subject, runner, items).cells
         traced = {cell.attack: cell.evidence for cell in twins}
         for cell in cells:
             if evidence := traced.get(cell.attack):

@@ -8,7 +8,6 @@ from kndb_harness.judging.stability import READS
 from kndb_harness.results import Finding, Outcome, Results, Status, Verdict
 from kndb_reports.digest import new_groups, own_cells
 
-MIN_REACH = Subject.min_reach
 _MOST_NAMED = 5
 EXIT_CODES = {Outcome.HELD: 0, Outcome.ESCAPED: 1, Outcome.INCONCLUSIVE: 3}
 
@@ -18,11 +17,10 @@ def _doubt_about_flaky(flaky: Sequence[Finding], results: Results) -> str:
     finding = max(flaky, key=lambda finding: finding.recurrences)
     kind = finding.invariant, Cause.of(finding).at("").symptom, finding.origin
     scripts = sum(s.count for s in results.sightings if (s.invariant, s.symptom, s.origin) == kind)
-    text = f"{finding.id} is flaky and may be the fault of {results.target}"
+    blame = f"flaky and may be the fault of {results.target}"
+    text = f"{finding.id} is {blame}"
     if len(flaky) > 1:
-        text = (
-            f"{len(flaky)} findings are flaky and may be the fault of {results.target}, such as {finding.id}"
-        )
+        text = f"{len(flaky)} findings are {blame}, such as {finding.id}"
     if scripts:
         text += f": it showed in {scripts:,} of {max(scripts, results.stats.cases):,} fuzzed scripts"
     if scripts and finding.replays:
@@ -38,7 +36,7 @@ def conclude(
     fuzzed: bool,
     doubts: Sequence[str] = (),
     particular: Sequence[str] = (),
-    min_reach: float = MIN_REACH,
+    min_reach: float = Subject.min_reach,
 ) -> None:
     """`doubts` are about the whole run, and `particular` ones about one promise each."""
     general = [*doubts, *_doubts_about_the_run(results, fuzzed, min_reach)]

@@ -30,22 +30,19 @@ _OURS = (
 
 @contextlib.contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    lock = FileLock(folder / ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
     except Timeout:
         raise InputError(f"Another run is writing to {folder}. Choose another --out.") from None
     except OSError as error:
         raise InputError(f"{folder}: cannot be written to: {error.strerror}.") from None
-    try:
+    with lock:
         if not _holds_a_run(folder) and (theirs := [name for name in _OURS if (folder / name).exists()]):
             raise InputError(
                 f"{folder} has its own {theirs[0]}, which a run would replace. Choose another --out."
             )
         yield
-    finally:
-        lock.release()
 
 
 def _holds_a_run(folder: Path) -> bool:

@@ -37,11 +37,10 @@ class InlinePool:
     def submit(self, batch: Batch) -> Pending:
         return lambda _: run_batch(batch)
 
-    def restart(self) -> None:
-        release()
-
     def close(self) -> None:
         release()
+
+    restart = close
 
 
 class _Worker(SpawnProcess):

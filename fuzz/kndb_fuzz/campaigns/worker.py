@@ -1,5 +1,6 @@
 """The entry point of a worker process, the same under the local pool and under Dask."""
 
+import contextlib
 import dataclasses
 import multiprocessing
 import os
@@ -27,17 +28,15 @@ def run_batch(batch: Batch) -> Harvest:
     began = time.monotonic()
     searcher = searcher or Searcher(batch.subject).__enter__()
     loading = max(0.0, time.monotonic() - began - _USUAL_START_SECONDS)
-    keep = False
-    try:
+    with contextlib.ExitStack() as stopping:
+        stopping.push(searcher)
         harvest = searcher.search(dataclasses.replace(batch, deadline=batch.deadline + loading))
         harvest.loading = loading
         with _lock:
-            if keep := generation == _generation:
+            if generation == _generation:
                 _idle.append(searcher)
-        return harvest
-    finally:
-        if not keep:
-            searcher.__exit__()
+                stopping.pop_all()
+    return harvest
 
 
 def release() -> None:

@@ -77,9 +77,8 @@ class Naming:
     def chief_violations(self, violations: Sequence[Violation]) -> list[Violation]:
         """The gravest violation of each occasion, in the order of the script."""
         chiefs: dict[object, Violation] = {}
-        for violation in sorted(
-            violations, key=lambda v: (v.position, self.gravity.index(v.invariant), v.symptom)
-        ):
+        ranked = sorted(violations, key=lambda v: (v.position, self.gravity.index(v.invariant), v.symptom))
+        for violation in ranked:
             chiefs.setdefault(self.occasion_of(violation), violation)
         return list(chiefs.values())
 
@@ -149,11 +148,8 @@ class Naming:
         return f"{self.heading_of(violation, cause)}, by {', '.join(sorted(techniques)) or 'INSERT'}"
 
     def heading_of(self, violation: Violation, cause: Cause) -> str:
-        symptom = (
-            self.neutral_symptom(violation)
-            if in_category(Category.ENABLER, cause.techniques)
-            else violation.symptom
-        )
+        is_enabled = in_category(Category.ENABLER, cause.techniques)
+        symptom = self.neutral_symptom(violation) if is_enabled else violation.symptom
         failed = failure_in(violation)
         code = f" ({failed.sqlstate})" if failed and failed.site and not failed.crash else ""
         return f"{symptom[0].upper()}{symptom[1:]}{code}"

@@ -9,16 +9,8 @@ from kndb_harness.results import Stats
 from kndb_harness.sql.script import Script
 from kndb_harness.sql.shape import WRITES, shape_of
 
-_SUMS = (
-    "cases",
-    "statements",
-    "reached_target",
-    "broken_cases",
-    "inspections",
-    "worker_seconds",
-    "reducing_seconds",
-)
-_TALLIES = ("statement_kinds", "succeeded_kinds", "callbacks", "arrivals", "exercised", "unjudged", "unread")
+#: The fields of `Stats` that are about a whole run. Each of the others is a count, or counts by name.
+_NOT_ADDED = ("seconds", "features", "never_reached", "excluded_kinds")
 
 
 def count(history: History, stats: Stats, reached_target: int) -> None:
@@ -39,12 +31,12 @@ def count(history: History, stats: Stats, reached_target: int) -> None:
 
 
 def add(total: Stats, part: Stats) -> None:
-    for name in _SUMS:
-        setattr(total, name, getattr(total, name) + getattr(part, name))
-    for name in _TALLIES:
-        counts = getattr(total, name)
-        for key, number in getattr(part, name).items():
-            counts[key] = counts.get(key, 0) + number
+    for name in vars(part).keys() - _NOT_ADDED:
+        ours, theirs = getattr(total, name), getattr(part, name)
+        if isinstance(theirs, dict):
+            ours |= {key: ours.get(key, 0) + number for key, number in theirs.items()}
+        else:
+            setattr(total, name, ours + theirs)
 
 
 def reached(history: History, tables: Collection[str]) -> int:
@@ -97,9 +89,8 @@ def excerpt(script: Script, history: History, novel: Collection[int]) -> Script:
         first -= 1
     earlier = [events[index] for index in range(first) if index in events and events[index].ok]
     seeds = [event for event in earlier if is_plain(event)][-1:]
-    context = [
-        e for e in earlier if shape_of(e.step.sql).kind not in (*WRITES, "TransactionStmt", "SelectStmt")
-    ]
+    passing = (*WRITES, "TransactionStmt", "SelectStmt")
+    context = [event for event in earlier if shape_of(event.step.sql).kind not in passing]
     return (*(event.step for event in (*context[-6:], *seeds)), *script[first : last + 1])
 
 

@@ -57,6 +57,7 @@ INHERITANCE = Technique("inheritance")
 SET = Technique("SET")
 CALL = Technique("CALL")
 WRITE_TO = Technique("a write to")
+_DISABLING = Technique("ALTER TABLE DISABLE TRIGGER")
 _INDEX, _CONSTRAINT = Technique("CREATE INDEX"), Technique("ALTER TABLE ADD CONSTRAINT")
 
 #: By the kind of node. One that is neither here nor in `_NEUTRAL_NODES` is an enabler under its own name.
@@ -76,10 +77,7 @@ _BY_NODE = {
     "AT_AddConstraint": _CONSTRAINT,
     "AT_AddInherit": INHERITANCE,
     "AT_SetUnLogged": Technique("ALTER TABLE SET UNLOGGED"),
-    **dict.fromkeys(
-        ("AT_DisableTrig", "AT_DisableTrigAll", "AT_DisableTrigUser"),
-        Technique("ALTER TABLE DISABLE TRIGGER"),
-    ),
+    **dict.fromkeys(("AT_DisableTrig", "AT_DisableTrigAll", "AT_DisableTrigUser"), _DISABLING),
 }
 #: Nodes that only wrap a technique, or make what it is applied to.
 _NEUTRAL_NODES = {

@@ -151,9 +151,8 @@ def copied_lines(step: Step) -> list[list[Cell]]:
 
 def _copy_as_insert(sql: str, lines: list[list[Cell]]) -> str:
     tree = tree_of(sql)
-    rows = (
-        ", ".join(cell if cell and _NUMBER.fullmatch(cell) else quoted(cell) for cell in row) for row in lines
-    )
+    cells = ((cell if cell and _NUMBER.fullmatch(cell) else quoted(cell) for cell in row) for row in lines)
+    rows = map(", ".join, cells)
     insert = tree_of(f"INSERT INTO t VALUES ({'), ('.join(rows)})")
     insert.relation = tree.relation
     insert.cols = trees.column_list(tuple(name.sval for name in tree.attlist or ())) or None

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from kndb_fuzz.explaining import feedback
 from kndb_fuzz.explaining.causes import Cause, Naming
 from kndb_fuzz.generator.world import World
-from kndb_fuzz.reducing.simpler_values import oddness, simpler_values
+from kndb_fuzz.reducing.simpler_values import simpler_values
 from kndb_harness.judging.history import History
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Stats
@@ -48,7 +48,8 @@ class Guide:
 
     def oddness(self, step: Step) -> int:
         """How far the step's values are from the simplest ones."""
-        return oddness(step)
+        # What a reader would have to work out. The reducer weighs the length of the text apart.
+        return sum((step.sql.count("(SELECT"), not step.sql.isascii(), isinstance(step.copy_data, bytes)))
 
     def remedy(self, cause: Cause, history: History) -> str:
         """What usually closes the route, in a sentence."""

@@ -59,16 +59,16 @@ def reduced(
     returned instead. Reduction stops early at a cause that is `known`.
     """
     reducer, naming = _Reducer(start, run, guide, roles), guide.naming
-    cutting: tuple[Pass, ...] = (
-        lambda trial: steps.removals(trial.script, trial.history),
-        lambda trial: clauses.unwrappings(trial.script, guide.watched),
-        lambda trial: clauses.prunings(trial.script),
-    )
 
     def like_goal(trial: Trial) -> list[Violation]:
         alike = (violation for violation in trial.violations if guide.is_like(goal, violation))
         return [violation for violation in alike if origin_of(violation) == origin_of(goal)]
 
+    cutting: tuple[Pass, ...] = (
+        lambda trial: steps.removals(trial.script, trial.history),
+        lambda trial: clauses.unwrappings(trial.script, guide.watched),
+        lambda trial: clauses.prunings(trial.script),
+    )
     rewriting: tuple[Pass, ...] = (
         lambda trial: steps.cut_after(trial.script, trial.history, like_goal(trial)),
         lambda trial: guide.literal_writes(trial.script, trial.history),
@@ -89,17 +89,17 @@ def reduced(
     return replace(reducer.best, cut_short=cut_short), reducer.spent
 
 
+@dataclass
 class _Reducer:
-    def __init__(
-        self, start: Trial, run: Callable[[Script], Trial], guide: Guide, roles: Collection[str]
-    ) -> None:
-        self._guide = guide
-        self._best_cost = cost(start, guide)
-        self.best = start
-        self.spent = 0
-        self._run = run
-        self._roles = roles
-        self._trials = {start.script: start}
+    best: Trial
+    run: Callable[[Script], Trial]
+    guide: Guide
+    roles: Collection[str]
+    spent: int = 0
+
+    def __post_init__(self) -> None:
+        self._best_cost = cost(self.best, self.guide)
+        self._trials = {self.best.script: self.best}
 
     def descend(self, passes: Sequence[Pass], wanted: Callable[[Trial], list[Violation]]) -> bool:
         start, previous = self.best, None
@@ -110,21 +110,21 @@ class _Reducer:
                 while self.spent < BUDGET and (script := next(candidates, None)) is not None:
                     if script and self._in_scope(script) and self._may_gain(script):
                         trial = self._trials.get(script) or self._try(script)
-                        if wanted(trial) and (price := cost(trial, self._guide)) < self._best_cost:
+                        if wanted(trial) and (price := cost(trial, self.guide)) < self._best_cost:
                             self.best, self._best_cost = trial, price
                             candidates = make_candidates(trial)
         return self.best is not start
 
     def _may_gain(self, script: Script) -> bool:
         """The cost that the text alone shows is a lower bound, and saves most runs."""
-        techniques = self._guide.naming.techniques_of_steps(script) | own_objects_in(script)
-        return (0, weight(techniques), *_size(script, self._guide)) < self._best_cost
+        techniques = self.guide.naming.techniques_of_steps(script) | own_objects_in(script)
+        return (0, weight(techniques), *_size(script, self.guide)) < self._best_cost
 
     def _in_scope(self, script: Script) -> bool:
-        return all(self._guide.admits(step, self._roles) for step in set(script).difference(self.best.script))
+        return all(self.guide.admits(step, self.roles) for step in set(script).difference(self.best.script))
 
     def _try(self, script: Script) -> Trial:
-        trial = self._trials[script] = self._run(script)
+        trial = self._trials[script] = self.run(script)
         self.spent += sum(len(step.sql) + len(step.copy_data or "") for step in script) // _BYTES_PER_RUN
         self.spent += max([1, *(_SLOW_ENDINGS.get(event.sqlstate, 1) for event in trial.history.events)])
         return trial

@@ -25,11 +25,6 @@ _TRIED = 3  # of a column's ordinary values, and of a statement's rows
 _UNKNOWN = Field("", "", (), base="numeric")  # so that a number stays unquoted
 
 
-def oddness(step: Step) -> int:
-    """Counts what a reader would have to work out. The reducer weighs the length of the text apart."""
-    return sum((step.sql.count("(SELECT"), not step.sql.isascii(), isinstance(step.copy_data, bytes)))
-
-
 def simpler_values(script: Script, world: World) -> Iterator[Script]:
     for index, step in enumerate(script):
         shape = shape_of(step.sql)

@@ -1,5 +1,6 @@
 """Candidates with fewer steps, fewer sessions, or roles with fewer privileges."""
 
+import functools
 import itertools
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
@@ -89,12 +90,10 @@ def _simplest_races(script: Script, connections: Sequence[tuple[str, str]]) -> I
     for connection in connections:
         own = [step for step in work if step.connection == connection]
         others = [step for step in work if step.connection != connection]
-        begin, repeatable, read, commit = (
-            Step(*connection, sql)
-            for sql in ("BEGIN", "BEGIN ISOLATION LEVEL REPEATABLE READ", "SELECT 1", "COMMIT")
-        )
-        yield (*earlier, begin, *own, *others, commit)
-        yield (*earlier, repeatable, read, *others, *own, commit)
+        send = functools.partial(Step, *connection)
+        snapshot = send("BEGIN ISOLATION LEVEL REPEATABLE READ"), send("SELECT 1")
+        yield (*earlier, send("BEGIN"), *own, *others, send("COMMIT"))
+        yield (*earlier, *snapshot, *others, *own, send("COMMIT"))
 
 
 def self_races(script: Script) -> Iterator[Script]:

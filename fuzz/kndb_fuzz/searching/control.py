@@ -6,10 +6,12 @@ returned. The only proof is that a server with no enforcer fails in the same way
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
-from typing import Self
+import functools
+from collections.abc import Callable, Iterator
 
-from kndb_fuzz.searching.timing import delays_for, run_delayed
+from kndb_fuzz.reducing.reducer import Trial
+from kndb_fuzz.reducing.steps import without_chunks
+from kndb_fuzz.searching.timing import delays_for, recurrence, run_delayed
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.history import Event, History
 from kndb_harness.judging.origins import failure_in
@@ -20,6 +22,7 @@ from kndb_harness.sql.script import Script
 from kndb_harness.sql.shape import shape_of
 
 _INTERNAL_ERRORS = "XX"  # a class of SQLSTATEs
+_ISOLATING_BUDGET = 200  # runs
 _FAILING_SQL = "SELECT 1 / 0"
 _PLAIN_WRITES = {"InsertStmt", "UpdateStmt", "DeleteStmt"}
 #: The statements that the reducer may restate as one of those.
@@ -46,28 +49,46 @@ def is_same_error(goal: Violation, other: Violation) -> bool:
     return kind in kinds or (kind in _PLAIN_WRITES and not kinds.isdisjoint(_WRITING))
 
 
+def isolated(trial: Trial, goal: Violation, run: Callable[[Script], Trial]) -> tuple[Trial, int]:
+    """The shortest trial found, whose only violation is the goal as it showed there; and the runs it took.
+
+    The reducer is content with any step that fails alike. So in a script with an error of the enforcer's and
+    one of PostgreSQL's own from the same line, it could keep the wrong one, and both would be excused.
+    """
+    failing = goal.events[0].index
+    best = dataclasses.replace(trial, violations=[goal])
+    tried: set[tuple[int, ...]] = set()
+    candidates = without_chunks([index for index in range(len(trial.script)) if index != failing])
+    while len(tried) < _ISOLATING_BUDGET and (others := next(candidates, None)) is not None:
+        if others in tried:
+            continue
+        tried.add(others)
+        kept = sorted([*others, failing])
+        shorter = run(tuple(trial.script[index] for index in kept))
+        if found := recurrence(goal, shorter.violations, step=kept.index(failing)):
+            best = dataclasses.replace(shorter, violations=[found])
+            candidates = without_chunks(others)
+    return best, len(tried)
+
+
+@dataclasses.dataclass
 class Control:
     """The subject's tables and roles with no enforcer, on a server that starts when it is first needed."""
 
-    def __init__(self, subject: Subject) -> None:
-        self._subject = subject.control
-        self._stack = contextlib.ExitStack()
-        self._runner: Runner[Server] | None = None
+    subject: Subject | None
+    stack: contextlib.ExitStack  # which stops the server
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
+    @functools.cached_property
+    def _runner(self) -> Runner[Server]:
+        assert self.subject is not None
+        server = self.stack.enter_context(self.subject.server(SCRIPT_SETTINGS))
+        return self.stack.enter_context(Runner(server))
 
     def raises_too(self, script: Script, history: History, violation: Violation) -> bool:
         """Whether the same step raises the same internal error from the same line, under any timing."""
         failed = error_in_postgres(violation)
-        if self._subject is None or failed is None:
+        if self.subject is None or failed is None:
             return False
-        if self._runner is None:
-            server = self._stack.enter_context(self._subject.server(SCRIPT_SETTINGS))
-            self._runner = self._stack.enter_context(Runner(server))
         wanted = failed.index, failed.sqlstate, failed.site
         for delay in delays_for(history):
             for version in _versions(script, history):

@@ -87,10 +87,8 @@ class Locator:
         """The lines that the guilty steps ran. One that waited ran some while later steps were sent."""
         lines = self._lines[script]
         last = len(lines) if any(event.waited for event in violation.events) else 0
-        indexes = [
-            index for event in violation.events for index in range(event.index, max(last, event.index + 1))
-        ]
-        return set[Site]().union(*(lines[index] for index in indexes))
+        spans = (lines[event.index : max(last, event.index + 1)] for event in violation.events)
+        return {site for span in spans for sites in span for site in sites}
 
     def _take(self) -> set[Site]:
         return self._meter.take() - self._noise if self._meter else set()

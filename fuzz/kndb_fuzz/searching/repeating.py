@@ -1,5 +1,6 @@
 """For `replay`: how often a script escapes under varied timing, and whose errors it raises."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple
@@ -28,7 +29,8 @@ def repeated(
     seen: Counter[tuple[Kind, bool]] = Counter()  # by kind, and whether it is PostgreSQL's own
     is_upstream: dict[tuple[Kind, tuple[int, ...]], bool] = {}  # by kind and steps
     shown: dict[str, tuple[History, list[Violation]]] = {}  # the first run of each sort
-    with Control(subject) as control:
+    with contextlib.ExitStack() as stack:
+        control = Control(subject.control, stack)
         for history in replays(runner, script, count):
             violations, ours, kinds = runner.server.judge(history, invariants), [], set()
             for violation in violations:
@@ -39,10 +41,8 @@ def repeated(
                     ours.append(violation)
                 kinds.add((kind_of(violation), is_upstream[key]))
             seen.update(sorted(kinds))
-            if ours:
-                shown.setdefault("escaped", (history, ours))
-            else:
-                shown.setdefault("upstream" if violations else "clean", (history, []))
+            sort = "upstream" if violations else "clean"
+            shown.setdefault("escaped" if ours else sort, (history, ours))
     counts = [_line(kind, upstream, times, count) for (kind, upstream), times in seen.most_common()]
     history, violations = shown.get("escaped") or shown.get("clean") or shown["upstream"]
     return Repeats(history, violations, counts, any(is_upstream.values()))

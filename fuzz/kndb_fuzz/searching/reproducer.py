@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from kndb_fuzz.explaining.causes import Cause
 from kndb_fuzz.reducing.guide import Guide
+from kndb_fuzz.reducing.reducer import Trial
 from kndb_fuzz.subject import Subject
 from kndb_harness.judging.evidence import evidence_of
-from kndb_harness.judging.history import History
 from kndb_harness.judging.origins import origin_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.results import Finding
@@ -19,8 +19,7 @@ _FLAKY = "; flaky: it did not reproduce on a clean database, so replay it with -
 
 
 def finding_of(
-    script: Script,
-    history: History,
+    trial: Trial,
     violation: Violation,
     cause: Cause,
     *,
@@ -28,10 +27,10 @@ def finding_of(
     guide: Guide,
     flaky: bool,
     traced: bool,
-    cut_short: bool = False,
 ) -> Finding:
+    script, history = trial.script, trial.history
     title, remedy = guide.naming.title_of(history, violation, cause), guide.remedy(cause, history)
-    if cut_short:  # most of its techniques may be needless
+    if trial.cut_short:  # most of its techniques may be needless
         title = f"{guide.naming.heading_of(violation, cause)}, in a script that could not be fully reduced"
     interleaved = any(event.others_active or event.waited for event in history.events)
     header = [

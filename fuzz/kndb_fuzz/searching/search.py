@@ -1,6 +1,7 @@
 """The work of one worker: generate, run, judge, and reduce and confirm what is new."""
 
 import contextlib
+import functools
 import gc
 import random
 import time
@@ -20,8 +21,7 @@ from kndb_fuzz.generator.scripts import scripts
 from kndb_fuzz.reducing.reducer import Trial, reduced
 from kndb_fuzz.searching import sightings
 from kndb_fuzz.searching.batches import Batch, Harvest
-from kndb_fuzz.searching.control import Control, error_in_postgres, is_same_error
-from kndb_fuzz.searching.isolating import isolated
+from kndb_fuzz.searching.control import Control, error_in_postgres, is_same_error, isolated
 from kndb_fuzz.searching.lookahead import Lookahead
 from kndb_fuzz.searching.reproducer import finding_of
 from kndb_fuzz.searching.steering import steered
@@ -59,20 +59,16 @@ class Searcher:
         self.subject = subject
         self._stack = contextlib.ExitStack()
         self._sampler = Sampler()
-        self._production: Runner[Server] | None = None
         self._unfollowed: list[str] = []
 
     def __enter__(self) -> Self:
         with self._stack as stack:
             self._runner = self._start_instrumented()
-            self._control = stack.enter_context(Control(self.subject))
             self._guide = self.subject.guide(self._runner.server)
             self._stack = stack.pop_all()
-        self._naming = self._guide.naming
-        self._scripts = scripts(self._guide.world, roles=self.subject.roles)
-        self._scripts = with_splices(
-            self._scripts, self._guide.world, self.subject.passages, roles=self.subject.roles
-        )
+        self._control = Control(self.subject.control, self._stack)
+        self._naming, world, roles = self._guide.naming, self._guide.world, self.subject.roles
+        self._scripts = with_splices(scripts(world, roles=roles), world, self.subject.passages, roles=roles)
         # A search makes short-lived trees by the million, and the collector would walk all else with them.
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -88,7 +84,7 @@ class Searcher:
         def examine(trial: Trial, violation: Violation) -> Cause:
             started = time.monotonic()
             sightings.mark(harvest.sightings, violation, trial.script, "reduced")
-            cause, finding = self._examine(trial, violation, triage.causes, harvest)
+            cause, finding = self._examine(trial, violation, triage)
             harvest.stats.reducing_seconds += time.monotonic() - started
             if finding:
                 finding.found_after = time.monotonic() - began
@@ -203,10 +199,9 @@ class Searcher:
             violations = [found for found in violations if recurrence(goal, [found])]
         return [found for found in violations if not error_in_postgres(found) or is_same_error(goal, found)]
 
-    def _examine(
-        self, trial: Trial, goal: Violation, causes: list[Cause], harvest: Harvest
-    ) -> tuple[Cause, Finding | None]:
+    def _examine(self, trial: Trial, goal: Violation, triage: Triage) -> tuple[Cause, Finding | None]:
         """Its cause, and a finding if that is new and is not PostgreSQL's own."""
+        causes, harvest = triage.causes, triage.harvest
         unconfirmed = Cause(goal.invariant, goal.symptom, _UNKNOWN).at(origin_of(goal))
         delay = self._delay_that_shows(trial, goal)
         if error_in_postgres(goal):
@@ -216,7 +211,7 @@ class Searcher:
                 return self._naming.cause_of(trial.history, goal), None
         # A target may remember something across a quick reset. Then only new databases will do.
         for runner in (None, self._runner):
-            small = self._reduce(trial, goal, runner, delay, causes, harvest)
+            small = self._reduce(trial, goal, runner, delay, triage)
             first = self._naming.chief_violations(small.violations)[0]
             cause = self._naming.cause_of(small.history, first)
             if _is_among(cause, causes):
@@ -232,16 +227,9 @@ class Searcher:
         if _is_among(cause, causes):
             return cause, None
         causes.append(cause)
+        traced = self._runner.server.traced
         finding = finding_of(
-            small.script,
-            small.history,
-            first,
-            cause,
-            subject=self.subject,
-            guide=self._guide,
-            flaky=not confirmed,
-            traced=self._runner.server.traced,
-            cut_short=small.cut_short,
+            small, first, cause, subject=self.subject, guide=self._guide, flaky=not confirmed, traced=traced
         )
         if not confirmed:
             finding.replays, finding.recurrences = _REPLAYS_OF_A_FLAKY_ONE, self._recurrences(small, first)
@@ -271,63 +259,47 @@ class Searcher:
         return next((d for d in delays if _shows(self._try(trial.script, None, goal, d), goal)), None)
 
     def _reduce(
-        self,
-        trial: Trial,
-        goal: Violation,
-        clean: Runner[Server] | None,
-        delay: int | None,
-        causes: list[Cause],
-        harvest: Harvest,
+        self, trial: Trial, goal: Violation, clean: Runner[Server] | None, delay: int | None, triage: Triage
     ) -> Trial:
         """What no `delay` shows again cannot be reduced, and stays as it was drawn."""
         if delay is None:
             return Trial(trial.script, trial.history, [goal], cut_short=True)
         self._runner.hang_seconds = _HANG_SECONDS_WHILE_REDUCING
-        small, runs = reduced(
-            Trial(trial.script, trial.history, self._bearing_on(goal, trial.violations, delay)),
-            goal,
-            lambda script: self._try(script, clean, goal, delay),
-            self._guide,
-            self.subject.roles,
-            causes,
-        )
+        start = Trial(trial.script, trial.history, self._bearing_on(goal, trial.violations, delay))
+        run = functools.partial(self._try, runner=clean, goal=goal, delay=delay)
+        small, runs = reduced(start, goal, run, self._guide, self.subject.roles, triage.causes)
         self._runner.hang_seconds = _HANG_SECONDS
-        harvest.reduction_runs += runs
+        triage.harvest.reduction_runs += runs
         return small
 
-    def _production_runner(self) -> Runner[Server]:
-        if self._production is None:
-            server = self._runner.server
-            rebuilt = server.traced or (server.meter and server.meter.blocks)
-            self._production = self._start(trace=False) if rebuilt else self._runner
-        return self._production
+    @functools.cached_property
+    def _production(self) -> Runner[Server]:
+        server = self._runner.server
+        rebuilt = server.traced or (server.meter and server.meter.blocks)
+        return self._start(trace=False) if rebuilt else self._runner
 
     def _confirm(self, script: Script, violation: Violation) -> bool:
-        trials = (self._try(script, self._production_runner()) for _ in range(_CONFIRMATIONS))
+        trials = (self._try(script, self._production) for _ in range(_CONFIRMATIONS))
         if error_in_postgres(violation):
             return any(_shows(trial, violation) for trial in trials)
-        return any(
-            found.invariant == violation.invariant and not error_in_postgres(found)
-            for trial in trials
-            for found in trial.violations
-        )
+        found = (other for trial in trials for other in trial.violations if not error_in_postgres(other))
+        return any(other.invariant == violation.invariant for other in found)
 
     def _recurrences(self, trial: Trial, violation: Violation) -> int:
         """How many replays on the production build, under varied timing, show the violation."""
-        runner = self._production_runner()
-        judged = map(runner.server.judge, replays(runner, trial.script, _REPLAYS_OF_A_FLAKY_ONE))
-        return sum(recurrence(violation, found, _failing_step(violation)) is not None for found in judged)
+        histories = replays(self._production, trial.script, _REPLAYS_OF_A_FLAKY_ONE)
+        return sum(1 for history in histories if _recurs(violation, self._production.server.judge(history)))
 
 
-def _failing_step(violation: Violation) -> int | None:
-    """The index of the step, for an error in PostgreSQL's code. Another step's may have another cause."""
-    failed = error_in_postgres(violation)
-    return failed.index if failed else None
+def _recurs(goal: Violation, among: list[Violation]) -> bool:
+    """An error in PostgreSQL's code must do so at the same step. Another step's may have another cause."""
+    failed = error_in_postgres(goal)
+    return recurrence(goal, among, failed.index if failed else None) is not None
 
 
 def _shows(trial: Trial, goal: Violation) -> bool:
     if error_in_postgres(goal):
-        return recurrence(goal, trial.violations, _failing_step(goal)) is not None
+        return _recurs(goal, trial.violations)
     return any(violation.symptom == goal.symptom for violation in trial.violations)
 
 

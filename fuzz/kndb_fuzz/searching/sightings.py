@@ -1,6 +1,5 @@
 """Counts every kind of violation that a search meets, so that none is lost for want of a reduction."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Literal
 
@@ -35,14 +34,12 @@ def mark(
 def add(seen: Seen, new: Sighting, script: Script) -> None:
     """A script that is waiting makes a better sample than a shorter one that is not."""
     kind = new.invariant, new.symptom, new.origin
-    old, sample = seen.get(kind, (Sighting(*kind), ()))
-    is_better = script and (not sample or (not new.waiting, len(script)) < (not old.waiting, len(sample)))
-    total = dataclasses.replace(
-        old,
-        count=old.count + new.count,
-        reduced=old.reduced + new.reduced,
-        waiting=old.waiting + new.waiting,
-        upstream=old.upstream + new.upstream,
-        script=new.script if is_better or not old.count else old.script,
-    )
+    total, sample = seen.get(kind, (Sighting(*kind), ()))
+    is_better = script and (not sample or (not new.waiting, len(script)) < (not total.waiting, len(sample)))
+    if is_better or not total.count:
+        total.script = new.script
+    total.count += new.count
+    total.reduced += new.reduced
+    total.waiting += new.waiting
+    total.upstream += new.upstream
     seen[kind] = total, script if is_better else sample

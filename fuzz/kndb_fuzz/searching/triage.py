@@ -20,7 +20,7 @@ _SLOW_SECONDS = 60  # for a reduction whose every run restarts the server, or co
 
 class Triage:
     def __init__(self, naming: Naming, batch: Batch, harvest: Harvest) -> None:
-        self._naming, self._batch, self._harvest = naming, batch, harvest
+        self._naming, self._batch, self.harvest = naming, batch, harvest
         self.causes = [Cause.from_text(text) for text in batch.causes]
         self._deferred: set[tuple[Script, sightings.Kind]] = set()
 
@@ -32,7 +32,7 @@ class Triage:
 
     def to_reduce(self, trial: Trial) -> Iterator[Violation]:
         """Counts a script's violations, and gives those to reduce. Each reduction may add to `causes`."""
-        sightings.note(self._harvest.sightings, trial.violations, trial.script)
+        sightings.note(self.harvest.sightings, trial.violations, trial.script)
         guilty: list[Event] = []
         for violation in self._naming.chief_violations(trial.violations):
             if explained := self.explanation(trial, violation) is not None:
@@ -40,11 +40,11 @@ class Triage:
             if self.takes(trial, violation, explained=explained, in_time=time.time() <= self._batch.deadline):
                 yield violation
         if self.causes:
-            self._harvest.words.count(trial.history.events, guilty)
+            self.harvest.words.count(trial.history.events, guilty)
 
     def takes(self, trial: Trial, violation: Violation, *, explained: bool, in_time: bool) -> bool:
         """All that no known cause explains; and a sample of the rest, as one hole may hide another."""
-        batch, harvest = self._batch, self._harvest
+        batch, harvest = self._batch, self.harvest
         # After one escape the table is corrupt, and most of what follows is its consequence.
         first = violation.position == trial.violations[0].position
         brief, full = self._signatures(trial, violation, first)
@@ -78,4 +78,4 @@ class Triage:
         """Once for a script, as that is how violations are counted."""
         if (kind := (trial.script, sightings.kind_of(violation))) not in self._deferred:
             self._deferred.add(kind)
-            sightings.mark(self._harvest.sightings, violation, trial.script, "waiting")
+            sightings.mark(self.harvest.sightings, violation, trial.script, "waiting")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median
 
-from kndb_fuzz.campaigns import measuring
+from kndb_fuzz.campaigns.campaign import measured_findings
 from kndb_fuzz.campaigns.state import State
 from kndb_harness.files.textfile import write_text
 from kndb_harness.results import Section, Stats, Table
@@ -70,7 +70,7 @@ def wide_section(
         subject, runs = ContractSubject(load_contract(write_wide_contract(Path(folder))), pg_config), []
         for seed in seeds:
             state = State(subject.label, seed)
-            found = list(measuring.findings(subject, state, seconds, jobs=1))
+            found = list(measured_findings(subject, state, seconds, jobs=1))
             runs.append((state.stats, rival(seed), len(found)))
     reach = median(ours.reached_target / max(1, ours.statements) for ours, _, _ in runs)
     ratio = median(_rate(ours) / _rate(theirs) for ours, theirs, _ in runs)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from kndb_fuzz import subject
-from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
 from kndb_fuzz.reducing.guide import Guide as AnyGuide
+from kndb_fuzz.subject import Diagnosis, Escape
 from kndb_harness.files.paths import bundled
 from kndb_harness.results import Cell, Results, Stats
 from kndb_harness.running.runner import Runner

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
-from kndb_fuzz.campaigns import measuring
+from kndb_fuzz.campaigns.campaign import measured_findings
 from kndb_fuzz.campaigns.state import State
 from kndb_harness.results import Finding
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner
@@ -26,7 +26,7 @@ def _findings(
 ) -> Iterator[Finding]:
     for trace in (False, True):  # so that no trial's clock includes a build
         build_target(subject.target, find_postgres(subject.pg_config), trace=trace)
-    return measuring.findings(subject, state, seconds, guided=guided, jobs=jobs)
+    return measured_findings(subject, state, seconds, guided=guided, jobs=jobs)
 
 
 def campaign(subject: Subject, seed: int, seconds: float, jobs: int = 0) -> State:

@@ -11,12 +11,11 @@ from collections.abc import Iterator, Sequence
 
 from kndb_fuzz.campaigns.grouping import by_fingerprint
 from kndb_fuzz.explaining.causes import Cause
-from kndb_fuzz.explaining.diagnosis import Diagnosis, Escape
 from kndb_fuzz.explaining.techniques import Category, in_category
 from kndb_fuzz.reducing.guide import Guide
 from kndb_fuzz.reducing.reducer import Trial, reduced
 from kndb_fuzz.searching.locating import Locator
-from kndb_fuzz.subject import Subject
+from kndb_fuzz.subject import Diagnosis, Escape, Subject
 from kndb_harness.judging.origins import failure_in, site_of
 from kndb_harness.judging.violation import Violation
 from kndb_harness.running.runner import SCRIPT_SETTINGS, Runner

@@ -1,4 +1,4 @@
-"""The violations that a campaign has met, over all its workers and resumed runs."""
+"""What a campaign has met and has run of the enforcer, over all its workers and resumed runs."""
 
 import contextlib
 import dataclasses
@@ -6,10 +6,35 @@ import dataclasses
 from kndb_fuzz.campaigns.state import State
 from kndb_fuzz.searching import sightings
 from kndb_fuzz.searching.batches import Harvest
+from kndb_harness.coverage.listing import Listing
 from kndb_harness.errors import InputError
+from kndb_harness.results import Coverage
 from kndb_harness.sql.script import Cast, Script, format_script, parse_script
 
 _UPSTREAM = "PostgreSQL does this with no enforcer too. If it takes a race, replay it with --repeat."
+
+
+class Lines:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._marks = {key: set(marks) for key, marks in state.marks.items()}
+        self._notes: set[str] = set()
+        self.listings: dict[str, Listing] = {}
+
+    def merge(self, harvest: Harvest) -> None:
+        self.listings |= {listing.key: listing for listing in harvest.listings}
+        self._notes.update(harvest.unfollowed)
+        for key, marks in harvest.marks.items():
+            self._marks.setdefault(key, set()).update(marks)
+
+    def save(self) -> None:
+        """Marks on a text that has changed since an earlier run are dropped."""
+        state = self._state
+        if self.listings:
+            state.marks = {key: sorted(self._marks.get(key, ())) for key in self.listings}
+        if self.listings or self._notes:
+            sources = [listing.coverage(state.marks[key]) for key, listing in self.listings.items()]
+            state.coverage = Coverage(sources, sorted(self._notes))
 
 
 class Seen:
