@@ -19,9 +19,7 @@
 #include "hardened/hardened.h"
 #include "miscadmin.h"
 #include "nodes/makefuncs.h"
-#include "nodes/nodeFuncs.h"
 #include "optimizer/plancat.h"
-#include "optimizer/planner.h"
 #include "parser/parse_relation.h"
 #include "tcop/utility.h"
 #include "utils/builtins.h"
@@ -32,7 +30,6 @@
 #include "utils/snapmgr.h"
 #include "utils/syscache.h"
 
-static planner_hook_type next_planner;
 static get_relation_info_hook_type next_relation_info_hook;
 static ProcessUtility_hook_type utility_hook_before_reading;
 
@@ -76,63 +73,26 @@ table_is_readable(const RTEPermissionInfo *wanted, int entry_number)
 								 COERCE_EXPLICIT_CALL);
 }
 
-static bool
-add_conditions(Node *node, void *context)
-{
-	Query	   *query = (Query *) node;
-
-	if (node == NULL)
-		return false;
-	if (!IsA(node, Query))
-		return expression_tree_walker(node, add_conditions, NULL);
-
-	foreach_node(RangeTblEntry, entry, query->rtable)
-	{
-		RTEPermissionInfo *wanted = log_read_by(query, entry);
-
-		if (wanted != NULL && reads_log_without_grant(wanted))
-			entry->securityQuals = lcons(table_is_readable(wanted, foreach_current_index(entry) + 1),
-										 entry->securityQuals);
-	}
-	return query_tree_walker(query, add_conditions, NULL, 0);
-}
-
-static bool
-has_subquery(Query *query)
-{
-	foreach_node(RangeTblEntry, entry, query->rtable)
-	{
-		if (entry->rtekind == RTE_SUBQUERY)
-			return true;
-	}
-	return query->hasSubLinks || query->cteList != NIL;
-}
-
-/* Only a branch of a UNION ALL needs its condition this early, so most queries are not searched. */
-static PlannedStmt *
-plan_with_conditions(Query *query, const char *sql, int options, ParamListInfo parameters)
-{
-	if (has_subquery(query) && OidIsValid(member_oid_if_any(MEMBER_EVICTED_FACT)))
-		(void) add_conditions((Node *) query, NULL);
-	return (next_planner ? next_planner : standard_planner) (query, sql, options, parameters);
-}
-
-static bool
-has_our_condition(RangeTblEntry *entry)
-{
-	List	   *first = entry->securityQuals != NIL ? linitial(entry->securityQuals) : NIL;
-
-	return list_length(first) == 1 && IsA(linitial(first), FuncExpr) &&
-		((FuncExpr *) linitial(first))->funcid == F_HAS_TABLE_PRIVILEGE_OID_OID_TEXT;
-}
-
 /*
- * Every log that a plan reads comes by here.  For a branch of a UNION ALL it is
- * too late to have the condition tested first, so one that came from the body
- * of an SQL function is refused.
+ * A branch of a UNION ALL is planned after the query's own conditions have been
+ * given their levels.  Raising those has ours tested first.  We do not follow
+ * the conditions of a join, which the planner also derives from one another.
  */
 static void
-require_condition(PlannerInfo *root, Oid relid, bool is_parent, RelOptInfo *rel)
+defer_conditions_on(RelOptInfo *parent, Oid log)
+{
+	for (; parent != NULL; parent = parent->parent)
+	{
+		if (parent->joininfo != NIL || parent->has_eclass_joins)
+			refuse_access(log, "Without a grant, a UNION ALL of a log cannot be joined. Put it in a MATERIALIZED CTE.");
+		foreach_node(RestrictInfo, condition, parent->baserestrictinfo)
+			condition->security_level++;
+	}
+}
+
+/* Every log that a plan reads comes by here. */
+static void
+add_condition(PlannerInfo *root, Oid relid, bool is_parent, RelOptInfo *rel)
 {
 	RangeTblEntry *entry = root->simple_rte_array[rel->relid];
 	RTEPermissionInfo *wanted = log_read_by(root->parse, entry);
@@ -142,12 +102,11 @@ require_condition(PlannerInfo *root, Oid relid, bool is_parent, RelOptInfo *rel)
 	if (wanted == NULL)
 		return;
 	root->glob->dependsOnRole = has_planned_reading = true;
-	if (!reads_log_without_grant(wanted) || has_our_condition(entry))
+	if (!reads_log_without_grant(wanted))
 		return;
-	if (rel->reloptkind != RELOPT_BASEREL)
-		refuse_access(relid, "Without a grant, the logs cannot be read through an inlined function in a UNION ALL.");
+	defer_conditions_on(rel->parent, relid);
 	entry->securityQuals = lcons(list_make1(table_is_readable(wanted, rel->relid)), entry->securityQuals);
-	root->qual_security_level = Max(root->qual_security_level, list_length(entry->securityQuals));
+	root->qual_security_level++;
 }
 
 /* Whether a plan needs the condition depends on the role's memberships, which PostgreSQL 18.3 does not follow. */
@@ -240,10 +199,8 @@ follow_copy_out(PlannedStmt *plan, const char *sql, bool read_only_tree, Process
 void
 log_reading_initialize(void)
 {
-	next_planner = planner_hook;
-	planner_hook = plan_with_conditions;
 	next_relation_info_hook = get_relation_info_hook;
-	get_relation_info_hook = require_condition;
+	get_relation_info_hook = add_condition;
 	utility_hook_before_reading = ProcessUtility_hook;
 	ProcessUtility_hook = follow_copy_out;
 	CacheRegisterSyscacheCallback(AUTHOID, forget_plans, 0);

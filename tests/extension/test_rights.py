@@ -150,6 +150,10 @@ READS = [
                           UNION ALL SELECT original_row->>'value' FROM epistemic.corrected_fact) r (value)
        WHERE shout(value)""",
     "SELECT original_row->>'value' FROM inlined() WHERE shout(original_row->>'value')",
+    """SELECT max(original_row->>'value') FROM (TABLE window_on_log UNION ALL SELECT * FROM inlined()) r
+       WHERE shout(original_row->>'value')""",
+    """WITH r AS MATERIALIZED (TABLE window_on_log UNION ALL TABLE window_on_log)
+       SELECT max(original_row->>'value') FROM r JOIN fact ON shout(original_row->>'value' || left(value, 0))""",
 ]
 
 
@@ -179,11 +183,14 @@ def test_the_databases_owner_does_not_see_the_records_of_tables_that_are_gone(se
 
         assert [column(owner, read) for read in READS] == [["fact"]] * len(READS)
         with pytest.raises(errors.InsufficientPrivilege):
-            owner.execute("SELECT FROM (TABLE window_on_log UNION ALL SELECT * FROM inlined()) r")
+            owner.execute(
+                "SELECT FROM (TABLE window_on_log UNION ALL SELECT * FROM inlined()) r "
+                "JOIN fact ON original_row->>'value' = value"
+            )
         with owner.cursor().copy("COPY epistemic.evicted_fact (relation) TO STDOUT") as copy:
             assert list(copy.rows()) == [("fact",)]
         left_out = 'records of dropped and temporary tables are left out of "evicted_fact"'
-        assert said == ["fact"] * 3 + [left_out]
+        assert set(said[:-1]) == {"fact"} and said[-1] == left_out
 
         admin.execute("GRANT SELECT ON epistemic.evicted_fact TO kndb_owner")
         assert column(owner, READS[0] + " ORDER BY 1") == ["fact", "secret", "secret_too"]
