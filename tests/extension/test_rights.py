@@ -153,7 +153,8 @@ READS = [
     """SELECT max(original_row->>'value') FROM (TABLE window_on_log UNION ALL SELECT * FROM inlined()) r
        WHERE shout(original_row->>'value')""",
     """WITH r AS MATERIALIZED (TABLE window_on_log UNION ALL TABLE window_on_log)
-       SELECT max(original_row->>'value') FROM r JOIN fact ON shout(original_row->>'value' || left(value, 0))""",
+       SELECT max(original_row->>'value') FROM r JOIN fact ON shout(original_row->>'value' || left(value, 0))
+    """,
 ]
 
 

@@ -61,7 +61,7 @@ def _plain(case: Case, steps: int | None) -> None:
     if case.chance(mix.opening):
         _special(case, actor)
     actions.seed(case, actor)
-    if case.chance(SELDOM):
+    if case.chance(SOMETIMES):
         context.flip(case, actor)
     fill(case, steps or max(case.pick(mix.lengths), min(len(case.steps) + 6, 2 * max(mix.lengths))))
 

@@ -41,6 +41,10 @@ def read_by(nodes: Sequence[Node], tables: Sequence[Table], roles: Sequence[str]
         "tg_name": [unquoted(trigger.name) for relation in relations for trigger in relation.triggers],
         "tg_table_name": [unquoted(relation.name) for relation in relations],
     }
+    # One routine may pass the variable to another, which reads the setting.
+    variables = {
+        name: names for name, names in variables.items() if any(name in mentions(n.code).names for n in nodes)
+    }
     found: defaultdict[str, list[str]] = defaultdict(list)
     for said in (mentions(node.code) for node in nodes):
         # The second is also a column of pg_stat_activity.
@@ -59,13 +63,12 @@ def words_in(said: Mentions) -> list[str]:
 
 
 def _compared_with(name: str, said: Mentions, variables: Mapping[str, list[str]]) -> list[str]:
-    """The code's literals, and the values of each variable that it names: singly, and all in an array."""
+    """The code's literals, and the values of each variable: singly, and all in an array."""
     near = [cell for cell in said.near.get(name, ()) if len(cell) < 80 and cell.lower() != name]
     far = [cell for cell in words_in(said) if cell != name][:_MAX_VALUES]
-    for variable, names in variables.items():
-        if variable in said.names:
-            near.insert(0, array_text(names[:_MAX_NAMES]))
-            far += names[:3]
+    for names in variables.values():
+        near.insert(0, array_text(names[:_MAX_NAMES]))
+        far += names[:3]
     return near[:_MAX_VALUES] * _NEAR_WEIGHT + far * _FAR_WEIGHT
 
 

@@ -31,6 +31,7 @@ from kndb_harness.sql.script import Script, Step
 T = TypeVar("T")
 #: Of a role's attention, for each approach that is open to it. The last is for all its other tables.
 _SHARES = {"tables": 64, "family": 14, "views": 14, "feeders": 12, "referenced": 6, "consulted": 8, "": 2}
+_GRANTED_WEIGHT = 6  # of a parameter that the role was granted, which sets it apart from every other
 _CLOSED_SHARE = 2  # for watched tables that it may not write to, so that it is seen to be denied
 _ACCESS_METHOD = """
     SELECT quote_ident(amname) FROM pg_class LEFT JOIN pg_am a ON a.oid = relam AND amname <> 'heap'
@@ -213,7 +214,7 @@ class _Surveyor:
         found = settings.read_by(self._code, self._nearby, self._graph.catalog.role_names) * 2
         if not self._in_storage:  # an access method sees values, and never their text
             found += settings.formats(self._code, self._nearby)
-        found += settings.granted(self._admin, self._graph.catalog.roles[role].parameters)
+        found += settings.granted(self._admin, self._graph.catalog.roles[role].parameters) * _GRANTED_WEIGHT
         allows = self._brief.allows
         return tuple(s for s in found if allows(Step("", role, f"SELECT set_config('{s.name}', '', false)")))
 
