@@ -36,6 +36,7 @@ def test_a_known_hole_is_counted_and_then_mostly_avoided():
             pass
     state = campaign.snapshot()
     vanished = next(sighting for sighting in state.sightings if sighting.symptom == "a row vanished")
-    assert vanished.count > vanished.reduced >= 1 and "DELETE" in vanished.script
+    assert vanished.count > vanished.reduced >= 1
+    assert "DELETE" in vanished.script or "PARTITION OF" in vanished.script  # to move a row deletes it too
     assert "DELETE DELETE" in campaign._words.shunned()
     assert 0 < state.stats.reducing_seconds < state.stats.worker_seconds
