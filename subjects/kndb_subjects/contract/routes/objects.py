@@ -2,10 +2,11 @@
 
 from kndb_fuzz.generator import calls, schema, shadows, wrappers
 from kndb_fuzz.generator.case import Case, Client, Statement
+from kndb_fuzz.generator.odds import OFTEN
 from kndb_subjects.contract.naming import BORROWED_TRIGGER, OTHER_BODY, TRIGGER_ON_TABLE
 from kndb_subjects.contract.reach import targets_of
 from kndb_subjects.contract.routes import parts
-from kndb_subjects.contract.routes.parts import OFTEN, each_of, maybe
+from kndb_subjects.contract.routes.parts import each_of, maybe
 from kndb_subjects.contract.routes.route import OPEN_WAYS, Need, Remedy, Route, has_node, may, may_write, uses
 from kndb_subjects.contract.usage import Usage, bare_name
 

@@ -10,8 +10,6 @@ from kndb_harness.sql.shape import WRITES, shape_of
 
 _COLUMNS_AT_ONCE = 8
 CALLS_AT_ONCE = 4
-#: How often a route takes an optional step.
-SELDOM, NOW_AND_THEN, OFTEN, MOSTLY = 0.25, 0.3, 0.4, 0.85
 
 
 def each_of(*actions: Action) -> Action:

@@ -2,9 +2,10 @@
 
 from kndb_fuzz.explaining.techniques import SET
 from kndb_fuzz.generator import shadows
+from kndb_fuzz.generator.odds import NEARLY_ALWAYS, OFTEN, SOMETIMES
 from kndb_subjects.contract.naming import SHADOWING
 from kndb_subjects.contract.routes import parts
-from kndb_subjects.contract.routes.parts import MOSTLY, NOW_AND_THEN, OFTEN, SELDOM, each_of, maybe
+from kndb_subjects.contract.routes.parts import each_of, maybe
 from kndb_subjects.contract.routes.route import OPEN_WAYS, Need, Remedy, Route, Sign, has_node, uses
 from kndb_subjects.contract.usage import Sort, Usage, created_by, unqualified_names
 
@@ -34,10 +35,10 @@ ROUTES = (
         remedies=[_QUALIFY, _QUALIFY._replace(when=uses(SHADOWING, SET.of("search_path")))],
         prelude=each_of(
             shadows.shadow_table,
-            maybe(shadows.add_key, SELDOM),
+            maybe(shadows.add_key, SOMETIMES),
             maybe(shadows.share, OFTEN),
-            maybe(shadows.add_code, NOW_AND_THEN),
-            maybe(shadows.put_first, SELDOM),
+            maybe(shadows.add_code, SOMETIMES),
+            maybe(shadows.put_first, SOMETIMES),
         ),
         through=OPEN_WAYS,
         needs=Need(
@@ -68,7 +69,7 @@ ROUTES = (
         _ALL_CODE,
         is_taken_by=_shadows_a("type"),
         remedies=[_QUALIFY],
-        prelude=each_of(shadows.shadow_type, maybe(shadows.put_first, SELDOM)),
+        prelude=each_of(shadows.shadow_type, maybe(shadows.put_first, SOMETIMES)),
         through=OPEN_WAYS,
         needs=Need(
             lambda scene: scene.world.bare_types and scene.creates,
@@ -83,7 +84,7 @@ ROUTES = (
         each_of(parts.sweep, parts.sweep, _ALL_CODE),
         is_taken_by=_shadows_a("function"),
         remedies=[_QUALIFY],
-        prelude=each_of(shadows.shadow_function, maybe(shadows.put_first, MOSTLY)),
+        prelude=each_of(shadows.shadow_function, maybe(shadows.put_first, NEARLY_ALWAYS)),
         through=OPEN_WAYS,
         needs=Need(
             lambda scene: scene.world.bare_functions and scene.creates_in_a_schema,
@@ -98,7 +99,7 @@ ROUTES = (
         _ALL_CODE,
         is_taken_by=has_node("DefineStmt"),
         remedies=[_QUALIFY],
-        prelude=each_of(shadows.shadow_operator, maybe(shadows.put_first, MOSTLY)),
+        prelude=each_of(shadows.shadow_operator, maybe(shadows.put_first, NEARLY_ALWAYS)),
         through=OPEN_WAYS,
         needs=Need(
             lambda scene: scene.world.bare_operators and scene.creates_in_a_schema,

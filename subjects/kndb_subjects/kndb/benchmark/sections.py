@@ -10,6 +10,7 @@ from statistics import median
 from typing import Any, TypeVar
 
 from kndb_fuzz.campaigns.worker import prepare_local_process
+from kndb_harness.errors import InputError
 from kndb_harness.results import Section, Stats, Table
 from kndb_subjects.kndb.benchmark import trials
 from kndb_subjects.kndb.guards import guards_of
@@ -160,6 +161,8 @@ class Bench:
 
 
 def _rate(stats: Stats) -> float:
+    if not stats.statements:
+        raise InputError("A trial ended before its first statement. Give it a longer --time.")
     return stats.statements / stats.seconds
 
 
