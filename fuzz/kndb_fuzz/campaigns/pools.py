@@ -130,8 +130,19 @@ class DaskPool:
         return max(1, sum(self._client.nthreads().values()))
 
     def submit(self, batch: Batch) -> Pending:
-        result: Pending = self._client.submit(run_batch, batch, pure=False).result
-        return result
+        future = self._client.submit(run_batch, batch, pure=False)
+
+        def pending(seconds: float) -> Harvest:
+            """Dask's own timeout cancels a fetch that is under way, and can then fail with another error."""
+            deadline = time.monotonic() + seconds
+            while not future.done():
+                if time.monotonic() > deadline:
+                    raise TimeoutError
+                time.sleep(0.02)
+            harvest: Harvest = future.result()
+            return harvest
+
+        return pending
 
     def restart(self) -> None:
         """The workers are not ours to restart."""
